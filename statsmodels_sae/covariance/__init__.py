@@ -1,0 +1,1 @@
+"""Covariance structures: everything that a solver needs to know about ``V``."""

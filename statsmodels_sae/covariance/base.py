@@ -1,0 +1,238 @@
+"""The interface between the solvers and a covariance structure.
+
+Every linear model is ``y = X beta + Z u + e`` with ``V = R + Z G Z'`` and ``R`` diagonal.
+Arrays hold observations, or effects, along their *last* axis, so that one expression serves a
+vector and a stack of vectors alike.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from statsmodels_sae._typing import Array
+
+#: Correlations are kept this far inside (-1, 1), where the precision is still well conditioned.
+RHO_LIMIT = 0.999
+#: The number of floats in one block of probe vectors.
+BLOCK = 1_000_000
+#: The median of a squared standard normal variable.
+CHI2_MEDIAN = 0.454936423119572
+
+WeightedSolver = Callable[[Array, Array], Array]
+
+
+class Structure(ABC):
+    """The part of a covariance model that depends on neither parameters nor responses.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The variance parameters.
+    lower, upper : ndarray
+        Their bounds.
+    owner : ndarray of int
+        For a correlation, the position of the variance without which it has no meaning;
+        -1 for a variance.
+    positive : ndarray of bool
+        The variances that may approach zero but not reach it.
+    area : ndarray of int
+        The area of each observation.
+    coupled : ndarray of bool
+        The parameters of effects that are correlated between areas.
+    """
+
+    def __init__(self, names: list[str], area: Array, n_areas: int, n_effects: int) -> None:
+        q = len(names)
+        self.names = tuple(names)
+        self.area = area
+        self.nobs = len(area)
+        self.n_areas = n_areas
+        self.n_effects = n_effects
+        self.lower = np.zeros(q)
+        self.upper = np.full(q, np.inf)
+        self.owner = np.full(q, -1)
+        self.positive = np.zeros(q, dtype=bool)
+        self.coupled = np.zeros(q, dtype=bool)
+
+    def declare_correlation(self, position: int, owner: int, limit: float = RHO_LIMIT) -> None:
+        """Mark a parameter as a correlation of the effects whose variance is at `owner`."""
+        self.lower[position], self.upper[position], self.owner[position] = -limit, limit, owner
+
+    @abstractmethod
+    def at(self, theta: Array) -> Covariance:
+        """Return the covariance at the given parameters."""
+
+    @abstractmethod
+    def start(self, resid: Array) -> Array:
+        """Return outlier-resistant starting values, given marginal residuals."""
+
+    def inflation(self, theta: Array) -> tuple[Array, Array]:
+        """Return the factors that turn parameters into the root finder's coordinates.
+
+        A factor may depend only on parameters whose own factor is one. The second array is
+        the Jacobian of the factors' logarithms.
+        """
+        q = len(theta)
+        return np.ones(q), np.zeros((q, q))
+
+    def report(self, theta: Array) -> tuple[Array, Array]:
+        """Return the parameters as users see them, with the Jacobian of that map."""
+        return theta, np.eye(len(theta))
+
+    def from_report(self, values: Array) -> Array:
+        """Invert `report`."""
+        return values
+
+    def colours(self, exact: bool = True) -> Array:
+        """Group the innovations (effects, then errors) so that no two in a group interact.
+
+        With ``exact=False`` a structure may also group innovations that interact weakly.
+        """
+        return np.arange(self.n_effects + self.nobs)
+
+    def probes(self, rng: np.random.Generator | None = None) -> Iterator[Array]:
+        """Yield blocks of innovation vectors, one vector a colour.
+
+        Summing the product of two linear functions of the innovations over all the vectors
+        gives their covariance under the model: exactly without `rng`, and with it without
+        bias, from the coarser colouring with random signs.
+        """
+        colours = self.colours(exact=rng is None)
+        size = len(colours)
+        signs = np.ones(size) if rng is None else rng.choice([-1.0, 1.0], size)
+        used = np.unique(colours)
+        step = max(BLOCK // size, min(16 * BLOCK // size, 32), 1)
+        for first in range(0, len(used), step):
+            yield (colours == used[first : first + step, None]) * signs
+
+
+class Covariance(ABC):
+    """``V`` and its derivatives at one value of the parameters.
+
+    Attributes
+    ----------
+    diagonal, error_var : ndarray
+        ``diag(V)`` and ``diag(R)``; of length one where they are constant.
+    """
+
+    structure: Structure
+    theta: Array
+    diagonal: Array
+    error_var: Array
+
+    @abstractmethod
+    def solve(self, x: Array) -> Array:
+        """Return ``V^-1 x``."""
+
+    @abstractmethod
+    def derivatives(self, x: Array) -> Array:
+        """Return ``dV_l x``, with the parameters along a new first axis."""
+
+    @abstractmethod
+    def area_traces(self) -> Array:
+        """Return each area's part of ``tr(V^-1 dV_l)``, a row a parameter."""
+
+    @abstractmethod
+    def logdet(self) -> float:
+        """Return ``log |V|``."""
+
+    @abstractmethod
+    def effect_var(self) -> Array:
+        """Return ``diag(G)``, with zero for the effects that no observation has."""
+
+    @abstractmethod
+    def effects(self, a: Array) -> Array:
+        """Return ``G Z' a``."""
+
+    @abstractmethod
+    def spread(self, effects: Array) -> Array:
+        """Return ``Z u``."""
+
+    @abstractmethod
+    def correlate(self, innovations: Array) -> Array:
+        """Turn standard normal innovations into effects with covariance ``G``."""
+
+    @abstractmethod
+    def weighted(self, precision: Array, slopes: Array) -> WeightedSolver:
+        """Return the map from ``(f, h)`` to ``(G Z' E Z + D)^-1 (G Z' f + h)``.
+
+        ``E`` and ``D`` are diagonal, with `precision` and `slopes` on their diagonals. These
+        are the mixed model equations with weights, in a form that allows a singular ``G``.
+        """
+
+    def traces(self) -> Array:
+        """Return ``tr(V^-1 dV_l)``."""
+        return self.area_traces().sum(axis=1)
+
+    def quadratic(self, a: Array) -> Array:
+        """Return ``a' dV_l a``, summed over the vectors in `a`."""
+        return self.derivatives(a).reshape(len(self.theta), -1) @ a.ravel()
+
+    def realize(self, innovations: Array) -> tuple[Array, Array]:
+        """Turn standard normal innovations into effects ``u`` and residuals ``Z u + e``."""
+        m = self.structure.n_effects
+        effects = self.correlate(innovations[..., :m])
+        return effects, self.spread(effects) + np.sqrt(self.error_var) * innovations[..., m:]
+
+    @cached_property
+    def information(self) -> Array:
+        """The Fisher information of the parameters, ``tr(V^-1 dV_k V^-1 dV_l) / 2``."""
+        return self._information()
+
+    def _information(self) -> Array:
+        return np.sum([self.probed_information(z) for z in self.structure.probes()], axis=0)
+
+    def rough_information(self) -> Array:
+        """Return a cheap, smooth approximation of `information` that steers the solver."""
+        return self.information
+
+    def probed_information(self, innovations: Array) -> Array:
+        """Return the sum of ``a' dV_k V^-1 dV_l a / 2`` over ``a = V^-1 (Z u + e)``."""
+        moved = self.derivatives(self.solve(self.realize(innovations)[1]))
+        q = len(self.theta)
+        product = moved.reshape(q, -1) @ self.solve(moved).reshape(q, -1).T
+        return (product + product.T) / 4
+
+
+class AreaCovariance(Covariance):
+    """A covariance of direct estimates, whose *cells* are the rows to be predicted.
+
+    The observations are the cells that have a direct estimate.
+    """
+
+    @abstractmethod
+    def cell_effects(self, effects: Array) -> Array:
+        """Return the total effect of every cell."""
+
+    @abstractmethod
+    def effect_derivatives(self, a: Array) -> Array:
+        """Return ``dG_l Z' a``, with the parameters along a new first axis."""
+
+    @abstractmethod
+    def marginal_var(self) -> Array:
+        """Return the variance of each cell's total effect."""
+
+    @abstractmethod
+    def prediction_var(self) -> Array:
+        """Return the variance of each cell's total effect given the observations."""
+
+    def derivatives(self, x: Array) -> Array:
+        return self.spread(self.effect_derivatives(x))
+
+
+def parameter_range(name: str) -> tuple[float, float]:
+    """Return the values that a reported parameter can take, going by its name."""
+    if name in ("spatial_rho", "time_rho"):
+        return -1.0, 1.0
+    variance = name.startswith(("area_var", "time_var", "unit_var", "resid_var", "var("))
+    return 0.0 if variance else -np.inf, np.inf
+
+
+def excess_variance(resid: Array, known: Array) -> float:
+    """Estimate from medians how far the residuals' variance exceeds `known`; never zero."""
+    typical = float(np.median(known))
+    return max(float(np.median(resid**2)) / CHI2_MEDIAN - typical, typical / 10)
