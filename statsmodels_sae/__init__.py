@@ -1,0 +1,60 @@
+"""Outlier-robust small area estimation, as an extension of statsmodels."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from statsmodels_sae.area.models import (
+    RobustFayHerriot,
+    RobustSpatialFH,
+    RobustSTFH,
+    RobustTemporalFH,
+)
+from statsmodels_sae.base import results as _results
+from statsmodels_sae.base.files import load
+from statsmodels_sae.binary.logit import LogitBHF
+from statsmodels_sae.binary.median import MedianLogit
+from statsmodels_sae.exceptions import BoundaryWarning, DataWarning, SmallAreaWarning
+from statsmodels_sae.inputs.population import Population
+from statsmodels_sae.unit.models import RandomSlopesBHF, RobustBHF
+from statsmodels_sae.unit.mquantile import MQuantile
+
+if TYPE_CHECKING:
+    from statsmodels_sae import datasets, diagnostics, graphics, report, simulation, survey
+
+__version__ = "0.1.0"
+__all__ = [
+    "BoundaryWarning",
+    "DataWarning",
+    "LogitBHF",
+    "MQuantile",
+    "MedianLogit",
+    "Population",
+    "RandomSlopesBHF",
+    "RobustBHF",
+    "RobustFayHerriot",
+    "RobustSTFH",
+    "RobustSpatialFH",
+    "RobustTemporalFH",
+    "SmallAreaWarning",
+    "datasets",
+    "diagnostics",
+    "graphics",
+    "load",
+    "report",
+    "simulation",
+    "survey",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # The subpackages load on first use, which keeps the import quick.
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def _restore(state: dict[str, Any], wrapped: bool = True) -> Any:
+    """Rebuild saved results. Every saved file names this function, so it can never move."""
+    return _results.restore(state, wrapped)

@@ -1,0 +1,129 @@
+"""Arrange an area-level model's rows, and any new ones, as the cells of a covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.base import Structure
+from statsmodels_sae.covariance.diagonal import DiagonalStructure
+from statsmodels_sae.covariance.layered import LayeredStructure
+from statsmodels_sae.covariance.sar import Map
+from statsmodels_sae.inputs.areas import AreaRows
+from statsmodels_sae.inputs.columns import as_frame, check_rows, per_row
+from statsmodels_sae.inputs.labels import encode_labels, locate_labels, match_labels
+
+#: An exact direct estimate gets this share of the typical variance, which keeps V definite.
+_EXACT = 1e-10
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Rows to be predicted; an area that the model does not know has a code past its own."""
+
+    exog: Array
+    labels: pd.Index
+    area: Array
+    time: Array | None
+    group: Array | None
+
+
+def read_new_rows(rows: AreaRows, data: Any, n_known: int) -> NewRows:
+    """Check the `exog` of a prediction."""
+    exog = rows.design.build(data)
+    labelled = rows.design.terms or hasattr(data, "columns")
+    frame = as_frame(data, "exog") if labelled else pd.DataFrame(index=pd.RangeIndex(len(exog)))
+    labels, area = frame.index, n_known + np.arange(len(exog))
+    time = group = None
+
+    def column(key: str) -> pd.Series:
+        return per_row(frame, rows.sources[key], f"{key} in exog")
+
+    mapped = n_known > rows.n_areas or rows.neighbors is not None
+    named = rows.sources.get("area") in (*frame.columns, *frame.index.names)
+    if mapped or ("area" in rows.sources and (named or rows.design.terms or rows.grid)):
+        own = (
+            column("area")
+            if "area" in rows.sources
+            else frame.index.to_series(name=frame.index.name)
+        )
+        codes, seen = encode_labels(own, frame.index)
+        if mapped:
+            remedy = "Add them to neighbors, and fit again."
+            found = locate_labels(seen, rows.areas, "the map", remedy)
+        else:
+            found = match_labels(seen, rows.areas, "the fitted areas")
+            found[found < 0] = n_known + np.arange((found < 0).sum())
+        labels, area = seen[codes], found[codes]
+    if rows.grid is not None:
+        time, periods = rows.grid.locate(column("time"), frame.index)
+        labels = pd.MultiIndex.from_arrays([labels, periods])
+    if rows.groups is not None:
+        codes, seen = encode_labels(column("variance_groups"), frame.index)
+        remedy = "The model has no variance for them."
+        group = locate_labels(seen, rows.groups, "variance_groups", remedy, "Groups")[codes]
+    if len(exog) == 0:
+        raise ValueError("exog has no rows.")
+    if rows.time is not None and time is not None:
+        far = np.abs(time - rows.time.clip(time.min(), time.max()).mean()) > 1_000 + np.ptp(
+            rows.time
+        )
+        check_rows(far, labels, "The period is over 1,000 from the data's", "Correct it.")
+    return NewRows(np.hstack([exog, area[:, None] == rows.fixed]), labels, area, time, group)
+
+
+class Layout:
+    """The cells of a model, sorted by area and time.
+
+    Attributes
+    ----------
+    structure : Structure
+    cell : ndarray of int
+        The cell of each row of the data, followed by that of each new row.
+    observation : ndarray of int
+        Each cell's position among the observations, or -1.
+    order : ndarray of int, optional
+        The fitted rows in the order of the observations; None if that is their own.
+    """
+
+    def __init__(self, rows: AreaRows, area_map: Map | None, new: NewRows | None = None) -> None:
+        def joined(name: str) -> Any:
+            own = getattr(rows, name)
+            return own if new is None or own is None else np.append(own, getattr(new, name))
+
+        area, time, group = joined("area"), joined("time"), joined("group")
+        key = area if time is None else area * (np.ptp(time) + 1) + time - time.min()
+        if (key[1:] > key[:-1]).all():
+            first = self.cell = np.arange(len(key))
+        else:
+            _, first, self.cell = np.unique(key, return_index=True, return_inverse=True)
+        sampled = ~np.isnan(rows.endog)
+        own = self.cell[: len(sampled)][sampled]
+        self.order = None if (own[1:] > own[:-1]).all() else np.argsort(own)
+        self.observation = np.full(len(first), -1)
+        self.observation[np.sort(own)] = np.arange(len(own))
+        sampling_var = np.full(len(first), np.inf)
+        sampling_var[own] = _floored(rows.sampling_var[sampled], rows.endog[sampled])
+
+        self.structure: Structure
+        if time is None and area_map is None:
+            names = ["area_var"] if rows.groups is None else [f"area_var[{g}]" for g in rows.groups]
+            group = np.zeros(len(first), dtype=np.intp) if group is None else group[first]
+            group[np.isin(area[first], rows.fixed)] = -1
+            self.structure = DiagonalStructure(sampling_var, group, names)
+        else:
+            n_areas = max(len(rows.areas), int(area.max()) + 1)
+            periods = None if time is None else time[first]
+            self.structure = LayeredStructure(sampling_var, area[first], n_areas, periods, area_map)
+
+
+def _floored(sampling_var: Array, y: Array) -> Array:
+    if sampling_var.all():
+        return sampling_var
+    positive = sampling_var[sampling_var > 0]
+    typical = min(np.median(positive), np.var(y) or np.inf) if len(positive) else np.var(y) or 1.0
+    return np.where(sampling_var > 0, sampling_var, _EXACT * typical)

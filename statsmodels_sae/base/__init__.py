@@ -1,0 +1,1 @@
+"""The model, results, summary and saved state that every model shares."""

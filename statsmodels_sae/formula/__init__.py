@@ -1,0 +1,1 @@
+"""The formula interface; see `statsmodels_sae.formula.api`."""

@@ -1,0 +1,1 @@
+"""Estimators of the mean squared prediction error, one to a file."""

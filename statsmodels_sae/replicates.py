@@ -1,0 +1,80 @@
+"""Run seeded replicates through joblib: the runner of both simulations and bootstraps."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from statsmodels_sae._threads import single_thread
+
+T = TypeVar("T")
+
+
+def root_seed(rng: Any) -> int:
+    """Turn a seed, a generator or None into the integer from which all replicates derive."""
+    if isinstance(rng, int | np.integer) and not isinstance(rng, bool) and rng >= 0:
+        return int(rng)
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**31))
+    try:
+        return int(np.random.default_rng(rng).integers(2**63))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng must be a seed of 0 or more, a Generator or None, not {rng!r}."
+        ) from None
+
+
+def replicate_rng(seed: int, replicate: int) -> np.random.Generator:
+    """Return a replicate's own generator, which no other replicate or worker affects."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate,)))
+
+
+def progress_bar(show: bool, total: int | None, unit: str) -> Any:
+    """Return a context with a tqdm bar, or with None."""
+    if not show:
+        return contextlib.nullcontext()
+    from tqdm.auto import tqdm
+
+    return tqdm(total=total, unit=unit)
+
+
+def _run_batch(task: Callable[[int, Sequence[int]], T], seed: int, batch: Sequence[int]) -> T:
+    with single_thread():
+        return task(seed, batch)
+
+
+def run_batches(
+    task: Callable[[int, Sequence[int]], T],
+    seed: int,
+    replicates: Sequence[int],
+    *,
+    batch_size: int,
+    n_jobs: int | None,
+    progress: bool,
+) -> Iterator[T]:
+    """Yield ``task(seed, batch)`` for consecutive batches of replicates, in their order.
+
+    The batches do not depend on the workers, so neither does anything summed over them.
+    """
+    import joblib
+
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a number of workers, -1 for all or None, not {n_jobs!r}.")
+    batches = [replicates[i : i + batch_size] for i in range(0, len(replicates), batch_size)]
+    calls = (joblib.delayed(_run_batch)(task, seed, batch) for batch in batches)
+    with progress_bar(progress, len(replicates), "replicate") as bar:
+        outcomes = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+        try:
+            for batch, outcome in zip(batches, outcomes, strict=True):
+                if bar is not None:
+                    bar.update(len(batch))
+                yield outcome
+        finally:
+            # Closing stops the workers at once, also when the interruption came in our caller.
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                outcomes.close()
