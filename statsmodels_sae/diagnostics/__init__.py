@@ -1,0 +1,18 @@
+"""Checks of a fit and of its estimates."""
+
+from statsmodels_sae.diagnostics.comparison import compare_fits, cross_validate
+from statsmodels_sae.diagnostics.estimates import compare_direct, release_flags
+from statsmodels_sae.diagnostics.mean_shift import mean_shift_test
+from statsmodels_sae.diagnostics.residuals import morans_i, normality, outliers, shrinkage
+
+__all__ = [
+    "compare_direct",
+    "compare_fits",
+    "cross_validate",
+    "mean_shift_test",
+    "morans_i",
+    "normality",
+    "outliers",
+    "release_flags",
+    "shrinkage",
+]

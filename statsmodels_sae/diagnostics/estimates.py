@@ -1,0 +1,106 @@
+"""Checks of the estimates against the direct ones, and of their fitness for release."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from statsmodels_sae.base.prediction import as_table
+from statsmodels_sae.exceptions import check_number, strict
+
+THRESHOLDS = (1 / 6, 1 / 3)
+LABELS = ("publish", "caution", "suppress")
+
+
+@strict
+def compare_direct(prediction: Any, *, alpha: float = 0.05) -> pd.Series:
+    """Compare model estimates with the direct ones, by the diagnostics of Brown et al.
+
+    The two are positively correlated, which these diagnostics ignore. They are therefore
+    conservative: a small p-value is a real warning, and a large one proves little.
+
+    Parameters
+    ----------
+    prediction : Prediction, its table, or area-level results
+    alpha : float
+        The share of intervals that should fail to overlap.
+
+    Returns
+    -------
+    Series
+        ``n``, the areas with a direct estimate and a positive variance. ``brown_statistic`` and
+        ``brown_pvalue``: the sum of squared differences, each over the sum of the two
+        variances, against chi-square. ``intercept``, ``slope`` and ``bias_pvalue``: the weighted
+        regression of the direct estimates on the model's, and the test that it is the identity.
+        ``correlation``. ``overlap``: the share of areas whose two intervals overlap.
+        ``median_se_ratio``: the model's root MSPE over the direct standard error.
+    """
+    z, table = special.ndtri(1 - check_number("alpha", alpha, 0, 1) / 2), as_table(prediction)
+    table = table[(table["direct_se"] > 0).to_numpy()]
+    if len(table) < 3:
+        raise ValueError(
+            f"The comparison needs 3 direct estimates with a variance; there are {len(table)}."
+        )
+    model, rmspe, direct, se = (
+        table[name].to_numpy() for name in ("estimate", "rmspe", "direct", "direct_se")
+    )
+    gap = (direct - model) / np.hypot(rmspe, se)
+    x = np.column_stack([np.ones(len(gap)), model - model.mean()]) / np.hypot(rmspe, se)[:, None]
+    x, lengths = x / (lengths := np.maximum(np.linalg.norm(x, axis=0), 1e-300)), lengths
+    coefficients = np.linalg.lstsq(x, gap, rcond=None)[0]
+    level, tilt = coefficients / lengths
+    return pd.Series(
+        {
+            "n": len(gap),
+            "brown_statistic": gap @ gap,
+            "brown_pvalue": special.chdtrc(len(gap), gap @ gap),
+            "intercept": level - tilt * model.mean(),
+            "slope": 1 + tilt,
+            "bias_pvalue": special.chdtrc(2, gap @ x @ coefficients),
+            "correlation": np.corrcoef(model, direct)[0, 1] if np.ptp(model) else np.nan,
+            # Intervals narrowed so that two independent ones overlap with the nominal chance.
+            "overlap": np.mean(np.abs(gap) <= z),
+            "median_se_ratio": np.median(rmspe / se),
+        }
+    )
+
+
+@strict
+def release_flags(
+    prediction: Any, *, thresholds: Sequence[float] = THRESHOLDS, labels: Sequence[str] = LABELS
+) -> pd.Series:
+    """Flag each estimate by its coefficient of variation.
+
+    Parameters
+    ----------
+    prediction : Prediction, its table, or area-level results
+    thresholds : sequence of float
+        Ascending limits of the CV, as shares. An estimate on a limit gets the better flag, and
+        one without a CV the worst.
+    labels : sequence of str
+        One more than `thresholds`, from best to worst.
+
+    Returns
+    -------
+    Series
+        An ordered categorical.
+    """
+    limits = np.atleast_1d(np.asarray(thresholds, dtype=float))
+    if len(labels) != len(limits) + 1 or not (np.diff(limits, prepend=0) > 0).all():
+        raise ValueError(
+            "thresholds must be positive and ascending, with one label more than thresholds."
+        )
+    if (limits > 5).any():
+        raise ValueError(
+            f"thresholds are shares, not percentages: write {limits.max() / 100:g} for "
+            f"{limits.max():g}%."
+        )
+    cv = as_table(prediction)["cv"]
+    flags = pd.Categorical.from_codes(
+        np.searchsorted(limits, cv.to_numpy()), list(labels), ordered=True
+    )
+    return pd.Series(flags, cv.index, name="flag")
