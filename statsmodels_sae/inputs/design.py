@@ -27,6 +27,8 @@ from statsmodels_sae.inputs.columns import (
 from statsmodels_sae.inputs.formula import Usage, bare_name
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels
 
+#: The most levels of a categorical covariate.
+MAX_LEVELS = 2_000
 _KEEP_NAN = patsy.NAAction(NA_types=[])
 
 
@@ -183,6 +185,13 @@ def learn_design(
     """Build the design of cleaned columns, and record how."""
     if not terms:
         raise ValueError("The formula has no term on its right; write 'y ~ 1' for a mean alone.")
+    for name, values in columns.items():
+        if isinstance(values, pd.Categorical) and len(values.categories) > MAX_LEVELS:
+            raise ValueError(
+                f"{name!r} has {len(values.categories):,} levels, past the limit of "
+                f"{MAX_LEVELS:,} for a "
+                "term with a column each. Merge levels; the areas themselves belong in `area=`."
+            )
     try:
         with np.errstate(all="ignore"):
             frame = _as_frame(columns, n)

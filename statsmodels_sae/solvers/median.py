@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.solvers.basis import Basis
@@ -31,18 +32,18 @@ class MedianProblem:
     def __init__(self, x: Array, y: Array, link: Link, options: BinaryOptions) -> None:
         self.x, self.y, self.link, self.options = x, y, link, options
 
-    def median(self, beta: Array) -> tuple[Array, Array, Array]:
+    def median(self, beta: Array, offset: float = 0.0) -> tuple[Array, Array, Array]:
         """Return the medians, their slopes by the linear predictor, and the probabilities."""
-        p, slope = self.link(beta @ self.x)
+        p, slope = self.link(beta @ self.x + offset)
         larger = np.maximum(p, 1 - p)
         return 1 + (p - 0.5) / larger, slope / (2 * larger**2), p
 
     def integrated(self, median: Array) -> tuple[float, Array, Array]:
-        """Return the loss of the modified estimator (4.20), with its expected curvature."""
+        """Return the loss of the modified estimator (4.20)."""
         gap = median - self.y
         inside = gap.clip(0.0, 1.0)
         loss = inside * (inside - 1) + 0.5 + np.abs(gap - inside)
-        return float(loss.sum()), 2 * inside - 1, 1 / (1 - np.abs(median - 1))
+        return float(loss.sum()), 2 * inside - 1, 2.0 * (gap == inside)
 
     def smoothed(self, width: float) -> Loss:
         """Return the loss (4.19), with the absolute value rounded off within `width`."""
@@ -53,7 +54,7 @@ class MedianProblem:
         def loss(median: Array) -> tuple[float, Array, Array]:
             gap = median - self.y - noise
             size = np.hypot(gap, width)
-            curvature = (width**2 / size**3 + 1e-3 * width / size).mean(axis=0)
+            curvature = (width**2 / size**3).mean(axis=0)
             return float(size.mean(axis=0).sum()), (gap / size).mean(axis=0), curvature
 
         return loss
@@ -82,26 +83,18 @@ class MedianProblem:
             median, slope, _ = self.median(beta)
             value, first, second = loss(median)
             gradient = self.x @ (first * slope)
-            error = float(np.abs(gradient / np.sqrt(self.moments(beta)[1].diagonal())).max())
+            expected, variance = self.moments(beta)
+            error = float(np.abs(gradient / np.sqrt(variance.diagonal())).max())
             history.append([*beta, error])
-            if error <= tol or count == self.options.maxiter:
+            if not error > tol or count == self.options.maxiter:
                 break
-            curvature = (self.x * (second * slope**2)) @ self.x.T
-            if error < 0.1:
-                steps = 1e-6 * np.eye(len(beta))
-                exact = (
-                    np.array(
-                        [
-                            self.gradient(beta + h, loss) - self.gradient(beta - h, loss)
-                            for h in steps
-                        ]
-                    )
-                    / 2e-6
-                )
-                exact = (exact + exact.T) / 2
-                smooth = loss == self.integrated and np.linalg.eigvalsh(exact)[0] > 0
-                curvature = exact if smooth else curvature
-            step = -np.linalg.lstsq(curvature, gradient, rcond=1e-15)[0]
+            bend = (self.median(beta, 1e-5)[1] - self.median(beta, -1e-5)[1]) / 2e-5
+            curvature = (self.x * (second * slope**2 + first * bend)) @ self.x.T
+            # The loss is not convex: a direction that curves down is followed downhill too.
+            values, vectors = linalg.eigh(curvature, expected + 1e-12 * np.eye(len(beta)))
+            step = -vectors @ (
+                gradient @ vectors / np.maximum(np.abs(values), 0.3 if error > 1 else 1e-3)
+            )
             step /= max(1.0, np.abs(step).max() / 2)
             for _ in range(60):
                 if loss(self.median(beta + step)[0])[0] <= value * (1 + 1e-14) + 1e-4 * (

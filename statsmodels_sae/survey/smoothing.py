@@ -23,13 +23,13 @@ def _level(ratios: Array, df: Array, robust: bool) -> float:
     """Return the mean of observed over fitted variances, weighted by degrees of freedom."""
     if not robust:
         return float(np.average(ratios, weights=df))
-    # Cut a ratio off where neither its chi-square noise nor a factor of three explains it.
+    # Leave a ratio out where neither its chi-square noise nor a factor of three explains it.
     cap, level = (
         np.maximum(special.chdtri(df, 0.001) / df, 3.0),
         float(np.median(ratios[ratios > 0])),
     )
     for _ in range(50):
-        level = float(np.average(np.minimum(ratios, cap * level), weights=df))
+        level = float(np.average(ratios, weights=df * (ratios <= cap * level))) or level
     return level
 
 

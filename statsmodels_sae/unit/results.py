@@ -155,7 +155,7 @@ class UnitResults(MeanMethods, LinearResults):
         if details.get("runaway"):
             text = (
                 "The fit has run away and did not converge: one-sided outliers have pushed it far "
-                f"from the data, and area_var far past its bound. {remedy}"
+                f"from the data. {remedy}"
             )
             notes = [Note(text, ConvergenceWarning), *notes[1:]]
         elif details.get("pull", 0.0) > _PULLED:

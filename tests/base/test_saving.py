@@ -1,0 +1,155 @@
+"""Saved results open in a fresh process, and those of every released format still do."""
+
+import io
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from statsmodels.robust.norms import TukeyBiweight
+
+import statsmodels_sae as sae
+from statsmodels_sae.base import state
+from tests.cases import ROOT, close
+from tests.saved.figures import TERMS, figures
+from tests.zoo import ZOO, fitted, names
+
+every_model = pytest.mark.parametrize("name", names())
+FRESH = """
+import json, sys
+import statsmodels_sae as sae
+from tests.saved.figures import figures
+loaded = {name: sae.load(f"{sys.argv[1]}/{name}.sae") for name in sys.argv[2:]}
+print(json.dumps({name: figures(name, results) for name, results in loaded.items()}))
+"""
+
+
+def test_every_model_opens_in_a_fresh_process(tmp_path):
+    expected = {}
+    for name in names():
+        results = ZOO[name].fit(terms=TERMS)
+        results.save(tmp_path / f"{name}.sae")
+        expected[name] = figures(name, results)
+    done = subprocess.run(
+        [sys.executable, "-c", FRESH, tmp_path, *names()], cwd=ROOT, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    for name, found in json.loads(done.stdout).items():
+        for key, values in found.items():
+            close(values, expected[name][key], 1e-9)
+
+
+@every_model
+def test_format_1_still_opens(name):
+    folder = ROOT / "tests" / "saved" / "format_1"
+    results, expected = (
+        sae.load(folder / f"{name}.sae"),
+        json.loads((folder / "figures.json").read_text())[name],
+    )
+    assert type(results.model) is ZOO[name].model and ZOO[name].model.__name__ in str(
+        results.summary()
+    )
+    for key, values in figures(name, results).items():
+        close(values, expected[key], 1e-7)
+    close(results.model.fit().params, results.params)
+
+
+@every_model
+def test_a_file_names_no_class(name):
+    fitted(name).save(stream := io.BytesIO())
+    lookups = [op.name for op, _, _ in pickletools.genops(stream.getvalue()) if "GLOBAL" in op.name]
+    assert len(lookups) == 1 and b"_restore" in stream.getvalue()[:60]
+    for loader in (sae.load, sm.load, type(fitted(name)).load, pickle.load):
+        assert str(loader(io.BytesIO(stream.getvalue())).summary()) == str(fitted(name).summary())
+
+
+@every_model
+def test_remove_data(name):
+    results, target = ZOO[name].fit(), ZOO[name].target()
+    model, summary, estimates = results.model, str(results.summary()), results.predict(*target)
+    results.save(whole := io.BytesIO())
+    results.save(small := io.BytesIO(), remove_data=True)
+    assert results.model.endog is not None and model.exog[:, 1].tobytes() not in small.getvalue()
+    assert len(small.getvalue()) < len(whole.getvalue())
+    results.remove_data()
+    for stripped in (results, sae.load(io.BytesIO(small.getvalue()))):
+        assert stripped.model.endog is None and str(stripped.summary()) == summary
+        close(stripped.random_effects, fitted(name).random_effects)
+        close(stripped.t_test("x1 = 0").effect, [stripped.params["x1"]])
+        if not ZOO[name].binary:
+            close(stripped.predict(*target), estimates)
+        with pytest.raises(ValueError, match="remove_data"):
+            stripped.mspe(*target)
+    assert model.fit().converged
+
+
+def test_options_and_transforms_survive():
+    data = ZOO["rbhf"].data().eval("y = y + 10")
+    for results in (
+        ZOO["rbhf"].build(data, transform="boxcox", fixed_areas=[2]).fit(M=TukeyBiweight(5.0)),
+        ZOO["rbhf"].build().fit("dpd"),
+    ):
+        copy, options = (
+            pickle.loads(pickle.dumps(results)),
+            {"method": "bootstrap", "reps": 2, "rng": 0},
+        )
+        close(
+            copy.mspe(*ZOO["rbhf"].target(), **options),
+            results.mspe(*ZOO["rbhf"].target(), **options),
+            1e-9,
+        )
+
+
+def test_a_local_function_is_missed_only_for_new_rows():
+    def double(x):
+        return 2 * x
+
+    data = ZOO["rfh"].data()
+    results = sae.RobustFayHerriot.from_formula("y ~ double(x1)", data, sampling_var="var").fit()
+    copy = pickle.loads(pickle.dumps(results))
+    close(copy.predict(), results.predict(), 0)
+    with pytest.raises(ValueError, match="double"):
+        copy.predict(data)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index(["a", 1, 2.5, ("b", 2)], name="mixed"),
+        pd.date_range("2020", periods=3, tz="Europe/Oslo"),
+        pd.PeriodIndex(["2020Q1", "2021Q3"], freq="Q-MAR"),
+        pd.MultiIndex.from_product(
+            [["a", "b"], pd.period_range("2020", periods=2, freq="Y")], names=["id", "t"]
+        ),
+        pd.interval_range(0, 3),
+    ],
+)
+def test_labels_survive(index):
+    copy = state.decode(pickle.loads(pickle.dumps(state.encode(index))))
+    assert list(copy) == list(index) and copy.names == index.names
+
+
+def test_bad_files_and_failed_saves(tmp_path):
+    path = tmp_path / "fit.sae"
+    fitted("rfh").save(path)
+    content = path.read_bytes()
+
+    class Local(TukeyBiweight):
+        pass
+
+    with pytest.raises((pickle.PicklingError, AttributeError)):
+        fitted("rfh").model.fit(M=Local()).save(path)
+    assert path.read_bytes() == content and list(tmp_path.iterdir()) == [path]
+    for message, bad in {
+        "damaged": content[:500],
+        "not a result": pickle.dumps(np.ones(3)),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            sae.load(io.BytesIO(bad))
+    with pytest.raises(ValueError, match="Upgrade"):
+        sae._restore(fitted("rfh")._state() | {"format": state.FORMAT + 1})
