@@ -67,7 +67,11 @@ def run_batches(
     batches = [replicates[i : i + batch_size] for i in range(0, len(replicates), batch_size)]
     calls = (joblib.delayed(_run_batch)(task, seed, batch) for batch in batches)
     with progress_bar(progress, len(replicates), "replicate") as bar:
-        outcomes = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+        try:
+            runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+        except ValueError:  # a backend that hands back its results only at the end
+            runner = joblib.Parallel(n_jobs=n_jobs)
+        outcomes = runner(calls)
         try:
             for batch, outcome in zip(batches, outcomes, strict=True):
                 if bar is not None:
@@ -77,4 +81,4 @@ def run_batches(
             # Closing stops the workers at once, also when the interruption came in our caller.
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                outcomes.close()
+                getattr(outcomes, "close", list)()

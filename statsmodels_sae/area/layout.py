@@ -32,9 +32,9 @@ class NewRows:
     group: Array | None
 
 
-def read_new_rows(rows: AreaRows, data: Any, n_known: int) -> NewRows:
+def read_new_rows(rows: AreaRows, data: Any) -> NewRows:
     """Check the `exog` of a prediction."""
-    exog = rows.design.build(data)
+    exog, n_known = rows.design.build(data), len(rows.areas)
     labelled = rows.design.terms or hasattr(data, "columns")
     frame = as_frame(data, "exog") if labelled else pd.DataFrame(index=pd.RangeIndex(len(exog)))
     labels, area = frame.index, n_known + np.arange(len(exog))
@@ -43,7 +43,7 @@ def read_new_rows(rows: AreaRows, data: Any, n_known: int) -> NewRows:
     def column(key: str) -> pd.Series:
         return per_row(frame, rows.sources[key], f"{key} in exog")
 
-    mapped = n_known > rows.n_areas or rows.neighbors is not None
+    mapped = rows.neighbors is not None
     named = rows.sources.get("area") in (*frame.columns, *frame.index.names)
     if mapped or ("area" in rows.sources and (named or rows.design.terms or rows.grid)):
         own = (
@@ -69,9 +69,7 @@ def read_new_rows(rows: AreaRows, data: Any, n_known: int) -> NewRows:
     if len(exog) == 0:
         raise ValueError("exog has no rows.")
     if rows.time is not None and time is not None:
-        far = np.abs(time - rows.time.clip(time.min(), time.max()).mean()) > 1_000 + np.ptp(
-            rows.time
-        )
+        far = np.abs(time - time.clip(rows.time.min(), rows.time.max())) > 1_000
         check_rows(far, labels, "The period is over 1,000 from the data's", "Correct it.")
     return NewRows(np.hstack([exog, area[:, None] == rows.fixed]), labels, area, time, group)
 

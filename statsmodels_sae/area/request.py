@@ -40,7 +40,7 @@ class AreaRequest(Request):
         if exog is None:
             self.index, design, cell = rows.targets, rows.exog, layout.cell
         else:
-            new = read_new_rows(rows, exog, len(rows.areas))
+            new = read_new_rows(rows, exog)
             layout = Layout(rows, model._map, new)
             self.index, design, cell = new.labels, new.exog, layout.cell[len(rows.area) :]
             cov, options = layout.structure.at(results._solution.theta), results._options

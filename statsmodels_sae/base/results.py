@@ -99,6 +99,9 @@ class SmallAreaResults(SummaryMethods, PlotMethods, LikelihoodModelResults):
         """Return `random_effects`, and in a panel its two parts."""
         raise NotImplementedError
 
+    def _n_parameters(self) -> int:
+        return len(self.params) + len(self._solution.theta)
+
     def _history(self) -> Array:
         return self._solution.history
 
@@ -230,12 +233,12 @@ class SmallAreaResults(SummaryMethods, PlotMethods, LikelihoodModelResults):
     @property
     def aic(self) -> float:
         """Akaike's criterion of a classical fit, counting the variance parameters."""
-        return -2 * self.llf + 2 * (len(self.params) + len(self._solution.theta))
+        return -2 * self.llf + 2 * self._n_parameters()
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion of a classical fit."""
-        return -2 * self.llf + np.log(self.nobs) * (len(self.params) + len(self._solution.theta))
+        return -2 * self.llf + np.log(self.nobs) * self._n_parameters()
 
     def wald_test_terms(
         self,

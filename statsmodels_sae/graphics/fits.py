@@ -67,7 +67,7 @@ def plot_weights(results: Any, *, ax: Any = None) -> Any:
     named: list[int] = []
     for i in np.argsort(weights)[:5]:
         crowded = any(
-            abs(i - j) < len(weights) / 8 and abs(weights[i] - weights[j]) < 0.05 for j in named
+            abs(i - j) < len(weights) / 4 and abs(weights[i] - weights[j]) < 0.05 for j in named
         )
         if weights[i] < 0.9 and not crowded:
             side = 1 if i < 0.8 * len(weights) else -1

@@ -1,6 +1,7 @@
-"""Refuse data that cannot identify a model."""
+"""Refuse data that cannot identify a model, or that would spoil it unseen."""
 
 import numpy as np
+import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.exceptions import listing
@@ -47,4 +48,15 @@ def check_area_variation(exog: Array, area: Array, spare: int = 1) -> None:
             f"Too few areas to identify the model: {n_areas}, with {constant} columns that are "
             "constant within areas. The area effects need more areas than such columns; in "
             "particular, the area itself cannot be a term of the formula."
+        )
+
+
+def check_total_row(y: Array, labels: pd.Index) -> None:
+    """Refuse a last row that is a spreadsheet's total: no weight could undo its leverage."""
+    last, others = labels[-1], y[:-1][~np.isnan(y[:-1])]
+    called_total = str(last).strip().casefold() in ("total", "totals", "grand total", "sum")
+    one_sign = len(others) > 5 and np.count_nonzero(others) > 5 and (others >= 0).all()
+    if called_total or (one_sign and abs(y[-1] - others.sum()) <= 1e-9 * y[-1]):
+        raise ValueError(
+            f"The last row, {listing([last])}, seems to be the total of the others. Drop it."
         )

@@ -14,6 +14,7 @@ from statsmodels_sae.exceptions import check_choice, listing
 from statsmodels_sae.inputs import formula as formulas
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_missing, per_row
 from statsmodels_sae.inputs.design import Design, check_finite, formula_error, learn_design
+from statsmodels_sae.inputs.identification import check_total_row
 
 R = TypeVar("R", bound="Rows")
 
@@ -261,6 +262,9 @@ def read_table(
         check_finite(matrix, design.columns, named)
     problem = f"The response {name!r} is infinite or undefined"
     check_rows(seen[kept] & ~np.isfinite(y), named, problem, "Correct it, or set it to missing.")
+    if not seen.any():
+        raise ValueError(f"The response {name!r} is missing in every row.")
+    check_total_row(y, named)
     rows = Rows(
         endog=y,
         exog=matrix,

@@ -98,7 +98,7 @@ def pull(cov: NestedCovariance, resid: Array) -> tuple[float, bool]:
         The distance from the nearer of the two centres, in standard errors.
     runaway : bool
         Whether the fit has also left the bulk of the areas, by two of their standard
-        deviations, or `area_var` exceeds three times Schoch's bound on the total (3.2.1).
+        deviations, or `area_var` exceeds ten times Schoch's bound on the total (3.2.1).
     """
     groups, random = cov.structure.groups, cov.structure.random > 0
     medians = groups.median(resid)[random]
@@ -106,4 +106,4 @@ def pull(cov: NestedCovariance, resid: Array) -> tuple[float, bool]:
     spread = mad_scale(medians - centre) / np.sqrt(len(medians))
     shift = min(abs(centre), abs(mean)) / spread if centre * mean > 0 and spread else 0.0
     outside = shift > 2 * np.sqrt(len(medians))
-    return shift, bool(shift > 3 and (outside or cov.theta[0] > 3 * mad_scale(resid - centre) ** 2))
+    return shift, bool(shift > 3 and (outside or cov.theta[0] > 10 * mad_scale(resid - centre) ** 2))

@@ -135,6 +135,10 @@ class UnitResults(MeanMethods, LinearResults):
             return value
         return value + transform.log_jacobian(self.model.endog)
 
+    def _n_parameters(self) -> int:
+        given = self.model._rows.settings.get("transform")
+        return super()._n_parameters() + (given != self._solution.details.get("transform"))
+
     def _facts(self) -> list[tuple[str, Any]]:
         counts, details = self._sums()["count"], self._solution.details
         facts = [

@@ -237,6 +237,9 @@ def test_files_as_spreadsheets_and_other_locales_save_them(name):
         "decimal=": reread(local, sep=";"),
         "sep=": reread(data.to_csv(index=False, sep=";")),
         "skiprows=": reread("Survey results" + "," * (data.shape[1] - 1) + "\n" + plain),
+        "total of the others": pd.concat(
+            [data, data.sum(numeric_only=True).to_frame().T.assign(id="Total")]
+        ),
         "' y' for 'y'": reread(plain.replace(",", ", ")),
     }
     for message, frame in faults.items():
