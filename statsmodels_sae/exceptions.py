@@ -76,7 +76,12 @@ def near_matches(values: Iterable[Any], known: Iterable[Any]) -> str:
 def check_choice(name: str, value: Any, valid: Collection[Any]) -> None:
     """Raise unless an option has one of its valid values."""
     if not (value is None or isinstance(value, str)) or value not in valid:
-        raise ValueError(f"Unknown {name} {value!r}. Valid: {listing(valid, 50)}.")
+        shown = (
+            f"of type {type(value).__name__}"
+            if hasattr(value, "shape") and np.ndim(value)
+            else repr(value)
+        )
+        raise ValueError(f"Unknown {name} {shown}. Valid: {listing(valid, 50)}.")
 
 
 def check_number(name: str, value: Any, low: float = 0.0, high: float | None = None) -> float:
@@ -101,6 +106,8 @@ def check_keywords(given: Iterable[str], valid: Collection[str]) -> None:
         raise KeywordError(
             f"Unknown keyword {listing(unknown)}. Valid: {listing(valid, 50) or 'none'}."
             + near_matches(unknown, valid)
+            + " The models take no survey weights; `survey.direct_estimates` does."
+            * ("weights" in unknown and "precision_weights" in valid)
         )
 
 

@@ -32,6 +32,26 @@ class NewRows:
     group: Array | None
 
 
+def _known_rows(rows: AreaRows, frame: pd.DataFrame, exog: Array) -> Array:
+    """Return the model's row that each new one is, going by the index, or -1.
+
+    Labels are taken at their word. Row numbers recur in any frame, so they count only if the
+    covariates agree as well, and the frame is the whole data or has its variance column.
+    """
+    found = np.full(len(frame), -1)
+    if frame.index.equals(rows.index):
+        found = np.arange(len(frame))
+    elif rows.index.is_unique and rows.index.nlevels == frame.index.nlevels:
+        found = rows.index.get_indexer(frame.index)
+    numbered = rows.index.dtype.kind in "iu" and rows.index.name is None
+    if "area" not in rows.sources and not numbered:
+        return found
+    seen = found >= 0
+    agree = np.allclose(exog[seen], rows.exog[found[seen], : exog.shape[1]], rtol=1e-9, atol=0)
+    from_data = seen.sum() == len(rows.index) or frame.columns.isin(rows.sources.values()).any()
+    return found if agree and from_data else np.full(len(frame), -1)
+
+
 def read_new_rows(rows: AreaRows, data: Any) -> NewRows:
     """Check the `exog` of a prediction."""
     exog, n_known = rows.design.build(data), len(rows.areas)
@@ -59,6 +79,9 @@ def read_new_rows(rows: AreaRows, data: Any) -> NewRows:
             found = match_labels(seen, rows.areas, "the fitted areas")
             found[found < 0] = n_known + np.arange((found < 0).sum())
         labels, area = seen[codes], found[codes]
+    else:
+        known = _known_rows(rows, frame, exog)
+        area = np.where(known >= 0, rows.area[known], area)
     if rows.grid is not None:
         time, periods = rows.grid.locate(column("time"), frame.index)
         labels = pd.MultiIndex.from_arrays([labels, periods])

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels_sae._typing import Array
 from statsmodels_sae.area.layout import Layout, read_new_rows
 from statsmodels_sae.base.prediction import normal_interval
-from statsmodels_sae.base.request import Request, correction_constant
+from statsmodels_sae.base.request import Request, correction_constant, describe
 from statsmodels_sae.exceptions import check_choice, listing, warn
 from statsmodels_sae.inputs.scales import SCALES
 from statsmodels_sae.mspe.analytic import analytic_mspe
@@ -59,6 +59,7 @@ class AreaRequest(Request):
             kind == "synthetic",
             correction_constant(bias_correction, 1.0, kind),
         )
+        self.what = describe(kind, self.targets.correction)
         self.scale = SCALES.get(rows.transform)
         if self.scale is not None:
             self.limits = self.scale.limits

@@ -87,7 +87,8 @@ class AreaResults(LinearResults):
         exog : DataFrame, optional
             New rows, with the covariates and the model's area and time columns. They may be
             new areas, or missing or future periods; each borrows from its neighbours and its
-            own past. The default is every row of the data, sampled or not.
+            own past. Without `area=`, the index tells a fitted area from a new one. The default
+            is every row of the data, sampled or not.
         kind : {"reblup", "synthetic"}
             With the predicted effects, or the regression alone.
         bias_correction : bool or float
@@ -103,7 +104,11 @@ class AreaResults(LinearResults):
             if exog is None and kind == "reblup":
                 return self._estimates().copy()
             if exog is not None and kind == "synthetic" and not (rows.transform or len(rows.fixed)):
-                index = exog.index if isinstance(exog, pd.DataFrame) else None
+                index = None
+                if isinstance(exog, pd.DataFrame):
+                    keys = [rows.sources.get(key) for key in ("area", "time")]
+                    keys = [key for key in keys if key in exog]
+                    index = exog.set_index(keys).index if keys else exog.index
                 return pd.Series(rows.design.build(exog) @ self.params, index, name="estimate")
         return self._request(exog, kind, bias_correction).estimate
 

@@ -73,8 +73,10 @@ class PopulationMethods:
             Its ``summary_frame()`` is the table to publish.
         """
         request, rest = self._split(population, options, "mspe")
+        if isinstance(mspe, BootstrapResults):
+            request.seed = mspe._seed  # the same draws, for estimates that are simulated
         if not (mspe is None or isinstance(mspe, str)):
-            # These two may still serve the estimates' own draws.
+            # These two also belong to `predict`.
             rest = {k: v for k, v in rest.items() if k not in ("rng", "progress")}
         return request.prediction(mspe, rest)
 

@@ -52,6 +52,8 @@ class Prediction:
         self.direct_se = pd.Series(direct[1], index, name="direct_se")
         self.in_sample = pd.Series(direct[2], index, name="in_sample")
         self.method, self.limits, self._interval = method, limits, interval
+        #: The coefficients of the fit behind the estimates, by which a report recognises it.
+        self._params: Array | None = None
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -67,8 +69,8 @@ class Prediction:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return prediction intervals.
 
-        They are normal intervals, on the model's scale if it has a transform, and are cut at
-        0 and 1 for rates.
+        They are normal intervals, cut at 0 and 1 for rates. An area-level model with a transform
+        forms them on its own scale, unless it was handed the MSPE as a Series.
 
         Parameters
         ----------

@@ -36,6 +36,16 @@ def correction_constant(bias_correction: Any, usual: float, kind: str) -> float 
     return check_number("bias_correction", bias_correction)
 
 
+def describe(kind: str, correction: float | None, **options: Any) -> str:
+    """Name the options that tell one request's estimates from another's."""
+    options = {"kind": kind, "bias_correction": correction} | options
+    return ", ".join(
+        f"{name}={getattr(value, '__name__', value)}"
+        for name, value in options.items()
+        if value is not None
+    )
+
+
 def _less_errors(centre: Array, limits: tuple[float, float], errors: Array) -> Array:
     return (centre - errors).clip(*limits)
 
@@ -45,6 +55,9 @@ class Request(ABC):
 
     results: Any
     index: pd.Index
+    what: str
+    #: The seed of estimates that are themselves simulated.
+    seed = 0
     limits: tuple[float, float] = (-np.inf, np.inf)
 
     @abstractmethod
@@ -110,7 +123,9 @@ class Request(ABC):
         fitted = pd.Series(np.append(results.params, results.variance_params), names)
         parameters = (fitted, generating)
         mspe = self.original_mspe(tally.mspe)
-        return BootstrapResults(tally, self.estimate, mspe, parameters, self.error_bounds())
+        return BootstrapResults(
+            tally, self.estimate, mspe, parameters, self.error_bounds(), self.seed
+        )
 
     def errors(self, method: str | None, options: dict[str, Any]) -> tuple[pd.Series, Array]:
         """Return the MSPE as users get it, and on the model's scale."""
@@ -124,14 +139,16 @@ class Request(ABC):
             )
         if method == "bootstrap":
             outcome = self.bootstrap(False, **options)
-            return outcome._as_series(), outcome._tally.mspe
+            series = outcome._as_series()
+            series.attrs["estimates"] = self.what
+            return series, outcome._tally.mspe
         if unused := [name for name in options if name != "progress"]:
             raise ValueError(f"{listing(unused)}: for the 'bootstrap' MSPE only, not {method!r}.")
         with single_thread():
             mspe, error = self.closed_form(method, options.get("progress", False))
         series = pd.Series(self.original_mspe(mspe), self.index, name="mspe")
         relative = 0.0 if error is None else float(np.max(error / np.where(mspe > 0, mspe, np.inf)))
-        series.attrs = {"method": method, "relative_error": relative}
+        series.attrs = {"method": method, "relative_error": relative, "estimates": self.what}
         return series, mspe
 
     def prediction(self, mspe: Any, options: dict[str, Any]) -> Prediction:
@@ -151,12 +168,20 @@ class Request(ABC):
             series, method, interval = mspe.mspe, "bootstrap", partial(_percentiles, mspe)
         else:
             series = per_row(pd.DataFrame(index=self.index), mspe, "mspe")
-            method = getattr(mspe, "attrs", {}).get("method", "given")
+            about = getattr(mspe, "attrs", {})
+            method = about.get("method", "given")
+            if about.get("estimates", self.what) != self.what:
+                raise ValueError(
+                    f"This MSPE is of other estimates ({about['estimates']}) than these "
+                    f"({self.what}). Give mspe() the same options."
+                )
             bad = ~(as_numbers(series) >= 0)
             check_rows(bad, self.index, "mspe is negative or missing", "Correct it.")
-        return Prediction(
+        prediction = Prediction(
             self.estimate, as_numbers(series), self.direct(), method, self.limits, interval
         )
+        prediction._params = np.array(self.results.params)
+        return prediction
 
 
 def _percentiles(outcome: BootstrapResults, alpha: float) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.base.request import Request
+from statsmodels_sae.base.request import Request, describe
 from statsmodels_sae.exceptions import check_choice
 from statsmodels_sae.inputs.census import check_sizes, read_population
 from statsmodels_sae.inputs.columns import check_rows
@@ -171,6 +171,7 @@ class RateRequest(Request):
         check_choice("indicator", indicator, ("mean", "total"))
         check_choice("kind", kind, results._kinds)
         self.results, rows = results, results.model._data()
+        self.what = describe(kind, None, indicator=indicator, change=change)
         census = read_population(population, rows, means=False)
         n_periods = 1 if rows.periods is None else len(rows.periods)
         target, exog, counts = census.area * n_periods, census.exog, np.asarray(census.counts)

@@ -45,9 +45,10 @@ class SlopesStructure(UnitStructure):
         super().__init__(names, groups, weights, m)
         for k, (_, j) in enumerate(self.pairs):
             self.declare_correlation(m + k, owner=j, limit=_LOADING_LIMIT)
-        self.design = design
+        # Contiguous, as after pickling, so that a worker's sums round as this process' do.
+        self.design = design = np.ascontiguousarray(design)
         self.scales = np.sqrt(np.mean(design**2, axis=1))
-        self.gram = self.cross(self.weights)
+        self.gram = np.ascontiguousarray(self.cross(self.weights))
 
     def cross(self, precision: Array) -> Array:
         """Return ``Z_i' diag(precision) Z_i``, with the areas along the first axis."""

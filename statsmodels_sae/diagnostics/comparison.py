@@ -14,7 +14,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.area.results import AreaResults
 from statsmodels_sae.binary.results import BinaryResults
 from statsmodels_sae.diagnostics.scores import row_labels, unwrapped
-from statsmodels_sae.exceptions import check_count, strict, warn
+from statsmodels_sae.exceptions import check_count, listing, strict, warn
 from statsmodels_sae.inputs.identification import check_rank
 from statsmodels_sae.replicates import root_seed, run_batches
 from statsmodels_sae.solvers.glmm import normal_nodes
@@ -136,7 +136,7 @@ def _folds(fit: Any, folds: int, seed: int) -> Array:
         raise ValueError(
             f"Cross-validation by area needs 3 areas or more; this fit has {len(eligible)}."
         )
-    order = eligible[np.argsort(rows.areas[eligible].astype(str))]
+    order = eligible[np.argsort([str(label) for label in rows.areas[eligible].tolist()])]
     fold = np.full(len(rows.areas), -1)
     fold[order] = np.random.default_rng(seed).permutation(len(order)) % folds
     return fold
@@ -171,6 +171,16 @@ def _errors(fit: Any, fold: Array, n_jobs: int | None, progress: bool) -> tuple[
     ).dropna(), failed
 
 
+def _check_responses(fits: list[Any]) -> None:
+    """Refuse responses that differ by an expression in the formula, and so in their scale."""
+    responses = {fit.model._rows.response for fit in fits}
+    if len(responses) > 1 and any("(" in response for response in responses):
+        raise ValueError(
+            f"The fits have different responses, {listing(sorted(responses))}, so their errors "
+            "cannot be compared. With `transform=`, a fit is scored on the original scale."
+        )
+
+
 @strict
 def cross_validate(
     fits: Any, *, folds: int = 10, rng: Any = 0, n_jobs: int | None = None, progress: bool = False
@@ -195,12 +205,19 @@ def cross_validate(
     -------
     DataFrame
         A row a fit: ``rmse``; ``mae`` with its standard error ``mae_se``; ``median_ae``, which
-        outlying areas do not sway; ``bias``; and the number of ``failed`` folds.
+        outlying areas do not sway; ``bias``; the number ``n`` of estimates scored, which are
+        those that all fits have; and the number of ``failed`` folds.
     """
     folds, seed, table = check_count("folds", folds, 2), root_seed(rng), {}
-    for name, fit in _named(fits).items():
-        with single_thread():
-            errors, failed = _errors(fit, _folds(fit, folds, seed), n_jobs, progress)
+    named = _named(fits)
+    _check_responses(list(named.values()))
+    with single_thread():
+        scored = [_errors(f, _folds(f, folds, seed), n_jobs, progress) for f in named.values()]
+    common = set.intersection(*(set(errors.index) for errors, _ in scored))
+    if not common:
+        raise ValueError("The fits have no area in common, so they cannot be compared.")
+    for name, (own, failed) in zip(named, scored, strict=True):
+        errors = own[[label in common for label in own.index]]
         if failed:
             warn(f"The fit {name!r} did not converge in {failed} folds; their errors are included.")
         size = errors.abs()
@@ -210,6 +227,7 @@ def cross_validate(
             "mae_se": size.groupby(level=0, sort=False).mean().sem(),
             "median_ae": size.median(),
             "bias": errors.mean(),
+            "n": len(errors),
             "failed": failed,
         }
     return pd.DataFrame(list(table.values()), list(table))

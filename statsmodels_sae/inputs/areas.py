@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -96,6 +97,9 @@ def _read_map(table: Table, neighbors: Any, areas: pd.Index) -> tuple[Any, pd.In
         column = table.all_columns["area"]
         return read_neighbors(neighbors, areas, plain_index(column[~is_missing(column)].unique()))
     present = ~table.empty if table.empty.any() else slice(None)
+    numbered = table.all_index.equals(pd.RangeIndex(len(table.kept))) and not table.all_index.name
+    if numbered and isinstance(neighbors, Mapping) and not {0, "0"} & set(neighbors):
+        raise ValueError("neighbors goes by label, so name the data's areas with `area=`.")
     if table.all_index[present].is_unique:
         return read_neighbors(neighbors, areas, table.all_index[present])
     if getattr(neighbors, "shape", None) is None or hasattr(neighbors, "columns"):
@@ -175,6 +179,12 @@ def read_areas(
         notes.append(
             f"{listing(targets[exact].tolist())}: a sampling variance of zero, so fitted as "
             f"exact. If that is an accident of a small sample, variance smoothing by {_SMOOTH}"
+        )
+
+    if rows.formula and "(" in rows.response and np.nanmedian(var) > 20 * np.nanvar(y):
+        notes.append(
+            f"The sampling variances are far larger than the variance of {rows.response!r}. They "
+            "must be on its scale; or leave the response as it is, and pass `transform=`."
         )
 
     fixed, spare = np.zeros(0, dtype=np.intp), 1

@@ -26,6 +26,8 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         return pd.DataFrame({c: _from_polars(data.get_column(c)) for c in data.columns})
     if hasattr(data, "to_pandas"):
         return pd.DataFrame(data.to_pandas())
+    if isinstance(data, Mapping) and data and all(np.isscalar(value) for value in data.values()):
+        return pd.DataFrame([data])
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
     raise ValueError(f"{name} must be a data frame, not {type(data).__name__}.")
@@ -125,9 +127,11 @@ def as_numbers(column: pd.Series) -> Array:
         if not good:
             bad.append(value)
     if bad:
+        remedy = "Convert it; `pandas.read_csv` takes `decimal=`, `thousands=` and `na_values=`."
+        if len(bad) == len(values) == 2:
+            remedy += f" For two categories, compare it with one: `== {bad[0]!r}`."
         raise ValueError(
-            f"{column.name!r} must hold plain numbers, but has {listing(bad)}. Convert it; "
-            "`pandas.read_csv` takes `decimal=`, `thousands=` and `na_values=`."
+            f"{column.name!r} must hold plain numbers, but has {listing(bad)}. {remedy}"
         )
     return np.array([*numbers, np.nan])[codes]
 

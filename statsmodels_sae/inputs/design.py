@@ -49,6 +49,8 @@ class Design:
         empty for a model made from arrays.
     environment : dict
         The formula's other names, as ("module", name), ("member", module, name) or ("value", x).
+    pooled : list of str
+        The columns whose value in one row depends on other rows, as that of ``x - x.mean()``.
     """
 
     columns: list[str]
@@ -56,6 +58,7 @@ class Design:
     factors: list[dict[str, Any]] = field(default_factory=list)
     terms: list[dict[str, Any]] = field(default_factory=list)
     environment: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    pooled: list[str] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "info"}
@@ -99,6 +102,12 @@ class Design:
 
     def build(self, data: Any, role: str = "exog") -> Array:
         """Return the design columns of new rows, which must be complete."""
+        if self.pooled:
+            raise ValueError(
+                f"{listing(self.pooled)} in the formula depends on the other rows, so it would "
+                f"mean something else in {role}. Use center() or standardize(), which remember the "
+                "fitted data, or compute the column beforehand."
+            )
         if not self.terms:
             matrix, rows = self._from_array(data, role)
         else:
@@ -111,8 +120,11 @@ class Design:
 
     def _variable(self, frame: pd.DataFrame, name: str, role: str) -> Any:
         column, kind = find_column(frame, name, f"the formula in {role}"), self.variables[name]
-        problem = f"{name!r} is missing in {role}"
-        check_rows(is_missing(column), frame.index, problem, "Fill it in, or drop those rows.")
+        if (missing := is_missing(column)).any():
+            raise ValueError(
+                f"{name!r} is missing in {role}, in rows {listing(frame.index[missing].tolist())}. "
+                "Fill it in, or drop those rows."
+            )
         if isinstance(kind, list):
             codes, seen = encode_labels(column, frame.index)
             levels = pd.Index(kind, tupleize_cols=False)
@@ -159,6 +171,13 @@ def formula_error(error: Exception) -> ValueError:
     message = str(getattr(error, "message", error))
     if "NameError" in message:
         message += ". A function in a formula must be defined, also after loading a result."
+    elif "outermost knots" in message:
+        message = (
+            "Some values lie outside the range of a bs() term. Give it lower_bound= and "
+            "upper_bound= that span the population, or use cr(), which extrapolates."
+        )
+    elif "_CategoricalBox" in message:
+        message = "The response cannot be categorical: write it without C(), as a number."
     return ValueError(f"The formula cannot be evaluated. {message}")
 
 
@@ -238,9 +257,23 @@ def learn_design(
     }
     names = sorted((used.other | set(used.names)) - set(columns))
     environment = _describe_environment(names, env.namespace)
-    design = Design(list(info.column_names), variables, factors, saved_terms, environment)
+    matrix = _evaluate(info, columns, n)
+    pooled = _pooled_columns(info, columns, matrix) if used.computed or used.compared else []
+    design = Design(list(info.column_names), variables, factors, saved_terms, environment, pooled)
     vars(design)["info"] = info
-    return design, _evaluate(info, columns, n)
+    return design, matrix
+
+
+def _pooled_columns(info: patsy.DesignInfo, columns: dict[str, Any], matrix: Array) -> list[str]:
+    """Find the columns that change when a few rows are evaluated without the others."""
+    n, changed = len(matrix), np.zeros(matrix.shape[1], dtype=bool)
+    k = min(n // 2, 20)
+    for part in (slice(0, k), slice(n - k, n)) if k else ():
+        # A term that fails on a few rows gives its own error when new ones are predicted.
+        with contextlib.suppress(ValueError):
+            again = _evaluate(info, {name: values[part] for name, values in columns.items()}, k)
+            changed |= ~np.isclose(again, matrix[part], rtol=1e-9, atol=1e-12).all(axis=0)
+    return [name for name, flag in zip(info.column_names, changed, strict=True) if flag]
 
 
 def _describe_environment(names: list[str], namespace: Any) -> dict[str, tuple[Any, ...]]:

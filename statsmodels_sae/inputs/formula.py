@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -53,6 +54,13 @@ def parse(formula: str) -> patsy.ModelDesc:
     """Parse a formula, with a `ValueError` for bad syntax."""
     if not isinstance(formula, str):
         raise ValueError(f"The formula must be a string such as 'y ~ x', not {formula!r}.")
+    if re.search(r"(^|[(~+])\s*[01]\s*(\+[\w\s+]+)?\|", formula):
+        raise ValueError(
+            "Random effects do not go in the formula. Name the areas with `area=`, and any random "
+            "slopes with `re_formula='~ x'` in RandomSlopesBHF."
+        )
+    if re.search(r"[~+]\s*\.\s*($|[+-])", formula):
+        raise ValueError("A formula has no '.' for all other columns. Name each covariate.")
     try:
         return patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:

@@ -144,6 +144,7 @@ class BootstrapResults:
         mspe: Array,
         parameters: tuple[pd.Series, Array],
         bounds: Callable[[Array], Array],
+        seed: int,
     ) -> None:
         self.estimate, self.mspe = estimate, pd.Series(mspe, estimate.index, name="mspe")
         relative = np.divide(
@@ -158,7 +159,7 @@ class BootstrapResults:
         self._fitted, self._generating = parameters
         done = pd.Index(np.setdiff1d(np.arange(self.reps), self.failures.index), name="replicate")
         self.params = pd.DataFrame(np.array(tally.params), done, self._fitted.index)
-        self._tally, self._bounds = tally, bounds
+        self._tally, self._bounds, self._seed = tally, bounds, seed
 
     def _as_series(self) -> pd.Series:
         """Return the MSPE with the run's own figures in its ``attrs``."""

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from statsmodels_sae import diagnostics
@@ -40,6 +41,8 @@ def gather(
     if prediction is None or isinstance(prediction, Population):
         prediction = results.get_prediction(prediction)
     prediction = as_prediction(prediction)
+    if prediction._params is not None and not np.array_equal(prediction._params, results.params):
+        raise ValueError("The prediction is of another fit. Pass the results that it came from.")
     table = prediction.summary_frame(alpha)
     table["flag"] = diagnostics.release_flags(table, thresholds=thresholds, labels=labels)
     limits = ", ".join(

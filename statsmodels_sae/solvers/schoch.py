@@ -106,4 +106,6 @@ def pull(cov: NestedCovariance, resid: Array) -> tuple[float, bool]:
     spread = mad_scale(medians - centre) / np.sqrt(len(medians))
     shift = min(abs(centre), abs(mean)) / spread if centre * mean > 0 and spread else 0.0
     outside = shift > 2 * np.sqrt(len(medians))
-    return shift, bool(shift > 3 and (outside or cov.theta[0] > 10 * mad_scale(resid - centre) ** 2))
+    return shift, bool(
+        shift > 3 and (outside or cov.theta[0] > 10 * mad_scale(resid - centre) ** 2)
+    )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae.base.prediction import Prediction, as_prediction
-from statsmodels_sae.exceptions import check_choice, strict
+from statsmodels_sae.exceptions import check_choice, listing, strict, warn
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
 
@@ -17,6 +17,11 @@ from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_in
 def _by_estimate(index: pd.Index, values: Any, role: str) -> pd.Series:
     """Return a value for each estimate, from values by label or in the estimates' order."""
     values = pd.Series(values) if isinstance(values, Mapping) else values
+    if isinstance(values, str) and values not in index.names:
+        raise ValueError(
+            f"The estimates have no index level {values!r} for {role}. Pass the values by area, "
+            f"as in `data.set_index(area)[{values!r}]`."
+        )
     if (
         isinstance(values, pd.Series)
         and values.index.nlevels == 1
@@ -27,6 +32,9 @@ def _by_estimate(index: pd.Index, values: Any, role: str) -> pd.Series:
         )
         codes, areas = pd.factorize(index.get_level_values(0))
         remedy = "Index it by area, or pass `.to_numpy()` to match by position."
+        numbered = values.index.name is None and values.index.equals(pd.RangeIndex(len(values)))
+        if numbered and index.names[0] is not None:
+            raise ValueError(f"The index of {role} holds row numbers, not areas. {remedy}")
         values = values.iloc[
             locate_labels(areas, plain_index(values.index), role, remedy)[codes]
         ].array
@@ -124,14 +132,23 @@ def benchmark(
             "The target and the estimates differ in sign",
             "Use method='difference'.",
         )
-    change = direction * ((goal - np.bincount(region, w * estimate)) / reach)[region]
+    current, spread = np.bincount(region, w * estimate), np.bincount(region, w * np.sqrt(mspe))
+    change = direction * ((goal - current) / reach)[region]
     outside = (estimate + change < before.limits[0]) | (estimate + change > before.limits[1])
     problem = (
         f"Benchmarking takes the estimate outside {before.limits[0]:g} to {before.limits[1]:g}"
     )
     check_rows(outside, index, problem, "Check the target, or use another method.")
+    gap = np.abs(goal - current)
+    if (far := gap > np.maximum(np.minimum(np.abs(goal), np.abs(current)), 3 * spread)).any():
+        warn(
+            f"The target for {listing(regions[far].tolist())} is off the estimates by more than a "
+            "factor of two. Check `statistic`, `weights` and the units."
+        )
     direct = (before.direct.to_numpy(), before.direct_se.to_numpy(), before.in_sample.to_numpy())
     after = pd.Series(estimate + change, index, name="estimate")
-    return Prediction(
+    adjusted = Prediction(
         after, mspe + change**2, direct, f"{before.method}, benchmarked", before.limits
     )
+    adjusted._params = before._params
+    return adjusted

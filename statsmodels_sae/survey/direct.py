@@ -109,7 +109,8 @@ def direct_estimates(
         Each stratum's number of clusters in the population, or its sampling fraction. Without
         it, the first stage counts as drawn with replacement.
     size : str, dict or Series, optional
-        The areas' numbers of units: a column, or values by area.
+        The areas' numbers of units: a column, by name or with the data's index, or values by
+        area.
     estimator : {"simple", "hajek", "ht", "median"}, optional
         The unweighted mean under random sampling within areas; the weighted mean; the
         Horvitz-Thompson estimator; or the sample median, with the squared MAD over n for its
@@ -132,7 +133,10 @@ def direct_estimates(
         The area (and time) columns, and ``n``, ``estimate``, ``var``, ``se`` and ``cv``. The
         variance of a mean from a single unit or cluster is missing.
     """
-    frame, by_label = as_frame(data), isinstance(size, Mapping | pd.Series)
+    frame = as_frame(data)
+    by_label = isinstance(size, Mapping) or (
+        isinstance(size, pd.Series) and not size.index.equals(frame.index)
+    )
     design = {"weights": weights, "strata": strata, "cluster": cluster, "fpc": fpc}
     designed = [name for name, value in design.items() if value is not None]
     estimator = estimator or ("hajek" if designed else "simple")

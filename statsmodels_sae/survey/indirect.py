@@ -94,6 +94,11 @@ def composite_estimates(
     """
     if (weight is None) == (sampling_var is None):
         raise ValueError("Give exactly one of weight and sampling_var.")
+    if np.ndim(direct) != 1 or np.ndim(synthetic) != 1:
+        raise ValueError(
+            "direct and synthetic must each be one column by area, such as the 'direct' and "
+            "'synthetic' of `synthetic_estimates`."
+        )
     frame = pd.DataFrame(index=pd.Series(synthetic).index)
     own, model = (
         as_numbers(per_row(frame, v, name))

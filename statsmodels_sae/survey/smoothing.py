@@ -58,7 +58,7 @@ def smooth_variances(
         zeros included, are on average their smoothed values.
     formula : str, optional
         The right-hand side of the "gvf" regression, on the columns of `data`. The default is
-        the logarithm of n.
+        the logarithm of n. If the formula does not use n, the variances still fall as 1 / n.
     robust : bool
         Whether to limit the influence of outlying variances.
     replace : {"all", "missing"}
@@ -96,6 +96,7 @@ def smooth_variances(
     fitted = 1 / size
     if method == "gvf":
         x, names = np.column_stack([np.ones(len(size)), np.log(size)]), ["Intercept", "log(n)"]
+        uses_n = False
         if formula is not None:
             rows = frame[sampled].assign(_variance=1.0)
             source = FormulaSource(
@@ -106,11 +107,14 @@ def smooth_variances(
             )
             table = read_table(source, None, {}, "raise").rows
             x, names = table.exog, table.names
+            uses_n = any(
+                name in rows and np.array_equal(rows[name], size) for name in table.design.variables
+            )
         elif np.ptp(size[positive]) == 0:  # one sample size shows no slope, so take that of 1 / n
             x, names = x[:, :1], names[:1]
         check_rank(x[positive], names, 1, "areas with a positive variance")
         # The log of a variance on df degrees of freedom has a known bias and precision.
-        half, offset = (size[positive] - 1) / 2, np.log(fitted) * (formula is None)
+        half, offset = (size[positive] - 1) / 2, np.log(fitted) * (not uses_n)
         root = (special.polygamma(1, half) + 0.1) ** -0.5
         y = root * (np.log(own[positive] * half) - special.digamma(half) - offset[positive])
         basis = Basis(x[positive] * root[:, None])

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.base.request import Request, correction_constant
+from statsmodels_sae.base.request import Request, correction_constant, describe
 from statsmodels_sae.covariance.nested import NestedStructure
-from statsmodels_sae.exceptions import check_choice, check_count
+from statsmodels_sae.exceptions import check_choice, check_count, warn
 from statsmodels_sae.inputs.census import Census, check_sizes, read_population
 from statsmodels_sae.inputs.columns import check_rows
 from statsmodels_sae.mspe.bootstrap import Resampler
@@ -77,6 +78,12 @@ class UnitRequest(Request):
         self.progress = progress
         self.seed, rows = root_seed(rng), results.model._rows
         correction = correction_constant(bias_correction, USUAL_CORRECTION, kind)
+        if indicator != "mean" and re.search(r"\b(log\w*|sqrt)\(", rows.response):
+            warn(
+                f"This indicator is of {rows.response!r}. To have it on the original scale, leave "
+                "the response as it is, and pass `transform=` to the model."
+            )
+        self.what = describe(kind, correction, indicator=indicator, poverty_line=poverty_line, q=q)
         self.linear = (
             indicator in ("mean", "total") and "transform" not in results._solution.details
         )
