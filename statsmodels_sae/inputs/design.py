@@ -190,6 +190,15 @@ def _as_frame(columns: dict[str, Any], n: int) -> pd.DataFrame:
 
 
 def _evaluate(info: patsy.DesignInfo, columns: dict[str, Any], n: int) -> Array:
+    plain = {"Intercept": np.ones(n)} | {
+        name: values
+        for name, values in columns.items()
+        if name.isidentifier() and isinstance(values, np.ndarray) and values.dtype.kind in "if"
+    }
+    if all(name in plain for name in info.column_names):  # patsy would only copy these, slowly
+        return np.column_stack([plain[name] for name in info.column_names]).astype(
+            float, copy=False
+        )
     try:
         with np.errstate(all="ignore"):
             built = patsy.build_design_matrices([info], _as_frame(columns, n), NA_action=_KEEP_NAN)
@@ -213,7 +222,12 @@ def learn_design(
             )
     try:
         with np.errstate(all="ignore"):
-            frame = _as_frame(columns, n)
+            numbers = all(values.dtype.kind in "if" for values in columns.values())
+            frame = (
+                columns
+                if numbers and used.bare == set(used.names) and not used.computed | used.compared
+                else _as_frame(columns, n)
+            )
             info = patsy.design_matrix_builders([terms], lambda: iter([frame]), env, _KEEP_NAN)[0]
     except patsy.PatsyError as error:
         raise formula_error(error) from error
