@@ -1,0 +1,86 @@
+"""What all benchmarks share: their options, and where their tables go."""
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+ROOT = Path(__file__).resolve().parent.parent
+TABLES, FIGURES = ROOT / "docs" / "tables", ROOT / "docs" / "figures"
+SEED = 2016
+
+
+class Study:
+    """The command line of a simulation study.
+
+    At its own number of replicates a study rewrites its tables in the manual. With ``--reps``
+    it only prints them.
+    """
+
+    def __init__(self, description, reps):
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("--reps", type=int, default=reps)
+        parser.add_argument("--jobs", type=int, default=-1)
+        parser.add_argument("--folder", type=Path, help="keep replicates here, to resume from")
+        options = parser.parse_args()
+        self.reps, self.jobs, self.folder = options.reps, options.jobs, options.folder
+        self.publish = self.reps == reps
+
+    def run(self, setup, name):
+        folder = self.folder and self.folder / "".join(c if c.isalnum() else "_" for c in name)
+        return setup.run(
+            self.reps, rng=SEED, n_jobs=self.jobs, progress=sys.stderr.isatty(), folder=folder
+        )
+
+    def table(self, name, rows):
+        write_table(name, rows, self.publish)
+
+
+def write_table(name, rows, publish=True):
+    """Print rows, each a dict of texts, as a Markdown table, and put it in the manual."""
+    frame = pd.DataFrame(rows).fillna("")
+    lines = [list(frame.columns), ["---"] * frame.shape[1], *frame.astype(str).to_numpy()]
+    text = "".join("| " + " | ".join(line) + " |\n" for line in lines)
+    print(f"\n{name}\n{text}", flush=True)
+    if publish:
+        TABLES.mkdir(exist_ok=True)
+        (TABLES / f"{name}.md").write_text(text, encoding="utf-8")
+
+
+def percent(value, digits=1):
+    return "" if np.isnan(value) else f"{100 * value:.{digits}f}"
+
+
+def with_error(values, digits=3):
+    """Show a mean over replicates with its Monte Carlo standard error."""
+    values = np.asarray(values, dtype=float)
+    return f"{values.mean():.{digits}f} ± {values.std(ddof=1) / np.sqrt(len(values)):.{digits}f}"
+
+
+def peak_megabytes():
+    """Return this process' peak resident memory; NaN where that is not known."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), np.nan)
+
+
+def in_fresh_process(module, *arguments):
+    """Run a module in a new interpreter, and return the last line that it prints."""
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    return subprocess.run(
+        command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout.splitlines()[-1]
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next(
+        (line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine()
+    )
+    return f"{name}, {os.cpu_count()} cores, {platform.system()}"

@@ -1,0 +1,110 @@
+"""Warnholz's table 6.1, with the mixture MSPE, coverage, and the plain model at variance 2."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from benchmarks import warnholz
+from benchmarks.common import Study, percent
+from statsmodels_sae.mspe.bootstrap import run_bootstrap
+
+METHODS = ("pseudolinear", "bootstrap", "mixture")
+GROUPS = ("clean", "regular", "outlying")
+#: The published median relative bias of the RMSPE, then its median relative RMSE, by group.
+PUBLISHED = {
+    "RFH pseudolinear": (-7.59, -0.93, -36.65, 11.21, 6.78, 36.79),
+    "RFH bootstrap": (-3.93, 1.91, -36.66, 11.59, 9.42, 37.04),
+    "RFH.BC pseudolinear": (0.88, 1.80, -20.80, 21.54, 12.56, 25.09),
+    "RFH.BC bootstrap": (-3.73, 1.09, -28.52, 11.02, 9.34, 29.23),
+    "RSFH pseudolinear": (-7.19, -1.09, -33.81, 10.05, 6.28, 34.01),
+    "RSFH bootstrap": (-3.34, 2.10, -33.77, 10.34, 9.14, 34.25),
+    "RSFH.BC pseudolinear": (-2.00, 0.51, -17.44, 18.16, 10.33, 23.21),
+    "RSFH.BC bootstrap": (-3.14, 1.22, -24.86, 10.11, 9.09, 25.67),
+    "RTFH pseudolinear": (0.18, 0.32, -41.60, 4.40, 3.88, 41.69),
+    "RTFH bootstrap": (1.10, 1.17, -41.95, 8.43, 8.06, 42.18),
+    "RTFH.BC pseudolinear": (8.16, 6.67, -3.84, 28.91, 26.52, 27.57),
+    "RTFH.BC bootstrap": (1.15, 1.15, -21.52, 8.15, 8.03, 22.30),
+    "RSTFH pseudolinear": (0.25, 0.25, -16.43, 2.32, 3.32, 16.50),
+    "RSTFH bootstrap": (1.21, 1.02, -16.71, 7.70, 8.11, 17.82),
+    "RSTFH.BC pseudolinear": (2.04, 2.66, -9.22, 11.79, 11.26, 17.94),
+    "RSTFH.BC bootstrap": (1.15, 0.90, -13.73, 7.64, 8.04, 15.23),
+}
+
+
+def both_bootstraps(results, rows, rng):
+    """Return the bootstrap MSPE without and with bias correction, from the same 100 refits.
+
+    The public `mspe` would refit for each of the two, and double this study's time.
+    """
+    request = results._request(rows, "reblup", False)
+    own, n = request.targets, len(rows)
+    request.targets = replace(
+        own,
+        x=np.tile(own.x, 2),
+        cell=np.tile(own.cell, 2),
+        observation=np.tile(own.observation, 2),
+        correction=np.repeat([np.inf, 1.0], n),
+    )
+    return run_bootstrap(
+        request.resampler(results._solution), 2 * n, False, reps=100, rng=rng
+    ).mspe.reshape(2, n)
+
+
+def estimate(name, frame, rng):
+    # A thousandth of a standard deviation is far below the Monte Carlo error.
+    results = warnholz.build(name, frame).fit(tol=1e-3)
+    rows, out = warnholz.current(frame), {}
+    # Correlated models are costly to refit, and 200 runs pin down their bootstrap well enough.
+    wanted = name == "FH" or rng.random() < 0.4
+    boots = both_bootstraps(results, rows, rng) if wanted else (np.nan, np.nan)
+    for suffix, boot in zip(("", ".BC"), boots, strict=True):
+        options = {"exog": rows, "bias_correction": bool(suffix)}
+        values = results.predict(**options).to_numpy()
+        for method in METHODS:
+            column = f"R{name}{suffix} {method}"
+            out[column] = values
+            out[f"{column}_mspe"] = (
+                boot if method == "bootstrap" else results.mspe(method, **options).to_numpy()
+            )
+    return rows[["area", "truth"]].assign(**out)
+
+
+def rows_of(study, name, var):
+    setup = (
+        warnholz.effects(name, var)
+        .compute_population(warnholz.observe)
+        .compute_aggregate(partial(estimate, name))
+    )
+    columns = [f"R{name}{suffix} {method}" for suffix in ("", ".BC") for method in METHODS]
+    clean = study.run(setup, f"{name} {var} clean").measures(columns)
+    dirty = study.run(setup.generate(warnholz.area_outliers()), f"{name} {var} outliers").measures(
+        columns
+    )
+    for column in columns:
+        tables = dict(
+            zip(GROUPS, (clean.loc[column], *warnholz.split(dirty.loc[column])), strict=True)
+        )
+        published = iter(PUBLISHED.get(column, ()) if var == 9 else ())
+        row = dict(zip(("Predictor", "MSPE"), column.split(), strict=True))
+        for title, measure in (("Bias", "rmspe_bias"), ("RRMSE", "rmspe_rel_rmse")):
+            for group, table in tables.items():
+                theirs = next(published, None)
+                row[f"{title}, {group}"] = percent(table[measure].median()) + (
+                    "" if theirs is None else f" ({theirs:.1f})"
+                )
+        yield row | {
+            f"Coverage, {group}": percent(table["coverage"].mean())
+            for group, table in tables.items()
+        }
+    print(
+        f"{name} {var}: Monte Carlo error of a bias, by area: "
+        f"{percent(dirty['rmspe_bias_se'].median())}",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    study = Study(__doc__, 500)
+    study.table("mspe_small_variance", list(rows_of(study, "FH", 2)))
+    study.table("mspe_table", [row for name in warnholz.MODELS for row in rows_of(study, name, 9)])
