@@ -7,6 +7,7 @@ import sys
 import tempfile
 from functools import cache, partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import statsmodels
@@ -143,6 +144,10 @@ def others():
         for n in (1, 2)
     )
     assert np.array_equal(one[1], two[1])
+    spatial = partial(w.area_estimates, **w.area_data(3_143), spatial=True)
+    limited = w.timed(spatial)[0]
+    with mock.patch("statsmodels_sae._threads._pools"):
+        free = w.timed(spatial)[0]
     script = (
         "import time, statsmodels.api; t = time.time(); import statsmodels_sae; "
         "print(time.time() - t)"
@@ -156,6 +161,10 @@ def others():
             "Measure": "Spatial bootstrap, 274 areas, 1,000 replicates, on 1 and on 2 workers",
             "Result": f"{duration(one[0])} and {duration(two[0])}: {one[0] / two[0]:.2f} times "
             "faster",
+        },
+        {
+            "Measure": "Spatial fit, 3,143 areas, with BLAS held to one thread and left alone",
+            "Result": f"{duration(limited)} and {duration(free)}",
         },
         {
             "Measure": "Import, after that of `statsmodels.api`",
