@@ -92,9 +92,11 @@ class PopulationMethods:
             reps : int
                 200 by default.
             rng : int or numpy.random.Generator
+                The seed.
             n_jobs : int
                 The number of joblib workers; -1 for all cores. The result does not depend on it.
             progress : bool
+                Whether to show a progress bar.
             generate : {"fit", "classical"}
                 Draw from this fit, or from the maximum likelihood fit, whose variances include
                 the outliers (Jiongo, Haziza and Duchesne).
