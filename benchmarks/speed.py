@@ -134,16 +134,11 @@ def compare():
 
 def others():
     data = w.area_data(274)
-    one, two = (
-        w.timed(
-            partial(
-                w.area_errors, **data, spatial=True, mspe="bootstrap", reps=1_000, rng=0, n_jobs=n
-            ),
-            most=1,
-        )
-        for n in (1, 2)
-    )
-    assert np.array_equal(one[1], two[1])
+    work = partial(w.area_errors, **data, spatial=True, mspe="bootstrap", reps=1_000, rng=0)
+    # In turns, so that a slow spell of the computer hits both alike.
+    runs = [w.timed(partial(work, n_jobs=n), most=1) for n in (1, 2) * 3]
+    assert np.array_equal(runs[0][1], runs[1][1])
+    one, two = np.median(np.reshape([run[0] for run in runs], (3, 2)), axis=0)
     spatial = partial(w.area_estimates, **w.area_data(3_143), spatial=True)
     limited = w.timed(spatial)[0]
     with mock.patch("statsmodels_sae._threads._pools"):
@@ -158,9 +153,9 @@ def others():
     return [
         {"Measure": "Hardware", "Result": hardware()},
         {
-            "Measure": "Spatial bootstrap, 274 areas, 1,000 replicates, on 1 and on 2 workers",
-            "Result": f"{duration(one[0])} and {duration(two[0])}: {one[0] / two[0]:.2f} times "
-            "faster",
+            "Measure": "Spatial bootstrap, 274 areas, 1,000 replicates, on 1 and on 2 workers; "
+            "median of 3",
+            "Result": f"{duration(one)} and {duration(two)}: {one / two:.2f} times faster",
         },
         {
             "Measure": "Spatial fit, 3,143 areas, with BLAS held to one thread and left alone",

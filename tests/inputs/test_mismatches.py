@@ -111,6 +111,7 @@ def test_a_bootstrap_of_simulated_estimates_is_reused_without_a_seed(census):
 
 
 def test_a_report_refuses_the_prediction_of_another_fit(areas, tmp_path):
+    pytest.importorskip("matplotlib")
     model = saf.rfh("y ~ x", areas, **KEYWORDS)
     other = survey.benchmark(model.fit("reml"), 60, weights=np.ones(40))
     with pytest.raises(ValueError, match="another fit"):
