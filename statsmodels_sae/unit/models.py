@@ -279,7 +279,7 @@ class RandomSlopesBHF(UnitModel):
     @cached_property
     def _structure(self) -> UnitStructure:  # type: ignore[override]
         rows, (groups, weights) = self._data(), self._grouped()
-        design = np.ascontiguousarray(self._sorted(rows.slopes).T)
+        design = self._sorted(rows.slopes).T
         return SlopesStructure(
             groups, design, rows.slopes_design.columns, rows.settings["correlated"], weights
         )
@@ -324,11 +324,6 @@ def _named_columns(exog_re: Any, exog: Any) -> dict[str, Any]:
     named = {}
     for j, column in enumerate(np.asarray(exog_re, dtype=float).reshape(len(exog_re), -1).T, 1):
         same = [name for name, values in known.items() if np.array_equal(values, column)]
-        named[
-            "const"
-            if (column == 1).all()
-            else same[0]
-            if same and same[0] not in named
-            else f"z{j}"
-        ] = column
+        name = same[0] if same and same[0] not in named else f"z{j}"
+        named["const" if (column == 1).all() else name] = column
     return named
