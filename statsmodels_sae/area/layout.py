@@ -10,6 +10,7 @@ import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import Structure
+from statsmodels_sae.covariance.cells import Cells
 from statsmodels_sae.covariance.diagonal import DiagonalStructure
 from statsmodels_sae.covariance.layered import LayeredStructure
 from statsmodels_sae.covariance.sar import Map
@@ -131,15 +132,17 @@ class Layout:
         sampling_var[own] = _floored(rows.sampling_var[sampled], rows.endog[sampled])
 
         self.structure: Structure
+        n_areas = max(len(rows.areas), int(area.max()) + 1)
         if time is None and area_map is None:
-            names = ["area_var"] if rows.groups is None else [f"area_var[{g}]" for g in rows.groups]
+            labels = None if rows.groups is None else tuple(f"{g}" for g in rows.groups)
             group = np.zeros(len(first), dtype=np.intp) if group is None else group[first]
             group[np.isin(area[first], rows.fixed)] = -1
-            self.structure = DiagonalStructure(sampling_var, group, names)
+            cells = Cells(sampling_var, area[first], n_areas, group=group, group_labels=labels)
+            self.structure = DiagonalStructure(cells)
         else:
-            n_areas = max(len(rows.areas), int(area.max()) + 1)
             periods = None if time is None else time[first]
-            self.structure = LayeredStructure(sampling_var, area[first], n_areas, periods, area_map)
+            cells = Cells(sampling_var, area[first], n_areas, periods, area_map)
+            self.structure = LayeredStructure(cells)
 
 
 def _floored(sampling_var: Array, y: Array) -> Array:

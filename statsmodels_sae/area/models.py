@@ -11,11 +11,12 @@ from scipy import sparse
 from statsmodels_sae._typing import Array
 from statsmodels_sae.area.layout import Layout
 from statsmodels_sae.area.results import AreaResults
-from statsmodels_sae.base.linear import DEFAULT_K, LinearModel, make_options
+from statsmodels_sae.base.linear import LinearModel, make_options
+from statsmodels_sae.checks import strict
 from statsmodels_sae.covariance.base import Structure
 from statsmodels_sae.covariance.sar import Map
-from statsmodels_sae.exceptions import strict
 from statsmodels_sae.inputs.areas import read_areas
+from statsmodels_sae.solvers.influence import DEFAULT_K
 
 _PARAMETERS = """endog : array_like
         The direct estimates. A row without one is an unsampled area: it is left out of the
@@ -133,7 +134,7 @@ class AreaModel(LinearModel):
         others = {"maxiter": maxiter, "tol": tol, "effects": effects, "effects_k": effects_k}
         options = make_options(method, self._methods, k, M, **others)
         rows = self._rows
-        if method == "moment" and (len(rows.fixed) or len(self._structure.names) > 1):
+        if method == "moment" and (len(rows.fixed) or len(self._structure.parameters) > 1):
             raise ValueError("method='moment' takes neither variance_groups nor fixed_areas.")
         if method == "adjusted_reml":
             counts = self._structure.by_group(np.ones(rows.nobs))  # type: ignore[attr-defined]

@@ -12,8 +12,8 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.area.layout import Layout, read_new_rows
 from statsmodels_sae.base.prediction import normal_interval
 from statsmodels_sae.base.request import Request, correction_constant, describe
-from statsmodels_sae.exceptions import check_choice, listing, warn
-from statsmodels_sae.inputs.scales import SCALES
+from statsmodels_sae.checks import check_choice
+from statsmodels_sae.exceptions import warn
 from statsmodels_sae.mspe.analytic import analytic_mspe
 from statsmodels_sae.mspe.area_bootstrap import AreaResampler
 from statsmodels_sae.mspe.bootstrap import Resampler
@@ -21,7 +21,10 @@ from statsmodels_sae.mspe.mixture import mixture_mspe
 from statsmodels_sae.mspe.pseudolinear import Pseudolinear
 from statsmodels_sae.mspe.targets import AreaFit, CellTargets
 from statsmodels_sae.solvers.fellner import one_step_effects
-from statsmodels_sae.solvers.linear import Solution, predict_effects
+from statsmodels_sae.solvers.linear import predict_effects
+from statsmodels_sae.solvers.solution import Solution
+from statsmodels_sae.transforms import SCALES
+from statsmodels_sae.wording import listing
 
 
 def _mapped_interval(name: str, centre: Array, mspe: Array, alpha: float) -> tuple[Array, Array]:

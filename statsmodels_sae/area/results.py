@@ -13,7 +13,7 @@ from statsmodels_sae.base.linear import LinearResults
 from statsmodels_sae.base.prediction import Prediction
 from statsmodels_sae.base.request import BOOTSTRAP_KEYWORDS
 from statsmodels_sae.base.results import kept
-from statsmodels_sae.exceptions import check_keywords, strict
+from statsmodels_sae.checks import check_keywords, strict
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
 
 _PREDICT_KEYWORDS = ("exog", "kind", "bias_correction")

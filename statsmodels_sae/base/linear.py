@@ -13,20 +13,17 @@ from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
 from statsmodels_sae.base.model import SmallAreaModel, read_start
 from statsmodels_sae.base.results import Note, SmallAreaResults, kept
+from statsmodels_sae.checks import check_choice, check_count, check_number
 from statsmodels_sae.covariance.base import Covariance, Structure
-from statsmodels_sae.exceptions import (
-    SmallAreaWarning,
-    check_choice,
-    check_count,
-    check_number,
-)
+from statsmodels_sae.exceptions import SmallAreaWarning
 from statsmodels_sae.replicates import progress_bar
 from statsmodels_sae.solvers import inference
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.equations import Equations, Point
-from statsmodels_sae.solvers.linear import Options, Solution, fit_linear, make_equations
-
-DEFAULT_K = 1.345
+from statsmodels_sae.solvers.influence import DEFAULT_K
+from statsmodels_sae.solvers.linear import fit_linear, make_equations
+from statsmodels_sae.solvers.options import Options
+from statsmodels_sae.solvers.solution import Solution
 
 
 def make_options(method: str, valid: tuple[str, ...], k: Any, M: Any, **others: Any) -> Options:
@@ -99,7 +96,9 @@ class LinearModel(SmallAreaModel):
                 bar.update()
 
             p = len(self._rows.names)
-            given = read_start(start_params, self._rows.names, list(self._structure.names))
+            given = read_start(
+                start_params, self._rows.names, [p.name for p in self._structure.parameters]
+            )
             start = (None, None) if given is None else (given[p:], given[:p])
             solution = self._solve(options, start, report if progress else None)
         return self._results_class(self, options, solution)._announce()
@@ -133,7 +132,7 @@ class LinearResults(SmallAreaResults):
         model, solution = self.model, self._solution
         x = model._basis.rows
         equations = make_equations(
-            model._structure, x, self._resid, self._options, solution.details
+            model._structure, x, self._resid, self._options, solution.divergence
         )
         with single_thread():
             return equations, equations.evaluate(solution.theta, np.zeros(len(x)))
@@ -152,7 +151,7 @@ class LinearResults(SmallAreaResults):
     @kept
     def _variances(self) -> tuple[list[str], Array]:
         structure = self.model._structure
-        return list(structure.names), structure.report(self._solution.theta)[0]
+        return [p.name for p in structure.parameters], structure.report(self._solution.theta)[0]
 
     @kept
     def _variance_cov(self) -> Array:

@@ -13,9 +13,11 @@ import patsy.builtins
 from statsmodels.base.model import Model
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.base import parameter_range
-from statsmodels_sae.exceptions import DataWarning, check_keywords, keywords_of, listing, warn
+from statsmodels_sae.checks import check_keywords, keywords_of
+from statsmodels_sae.exceptions import DataWarning, warn
 from statsmodels_sae.inputs.table import FormulaSource, Rows
+from statsmodels_sae.mspe.bootstrap import parameter_range
+from statsmodels_sae.wording import listing
 
 M = TypeVar("M", bound="SmallAreaModel")
 

@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels_sae._threads import single_thread
 from statsmodels_sae.base.prediction import Prediction
 from statsmodels_sae.base.request import BOOTSTRAP_KEYWORDS, Request
-from statsmodels_sae.exceptions import check_keywords, keywords_of
+from statsmodels_sae.checks import check_keywords, keywords_of
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import check_number, strict
+from statsmodels_sae.checks import check_number, strict
 
 #: From a significance level to the lower and the upper limits.
 Interval = Callable[[float], tuple[Array, Array]]

@@ -12,10 +12,11 @@ import pandas as pd
 from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
 from statsmodels_sae.base.prediction import Interval, Prediction
-from statsmodels_sae.exceptions import check_choice, check_keywords, check_number, listing
+from statsmodels_sae.checks import check_choice, check_keywords, check_number
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.mspe.bootstrap import BootstrapResults, Resampler, run_bootstrap
-from statsmodels_sae.solvers.linear import Solution
+from statsmodels_sae.solvers.solution import Solution
+from statsmodels_sae.wording import listing
 
 #: The most entries that a table of prediction weights may have.
 MAX_WEIGHTS = 120_000_000

@@ -21,7 +21,7 @@ from statsmodels_sae.base import files, state
 from statsmodels_sae.base.plotting import PlotMethods
 from statsmodels_sae.base.tables import SummaryMethods
 from statsmodels_sae.exceptions import BoundaryWarning, NoLikelihoodError, warn
-from statsmodels_sae.solvers.linear import Solution
+from statsmodels_sae.solvers.solution import Solution
 
 T = TypeVar("T")
 

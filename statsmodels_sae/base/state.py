@@ -26,10 +26,12 @@ _RECORDS = {
     "time_grid": "inputs.periods.TimeGrid",
     "area_rows": "inputs.areas.AreaRows",
     "unit_rows": "inputs.units.UnitRows",
-    "response_transform": "solvers.transform.ResponseTransform",
-    "options": "solvers.linear.Options",
-    "solution": "solvers.linear.Solution",
-    "binary_options": "solvers.logit.BinaryOptions",
+    "response_transform": "transforms.ResponseTransform",
+    "options": "solvers.options.Options",
+    "solution": "solvers.solution.Solution",
+    "transform_choice": "transforms.TransformChoice",
+    "divergence_tuning": "solvers.solution.DivergenceTuning",
+    "binary_options": "solvers.options.BinaryOptions",
 }
 _TAGS = {f"statsmodels_sae.{path}": tag for tag, path in _RECORDS.items()}
 
@@ -165,7 +167,9 @@ def decode(value: Any) -> Any:
         return _DECODERS[tag](*content)
     module, _, name = _RECORDS[tag].rpartition(".")
     record = getattr(importlib.import_module(f"statsmodels_sae.{module}"), name)
-    return record(**{field: decode(item) for field, item in content[0].items()})
+    fields = {field: decode(item) for field, item in content[0].items()}
+    details = fields.pop("details", {})
+    return record(**fields | details)
 
 
 def upgrade(state: dict[str, Any]) -> dict[str, Any]:

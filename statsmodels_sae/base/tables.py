@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae.base.summary import Block, Summary, Summary2, frame_block, number
-from statsmodels_sae.exceptions import check_number
+from statsmodels_sae.checks import check_number
 
 
 def _fixed(value: float) -> str:

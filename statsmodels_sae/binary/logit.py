@@ -16,15 +16,16 @@ from statsmodels_sae.base.model import SmallAreaModel, read_start
 from statsmodels_sae.base.results import kept
 from statsmodels_sae.binary.rates import Cells, Engine
 from statsmodels_sae.binary.results import BinaryResults
+from statsmodels_sae.checks import check_choice, check_count, check_number, strict
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.exceptions import check_choice, check_count, check_number, strict
 from statsmodels_sae.inputs.binary import check_effects, read_binary
 from statsmodels_sae.inputs.units import UnitRows
 from statsmodels_sae.replicates import root_seed
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.glmm import Mode, Nesting, Quadrature
-from statsmodels_sae.solvers.linear import Solution
-from statsmodels_sae.solvers.logit import BinaryOptions, LogitEquations, fit_logit
+from statsmodels_sae.solvers.logit import LogitEquations, fit_logit
+from statsmodels_sae.solvers.options import BinaryOptions
+from statsmodels_sae.solvers.solution import Solution
 
 #: Nodes an effect, without and with periods.
 _FIT_NODES, _PREDICT_NODES = (15, 7), (25, 11)

@@ -15,15 +15,15 @@ from statsmodels_sae.base.model import SmallAreaModel, read_start
 from statsmodels_sae.base.results import kept
 from statsmodels_sae.binary.rates import Engine
 from statsmodels_sae.binary.results import BinaryResults
-from statsmodels_sae.exceptions import check_choice, check_count, check_number, strict
+from statsmodels_sae.checks import check_choice, check_count, check_number, strict
 from statsmodels_sae.inputs.binary import read_binary
 from statsmodels_sae.inputs.units import UnitRows
 from statsmodels_sae.replicates import root_seed
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.linear import Solution
 from statsmodels_sae.solvers.links import LINKS, inverse_link
-from statsmodels_sae.solvers.logit import BinaryOptions
 from statsmodels_sae.solvers.median import MedianProblem, fit_median
+from statsmodels_sae.solvers.options import BinaryOptions
+from statsmodels_sae.solvers.solution import Solution
 
 
 class MedianEngine(Engine):

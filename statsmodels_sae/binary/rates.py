@@ -11,12 +11,12 @@ import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.base.request import Request, describe
-from statsmodels_sae.exceptions import check_choice
+from statsmodels_sae.checks import check_choice
 from statsmodels_sae.inputs.census import check_sizes, read_population
 from statsmodels_sae.inputs.columns import check_rows
 from statsmodels_sae.inputs.labels import locate_labels, plain_index
 from statsmodels_sae.mspe.bootstrap import Outcome, Resampler
-from statsmodels_sae.solvers.linear import Solution
+from statsmodels_sae.solvers.solution import Solution
 
 
 @dataclass(frozen=True)

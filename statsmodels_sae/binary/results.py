@@ -11,7 +11,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.base.population import PopulationMethods
 from statsmodels_sae.base.results import SmallAreaResults
 from statsmodels_sae.binary.rates import Engine, RateRequest
-from statsmodels_sae.exceptions import strict
+from statsmodels_sae.checks import strict
 
 
 class BinaryResults(PopulationMethods, SmallAreaResults):

@@ -8,15 +8,15 @@ vector and a stack of vectors alike.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.cells import Cells
+from statsmodels_sae.parameters import Kind, Parameter
 
-#: Correlations are kept this far inside (-1, 1), where the precision is still well conditioned.
-RHO_LIMIT = 0.999
 #: The number of floats in one block of probe vectors.
 BLOCK = 1_000_000
 #: The median of a squared standard normal variable.
@@ -30,37 +30,31 @@ class Structure(ABC):
 
     Attributes
     ----------
-    names : tuple of str
+    parameters : tuple of Parameter
         The variance parameters.
-    lower, upper : ndarray
-        Their bounds.
-    owner : ndarray of int
-        For a correlation, the position of the variance without which it has no meaning;
-        -1 for a variance.
-    positive : ndarray of bool
-        The variances that may approach zero but not reach it.
     area : ndarray of int
         The area of each observation.
-    coupled : ndarray of bool
-        The parameters of effects that are correlated between areas.
+    lower, upper, positive, coupled, owner : ndarray
+        Those fields of the parameters, as arrays; `owner` is -1 where there is none.
+    is_variance, is_correlation : ndarray of bool
+        The parameters of those kinds. The rest are covariances.
     """
 
-    def __init__(self, names: list[str], area: Array, n_areas: int, n_effects: int) -> None:
-        q = len(names)
-        self.names = tuple(names)
+    def __init__(
+        self, parameters: Sequence[Parameter], area: Array, n_areas: int, n_effects: int
+    ) -> None:
+        self.parameters = tuple(parameters)
         self.area = area
         self.nobs = len(area)
         self.n_areas = n_areas
         self.n_effects = n_effects
-        self.lower = np.zeros(q)
-        self.upper = np.full(q, np.inf)
-        self.owner = np.full(q, -1)
-        self.positive = np.zeros(q, dtype=bool)
-        self.coupled = np.zeros(q, dtype=bool)
-
-    def declare_correlation(self, position: int, owner: int, limit: float = RHO_LIMIT) -> None:
-        """Mark a parameter as a correlation of the effects whose variance is at `owner`."""
-        self.lower[position], self.upper[position], self.owner[position] = -limit, limit, owner
+        self.lower = np.array([p.lower for p in parameters])
+        self.upper = np.array([p.upper for p in parameters])
+        self.positive = np.array([p.positive for p in parameters])
+        self.coupled = np.array([p.coupled for p in parameters])
+        self.owner = np.array([-1 if p.owner is None else p.owner for p in parameters])
+        self.is_variance = np.array([p.kind is Kind.VARIANCE for p in parameters])
+        self.is_correlation = np.array([p.kind is Kind.CORRELATION for p in parameters])
 
     @abstractmethod
     def at(self, theta: Array) -> Covariance:
@@ -198,11 +192,42 @@ class Covariance(ABC):
         return (product + product.T) / 4
 
 
+class AreaStructure(Structure):
+    """A structure of direct estimates with known sampling variances.
+
+    Parameters
+    ----------
+    parameters : sequence of Parameter
+    cells : Cells
+    n_effects : int
+
+    Attributes
+    ----------
+    observed : slice or ndarray of int
+        The cells that have a direct estimate: the observations.
+    sampling_var : ndarray
+        By observation.
+    """
+
+    def __init__(self, parameters: Sequence[Parameter], cells: Cells, n_effects: int) -> None:
+        sampled = np.isfinite(cells.sampling_var)
+        self.cells = cells
+        self.observed: Array | slice = slice(None) if sampled.all() else np.flatnonzero(sampled)
+        self.sampling_var = cells.sampling_var[self.observed]
+        super().__init__(parameters, cells.area[self.observed], cells.n_areas, n_effects)
+
+    @abstractmethod
+    def at(self, theta: Array) -> AreaCovariance:
+        """Return the covariance at the given parameters."""
+
+
 class AreaCovariance(Covariance):
     """A covariance of direct estimates, whose *cells* are the rows to be predicted.
 
     The observations are the cells that have a direct estimate.
     """
+
+    structure: AreaStructure
 
     @abstractmethod
     def cell_effects(self, effects: Array) -> Array:
@@ -222,14 +247,6 @@ class AreaCovariance(Covariance):
 
     def derivatives(self, x: Array) -> Array:
         return self.spread(self.effect_derivatives(x))
-
-
-def parameter_range(name: str) -> tuple[float, float]:
-    """Return the values that a reported parameter can take, going by its name."""
-    if name in ("spatial_rho", "time_rho"):
-        return -1.0, 1.0
-    variance = name.startswith(("area_var", "time_var", "unit_var", "resid_var", "var("))
-    return 0.0 if variance else -np.inf, np.inf
 
 
 def excess_variance(resid: Array, known: Array) -> float:

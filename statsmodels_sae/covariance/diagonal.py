@@ -7,39 +7,32 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import (
     AreaCovariance,
-    Structure,
+    AreaStructure,
     WeightedSolver,
     excess_variance,
 )
+from statsmodels_sae.covariance.cells import Cells
+from statsmodels_sae.parameters import variance
 
 
-class DiagonalStructure(Structure):
-    """``V = diag(sampling_var + area_var[group])``.
+class DiagonalStructure(AreaStructure):
+    """``V = diag(sampling_var + area_var[group])``."""
 
-    Parameters
-    ----------
-    sampling_var : ndarray
-        By cell; infinite for a cell without a direct estimate.
-    group : ndarray of int
-        Each cell's variance parameter; -1 for a cell without a random effect.
-    names : list of str
-        The parameters' names.
-    """
-
-    def __init__(self, sampling_var: Array, group: Array, names: list[str]) -> None:
-        sampled = np.isfinite(sampling_var)
-        self.rows: Array | slice = slice(None) if sampled.all() else np.flatnonzero(sampled)
-        self.sampling_var = sampling_var[self.rows]
-        self.cell_group = group
-        self.group = group[self.rows]
-        n = len(self.group)
-        super().__init__(names, np.arange(n), n, len(group))
+    def __init__(self, cells: Cells) -> None:
+        n_cells = len(cells.area)
+        if cells.group_labels is None:
+            parameters = [variance("area_var")]
+        else:
+            parameters = [variance(f"area_var[{label}]") for label in cells.group_labels]
+        super().__init__(parameters, cells, n_effects=n_cells)
+        self.cell_group = np.zeros(n_cells, dtype=np.intp) if cells.group is None else cells.group
+        self.group = self.cell_group[self.observed]
 
     def at(self, theta: Array) -> DiagonalCovariance:
         return DiagonalCovariance(self, theta)
 
     def start(self, resid: Array) -> Array:
-        members = (self.group == g for g in range(len(self.names)))
+        members = (self.group == g for g in range(len(self.parameters)))
         return np.array([excess_variance(resid[m], self.sampling_var[m]) for m in members])
 
     def colours(self, exact: bool = True) -> Array:
@@ -47,7 +40,7 @@ class DiagonalStructure(Structure):
 
     def by_group(self, x: Array) -> Array:
         """Add up a vector by variance parameter."""
-        return np.bincount(self.group + 1, x, len(self.names) + 1)[1:]
+        return np.bincount(self.group + 1, x, len(self.parameters) + 1)[1:]
 
 
 class DiagonalCovariance(AreaCovariance):
@@ -58,14 +51,14 @@ class DiagonalCovariance(AreaCovariance):
     def __init__(self, structure: DiagonalStructure, theta: Array) -> None:
         self.structure, self.theta = structure, theta
         self.cell_var = np.append(theta, 0.0)[structure.cell_group]
-        self.area_var = self.cell_var[structure.rows]
+        self.area_var = self.cell_var[structure.observed]
         self.error_var = structure.sampling_var
         self.diagonal = self.area_var + self.error_var
 
     def _on_cells(self, x: Array, fill: Array | float = 0.0) -> Array:
         out = np.empty((*x.shape[:-1], self.structure.n_effects))
         out[...] = fill
-        out[..., self.structure.rows] = x
+        out[..., self.structure.observed] = x
         return out
 
     def solve(self, x: Array) -> Array:
@@ -97,7 +90,7 @@ class DiagonalCovariance(AreaCovariance):
         return np.stack([self._on_cells(a * (group == g)) for g in range(len(self.theta))])
 
     def spread(self, effects: Array) -> Array:
-        return effects[..., self.structure.rows]
+        return effects[..., self.structure.observed]
 
     def cell_effects(self, effects: Array) -> Array:
         return effects

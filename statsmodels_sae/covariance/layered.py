@@ -16,74 +16,51 @@ from statsmodels_sae.covariance.ar1 import AR1Field
 from statsmodels_sae.covariance.base import (
     BLOCK,
     AreaCovariance,
-    Structure,
+    AreaStructure,
     WeightedSolver,
     excess_variance,
 )
+from statsmodels_sae.covariance.cells import Cells
 from statsmodels_sae.covariance.field import IndependentField, Layer
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.covariance.sar import Map, SARField
+from statsmodels_sae.covariance.sar import SARField
+from statsmodels_sae.parameters import RHO_LIMIT, correlation, variance
 
 #: With a map and more rows than this, the Fisher information is estimated by random probes.
 EXACT_INFORMATION_ROWS = 1_500
 
 
-class LayeredStructure(Structure):
+class LayeredStructure(AreaStructure):
     """The spatial, temporal and spatio-temporal Fay-Herriot covariances (Warnholz 3.2).
 
     The effects are those of all areas, followed in a panel by those of all cells.
-
-    Parameters
-    ----------
-    sampling_var : ndarray
-        By cell; infinite for a cell without a direct estimate.
-    area : ndarray of int
-        By cell, in ascending order.
-    n_areas : int
-        The number of areas, including those without a cell.
-    time : ndarray of int, optional
-        By cell, ascending within each area.
-    area_map : Map, optional
     """
 
-    def __init__(
-        self,
-        sampling_var: Array,
-        area: Array,
-        n_areas: int,
-        time: Array | None = None,
-        area_map: Map | None = None,
-    ) -> None:
-        sampled = np.isfinite(sampling_var)
-        self.rows: Array | slice = slice(None) if sampled.all() else np.flatnonzero(sampled)
-        self.sampling_var = sampling_var[self.rows]
-        self.precision = 1 / sampling_var
-        self.cells = Groups(area, n_areas)
-        self.map, self.panel = area_map, time is not None
-        names = ["area_var"]
-        if area_map is not None:
-            names.append("spatial_rho")
-        if self.panel:
-            names += ["time_var", "time_rho"]
-        super().__init__(names, area[self.rows], n_areas, n_areas + self.panel * len(area))
-        if area_map is not None:
-            self.declare_correlation(1, owner=0)
-            self.coupled[:2] = True
+    def __init__(self, cells: Cells) -> None:
+        area, time = cells.area, cells.time
+        self.precision = 1 / cells.sampling_var
+        self.groups = Groups(area, cells.n_areas)
+        self.map, self.panel = cells.area_map, time is not None
+        parameters = [variance("area_var", coupled=self.map is not None)]
+        if self.map is not None:
+            parameters.append(correlation("spatial_rho", owner=0, coupled=True))
         if time is not None:
-            self.declare_correlation(-1, owner=len(names) - 2)
             lags = np.diff(time, prepend=0) * (np.diff(area, prepend=-1) == 0)
             self.lags, self.which = np.unique(lags, return_inverse=True)
-            seen = np.diff(time[self.rows])[np.diff(self.area) == 0]
-            if not (seen == 1).any():
-                # Without adjacent periods, V is flat in rho at zero and cannot show its sign.
-                self.lower[-1] = 0.05
+            sampled = np.isfinite(cells.sampling_var)
+            seen = np.diff(time[sampled])[np.diff(area[sampled]) == 0]
+            # Without adjacent periods, V is flat in rho at zero and cannot show its sign.
+            lower = -RHO_LIMIT if (seen == 1).any() else 0.05
+            owner = len(parameters)
+            parameters += [variance("time_var"), correlation("time_rho", owner, lower=lower)]
+        super().__init__(parameters, cells, cells.n_areas + self.panel * len(area))
 
     def at(self, theta: Array) -> LayeredCovariance:
         return LayeredCovariance(self, theta)
 
     def start(self, resid: Array) -> Array:
         total = excess_variance(resid, self.sampling_var)
-        theta = np.clip(np.zeros(len(self.names)), 6 * self.lower, self.upper)
+        theta = np.clip(np.zeros(len(self.parameters)), 6 * self.lower, self.upper)
         theta[0] = total
         if self.panel:
             same = np.diff(self.area) == 0
@@ -101,14 +78,14 @@ class LayeredStructure(Structure):
         return factors, slopes
 
     def colours(self, exact: bool = True) -> Array:
-        position, longest = self.cells.positions(), self.cells.counts.max()
+        position, longest = self.groups.positions(), self.groups.counts.max()
         if self.map is None:
             first = np.zeros(self.n_areas, dtype=np.intp)
         else:
             first = (np.arange(self.n_areas) if exact else self.map.colours) * (2 * longest + 1)
-        errors = self.cells.expand(first) + 1 + position
+        errors = self.groups.expand(first) + 1 + position
         series = [errors + longest] if self.panel else []
-        return np.concatenate([first, *series, errors[self.rows]])
+        return np.concatenate([first, *series, errors[self.observed]])
 
     def random_signs(self, count: int, seed: int = 0) -> Array:
         """Return innovation vectors of fixed random signs."""
@@ -129,7 +106,7 @@ class LayeredCovariance(AreaCovariance):
     def __init__(self, structure: LayeredStructure, theta: Array) -> None:
         self.structure, self.theta = structure, theta
         self.error_var = structure.sampling_var
-        cells = self._cells = structure.cells
+        cells = self._cells = structure.groups
         self._spatial = structure.map is not None
         self._series = None
         self._kept = np.ones(len(structure.precision))
@@ -146,13 +123,13 @@ class LayeredCovariance(AreaCovariance):
 
     @cached_property
     def diagonal(self) -> Array:  # type: ignore[override]
-        return self.error_var + self.marginal_var()[self.structure.rows]
+        return self.error_var + self.marginal_var()[self.structure.observed]
 
     def _stationary_var(self) -> float:
         return self.theta[-2] / (1 - self.theta[-1] ** 2) if self._series else 0.0
 
     def _on_cells(self, x: Array) -> Array:
-        rows = self.structure.rows
+        rows = self.structure.observed
         if isinstance(rows, slice):
             return x
         out = np.zeros((*x.shape[:-1], len(self._load)))
@@ -165,7 +142,7 @@ class LayeredCovariance(AreaCovariance):
         out = self._load * self._cells.expand(self._areas.residual(level))
         if self._series:
             out += self.structure.precision * self._series.residual(x - self._cells.expand(level))
-        return out[..., self.structure.rows]
+        return out[..., self.structure.observed]
 
     def area_traces(self) -> Array:
         parts = self._areas.traces(self._spatial)
@@ -207,7 +184,7 @@ class LayeredCovariance(AreaCovariance):
         return area + effects[..., m:] if self._series else area
 
     def spread(self, effects: Array) -> Array:
-        return self.cell_effects(effects)[..., self.structure.rows]
+        return self.cell_effects(effects)[..., self.structure.observed]
 
     def correlate(self, innovations: Array) -> Array:
         m = self._cells.size

@@ -12,6 +12,7 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import CHI2_MEDIAN, Covariance, Structure, WeightedSolver
 from statsmodels_sae.covariance.groups import Groups
+from statsmodels_sae.parameters import Parameter, variance
 
 
 class UnitStructure(Structure):
@@ -25,13 +26,15 @@ class UnitStructure(Structure):
         The precision weights; a single one where there are none.
     """
 
-    def __init__(self, names: list[str], groups: Groups, weights: Array | None, width: int) -> None:
-        super().__init__([*names, "unit_var"], groups.codes, groups.size, groups.size * width)
+    def __init__(
+        self, parameters: list[Parameter], groups: Groups, weights: Array | None, width: int
+    ) -> None:
+        unit_var = variance("unit_var", positive=True)
+        super().__init__([*parameters, unit_var], groups.codes, groups.size, groups.size * width)
         self.groups, self.width = groups, width
         self.weighted = weights is not None
         self.weights = np.ones(1) if weights is None else weights
         self.weight_sums = groups.sum(weights) if weights is not None else groups.counts * 1.0
-        self.positive[-1] = True
 
     @abstractmethod
     def loadings(self) -> Array:
@@ -69,7 +72,7 @@ class NestedStructure(UnitStructure):
     def __init__(
         self, groups: Groups, weights: Array | None = None, random: Array | None = None
     ) -> None:
-        super().__init__(["area_var"], groups, weights, 1)
+        super().__init__([variance("area_var")], groups, weights, 1)
         self.all_random = random is None
         self.random = np.ones(groups.size) if random is None else random * 1.0
 
@@ -106,28 +109,28 @@ class NestedCovariance(Covariance):
         self.error_var = theta[1] / structure.weights
         between = theta[0] if structure.all_random else self._groups.expand(self.area_var)
         self.diagonal = self.error_var + between
-        #: One minus the shrinkage factor.
-        self.kept = theta[1] / (theta[1] + self.area_var * structure.weight_sums)
+        #: The regression's weight in each area's best linear predictor.
+        self.one_minus_gamma = theta[1] / (theta[1] + self.area_var * structure.weight_sums)
 
     def _less_mean(self, x: Array, centre: Array) -> Array:
         out = self._groups.expand(centre)
         return np.subtract(x, out, out=out)
 
     def solve(self, x: Array) -> Array:
-        out = self._less_mean(x, (1 - self.kept) * self.structure.weighted_mean(x))
+        out = self._less_mean(x, (1 - self.one_minus_gamma) * self.structure.weighted_mean(x))
         out *= 1 / self.error_var
         return out
 
     def whiten(self, x: Array, centre: Array | None = None) -> Array:
         """Return ``V^-1/2 x``, with `centre` in place of the areas' means if it is given."""
         centre = self.structure.weighted_mean(x) if centre is None else centre
-        out = self._less_mean(x, (1 - np.sqrt(self.kept)) * centre)
+        out = self._less_mean(x, (1 - np.sqrt(self.one_minus_gamma)) * centre)
         out *= self.error_var**-0.5
         return out
 
     def whitened_sums(self, z: Array) -> Array:
         """Return ``1' V_i^-1/2' z_i`` by area."""
-        return np.sqrt(self.kept) * self._groups.sum(z * self.error_var**-0.5)
+        return np.sqrt(self.one_minus_gamma) * self._groups.sum(z * self.error_var**-0.5)
 
     def derivatives(self, x: Array) -> Array:
         between = self._groups.expand(self.structure.random * self._groups.sum(x))
@@ -141,14 +144,14 @@ class NestedCovariance(Covariance):
 
     def area_traces(self) -> Array:
         structure = self.structure
-        between = structure.random * structure.weight_sums * self.kept
-        return np.array([between, self._groups.counts - 1 + self.kept]) / self.theta[1]
+        between = structure.random * structure.weight_sums * self.one_minus_gamma
+        return np.array([between, self._groups.counts - 1 + self.one_minus_gamma]) / self.theta[1]
 
     def area_information(self) -> Array:
         """Return each area's part of the information, with the areas along the last axis."""
         between = self.area_traces()[0]
-        cross = between * self.kept / self.theta[1]
-        within = (self._groups.counts - 1 + self.kept**2) / self.theta[1] ** 2
+        cross = between * self.one_minus_gamma / self.theta[1]
+        within = (self._groups.counts - 1 + self.one_minus_gamma**2) / self.theta[1] ** 2
         return np.array([[between**2, cross], [cross, within]]) / 2
 
     def _information(self) -> Array:
@@ -157,7 +160,7 @@ class NestedCovariance(Covariance):
     def area_logdets(self) -> Array:
         """Return ``log |V_i|``."""
         errors = np.broadcast_to(np.log(self.error_var), self.structure.nobs)
-        return self._groups.sum(errors) - np.log(self.kept)
+        return self._groups.sum(errors) - np.log(self.one_minus_gamma)
 
     def logdet(self) -> float:
         return float(self.area_logdets().sum())

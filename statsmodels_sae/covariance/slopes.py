@@ -13,6 +13,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import Covariance, WeightedSolver
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.covariance.nested import UnitStructure
+from statsmodels_sae.parameters import Kind, Parameter, variance
 
 _LOADING_LIMIT = 1_000.0
 
@@ -40,11 +41,11 @@ class SlopesStructure(UnitStructure):
     ) -> None:
         m = len(terms)
         self.pairs = [(i, j) for j in range(m) for i in range(j + 1, m)] if correlated else []
-        names = [f"var({term})" for term in terms]
-        names += [f"cov({terms[j]}, {terms[i]})" for i, j in self.pairs]
-        super().__init__(names, groups, weights, m)
-        for k, (_, j) in enumerate(self.pairs):
-            self.declare_correlation(m + k, owner=j, limit=_LOADING_LIMIT)
+        parameters = [variance(f"var({term})") for term in terms]
+        for i, j in self.pairs:
+            name = f"cov({terms[j]}, {terms[i]})"
+            parameters.append(Parameter(name, Kind.COVARIANCE, -_LOADING_LIMIT, _LOADING_LIMIT, j))
+        super().__init__(parameters, groups, weights, m)
         # Contiguous, as after pickling, so that a worker's sums round as this process' do.
         self.design = design = np.ascontiguousarray(design)
         self.scales = np.sqrt(np.mean(design**2, axis=1))
@@ -115,7 +116,7 @@ class SlopesStructure(UnitStructure):
 
     def start(self, resid: Array) -> Array:
         between, within = self.start_variances(resid)
-        theta = np.zeros(len(self.names))
+        theta = np.zeros(len(self.parameters))
         theta[: self.width], theta[-1] = between / self.width, within
         return theta
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.spatial import Delaunay
 
 from statsmodels_sae import simulation as sim
-from statsmodels_sae.exceptions import check_count, strict
+from statsmodels_sae.checks import check_count, strict
 
 
 def _planar_map(areas: int, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[int, list[int]]]:

@@ -13,12 +13,14 @@ from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
 from statsmodels_sae.area.results import AreaResults
 from statsmodels_sae.binary.results import BinaryResults
+from statsmodels_sae.checks import check_count, strict
 from statsmodels_sae.diagnostics.scores import row_labels, unwrapped
-from statsmodels_sae.exceptions import check_count, listing, strict, warn
+from statsmodels_sae.exceptions import warn
 from statsmodels_sae.inputs.identification import check_rank
 from statsmodels_sae.replicates import root_seed, run_batches
 from statsmodels_sae.solvers.glmm import normal_nodes
 from statsmodels_sae.unit.indicators import Indicator
+from statsmodels_sae.wording import listing
 
 
 def _named(fits: Any) -> dict[Any, Any]:
@@ -124,7 +126,7 @@ def _held_out_units(fit: Any, out: Array) -> tuple[Array, bool]:
         + again.theta[-1] / (np.ones(rows.nobs) if rows.weights is None else rows.weights)
     )
     return Indicator("mean").expected(
-        rows.exog @ again.params, sd, again.details.get("transform")
+        rows.exog @ again.params, sd, again.transform
     ), again.converged
 
 

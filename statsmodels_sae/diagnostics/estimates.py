@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from statsmodels_sae.base.prediction import as_table
-from statsmodels_sae.exceptions import check_number, strict
+from statsmodels_sae.checks import check_number, strict
 
 THRESHOLDS = (1 / 6, 1 / 3)
 LABELS = ("publish", "caution", "suppress")

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.stats.multitest import multipletests
 
-from statsmodels_sae.exceptions import check_choice, check_number, strict
+from statsmodels_sae.checks import check_choice, check_number, strict
 
 #: The most observations in one area: its working covariance is a dense matrix.
 MAX_AREA_SIZE = 5_000

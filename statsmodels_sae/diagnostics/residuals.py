@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse, special, stats
 
 from statsmodels_sae.area.results import AreaResults
+from statsmodels_sae.checks import check_choice, check_number, strict
 from statsmodels_sae.covariance.nested import NestedCovariance
 from statsmodels_sae.diagnostics.scores import (
     area_scores,
@@ -17,7 +18,6 @@ from statsmodels_sae.diagnostics.scores import (
     row_labels,
     unwrapped,
 )
-from statsmodels_sae.exceptions import check_choice, check_number, strict
 from statsmodels_sae.inputs.neighbors import read_neighbors
 
 
@@ -148,7 +148,11 @@ def shrinkage(results: Any) -> pd.DataFrame:
             results.random_effects.to_numpy()[fitted],
         )
     elif isinstance(cov, NestedCovariance):
-        gamma, effects, area = 1 - cov.kept, results._solution.effects, np.arange(len(rows.areas))
+        gamma, effects, area = (
+            1 - cov.one_minus_gamma,
+            results._solution.effects,
+            np.arange(len(rows.areas)),
+        )
         index, distance = rows.areas, cov.structure.weighted_mean(results._resid)
     else:
         raise ValueError("Shrinkage factors exist for the area-level models and RobustBHF.")

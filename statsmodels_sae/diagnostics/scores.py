@@ -66,7 +66,7 @@ def effect_scores(results: Any) -> pd.Series:
         var = (cov.marginal_var() - cov.prediction_var())[results.model._layout.cell[fitted]]  # type: ignore[attr-defined]
         effects = effects.iloc[fitted]
     elif isinstance(results, LinearResults) and isinstance(results._cov, NestedCovariance):
-        var = results._cov.area_var * (1 - results._cov.kept)
+        var = results._cov.area_var * (1 - results._cov.one_minus_gamma)
     else:
         var = np.full(len(effects), effects.var() if effects.any() else 0.0)
     return (effects[var > 0] / np.sqrt(var[var > 0])).rename("effects")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from statsmodels_sae.checks import check_choice
 from statsmodels_sae.diagnostics.scores import effect_scores, residual_scores, row_labels, unwrapped
-from statsmodels_sae.exceptions import check_choice
 from statsmodels_sae.graphics.axes import GUIDE, MODEL, as_text, dots, name_areas, prepare
 
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae.base.prediction import as_table
-from statsmodels_sae.exceptions import listing, require
+from statsmodels_sae.exceptions import require
 from statsmodels_sae.graphics.axes import as_text, prepare
 from statsmodels_sae.inputs.columns import as_numbers, find_column, per_row
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels
+from statsmodels_sae.wording import listing
 
 
 def plot_map(

@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import check_choice, listing
+from statsmodels_sae.checks import check_choice
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, is_missing
 from statsmodels_sae.inputs.identification import check_area_variation, check_rank
 from statsmodels_sae.inputs.labels import encode_labels, locate_fixed_areas, plain_index
 from statsmodels_sae.inputs.neighbors import read_neighbors
 from statsmodels_sae.inputs.periods import TimeGrid, infer_grid
-from statsmodels_sae.inputs.scales import SCALES, to_model_scale
+from statsmodels_sae.inputs.scales import to_model_scale
 from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table
+from statsmodels_sae.transforms import SCALES
+from statsmodels_sae.wording import listing
 
 _SMOOTH = "`statsmodels_sae.survey.smooth_variances` can supply one."
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from statsmodels_sae.exceptions import listing
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.inputs.identification import check_area_variation, check_rank
 from statsmodels_sae.inputs.periods import infer_grid
@@ -15,6 +14,7 @@ from statsmodels_sae.inputs.table import read_table
 from statsmodels_sae.inputs.units import UnitRows, check_repeats, unit_rows
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.logit import SeparationError, logistic_regression
+from statsmodels_sae.wording import listing
 
 
 def read_binary(

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import listing
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, find_column
 from statsmodels_sae.inputs.design import Design
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, match_labels
 from statsmodels_sae.inputs.population import Population
 from statsmodels_sae.inputs.units import UnitRows
+from statsmodels_sae.wording import listing
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import listing, near_matches
+from statsmodels_sae.wording import listing, near_matches
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)
 _NUMBER_LIKE = re.compile(r"[(+\-\u2212$€£\s]*\.?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?[\s%$€£)-]*")

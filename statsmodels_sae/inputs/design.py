@@ -16,7 +16,6 @@ import pandas as pd
 import patsy
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import listing
 from statsmodels_sae.inputs.columns import (
     as_frame,
     as_numbers,
@@ -26,6 +25,7 @@ from statsmodels_sae.inputs.columns import (
 )
 from statsmodels_sae.inputs.formula import Usage, bare_name
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels
+from statsmodels_sae.wording import listing
 
 #: The most levels of a categorical covariate.
 MAX_LEVELS = 2_000

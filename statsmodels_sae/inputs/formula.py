@@ -15,7 +15,6 @@ import patsy
 import patsy.builtins
 from pandas.api import types
 
-from statsmodels_sae.exceptions import listing
 from statsmodels_sae.inputs.columns import (
     as_numbers,
     find_column,
@@ -24,6 +23,7 @@ from statsmodels_sae.inputs.columns import (
     per_row,
 )
 from statsmodels_sae.inputs.labels import check_spelling, plain_index
+from statsmodels_sae.wording import listing
 
 
 @dataclass

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import listing
-from statsmodels_sae.solvers.basis import triangular_factor
+from statsmodels_sae.linalg import triangular_factor
+from statsmodels_sae.wording import listing
 
 
 def check_rank(exog: Array, names: list[str], spare: int, unit: str) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import listing, near_matches
 from statsmodels_sae.inputs.columns import is_missing
+from statsmodels_sae.wording import listing, near_matches
 
 _WHOLE = re.compile(r"([+-]?\d+)(\.0*)?", re.A)
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import listing
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels
+from statsmodels_sae.wording import listing
 
 #: A gap this many times the usual one is taken for a typing error.
 TYPO_RATIO = 30

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import strict
+from statsmodels_sae.checks import strict
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_missing, per_row
 from statsmodels_sae.inputs.labels import encode_labels
 

@@ -10,11 +10,12 @@ import pandas as pd
 import patsy
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import check_choice, listing
+from statsmodels_sae.checks import check_choice
 from statsmodels_sae.inputs import formula as formulas
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_missing, per_row
 from statsmodels_sae.inputs.design import Design, check_finite, formula_error, learn_design
 from statsmodels_sae.inputs.identification import check_total_row
+from statsmodels_sae.wording import listing
 
 R = TypeVar("R", bound="Rows")
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import Covariance
+from statsmodels_sae.linalg import scaled_inverse
 from statsmodels_sae.mspe.targets import AreaFit, CellTargets, probed_variance
 from statsmodels_sae.solvers.equations import restricted_information
-from statsmodels_sae.solvers.inference import scaled_inverse
 
 #: With a map, ``g3`` is exact up to this many rows. Beyond, it is a small part of the MSPE.
 EXACT_ROWS = 1_500

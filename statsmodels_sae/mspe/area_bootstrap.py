@@ -17,7 +17,8 @@ from statsmodels_sae.mspe.targets import CellTargets
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.batch import fit_batch
 from statsmodels_sae.solvers.fellner import independent_effects
-from statsmodels_sae.solvers.linear import Options, fit_linear
+from statsmodels_sae.solvers.linear import fit_linear
+from statsmodels_sae.solvers.options import Options
 
 
 class AreaResampler(Resampler):
@@ -79,7 +80,7 @@ class AreaResampler(Resampler):
         )
         k = options.k[0] if options.effects_k is None else options.effects_k
         effects = np.zeros_like(true_effects)
-        effects[:, cov.structure.rows] = independent_effects(
+        effects[:, cov.structure.observed] = independent_effects(
             resid - change @ x, area_var[:, None], cov.error_var, k
         )
         errors = self._errors(true_effects, y, self.beta + change, effects)

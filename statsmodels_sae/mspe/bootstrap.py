@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.base import parameter_range
-from statsmodels_sae.exceptions import check_count, check_number, strict, warn
+from statsmodels_sae.checks import check_count, check_number, strict
+from statsmodels_sae.exceptions import warn
 from statsmodels_sae.replicates import replicate_rng, root_seed, run_batches
 
 #: The most errors, replicates times estimates, that are stored for intervals.
@@ -21,6 +21,14 @@ MAX_STORED = 250_000_000
 
 #: A replicate's prediction errors and its parameters, or the reason why it failed.
 Outcome = tuple[Array, Array] | str
+
+
+def parameter_range(name: str) -> tuple[float, float]:
+    """Return the values that a reported parameter can take, going by its name."""
+    if name in ("spatial_rho", "time_rho"):
+        return -1.0, 1.0
+    variance = name.startswith(("area_var", "time_var", "unit_var", "resid_var", "var("))
+    return 0.0 if variance else -np.inf, np.inf
 
 
 class Resampler(ABC):

@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import CHI2_MEDIAN
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.solvers.linear import Solution
+from statsmodels_sae.solvers.solution import Solution
 
 
 @dataclass(frozen=True)

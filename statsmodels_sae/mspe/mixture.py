@@ -143,7 +143,7 @@ def _leave_one_out(fit: AreaFit) -> tuple[Array, Array, Array]:
     The third array holds the part of each cell's covariates that those rows predict. The other
     rows are first cleaned, so that an outlier does not make its neighbours look outlying.
     """
-    cov, resid, rows = fit.cov, fit.resid, fit.cov.structure.rows  # type: ignore[attr-defined]
+    cov, resid, rows = fit.cov, fit.resid, fit.cov.structure.observed  # type: ignore[attr-defined]
     var = cov.prediction_var().copy()
     var[rows] /= np.maximum(1 - var[rows] / cov.error_var, 1e-14)
     total = var[rows] + cov.error_var
@@ -166,7 +166,7 @@ def mixture_mspe(fit: AreaFit, targets: CellTargets, beta_cov: Array) -> tuple[A
 
     `beta_cov` is the covariance of the coefficients on the basis.
     """
-    cov, sampled = fit.cov, fit.cov.structure.rows  # type: ignore[attr-defined]
+    cov, sampled = fit.cov, fit.cov.structure.observed  # type: ignore[attr-defined]
     mean, var, predicted_x = _leave_one_out(fit)
     total = var[sampled] + cov.error_var
 

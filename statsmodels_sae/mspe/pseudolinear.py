@@ -15,7 +15,7 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.mspe.targets import AreaFit, CellTargets, probed_variance
 from statsmodels_sae.solvers.fellner import fellner_weights
-from statsmodels_sae.solvers.linear import Options
+from statsmodels_sae.solvers.options import Options
 
 #: With a map, the MSPE is exact up to this many rows.
 EXACT_ROWS = 10_000

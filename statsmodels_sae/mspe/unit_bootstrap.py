@@ -13,9 +13,10 @@ from statsmodels_sae.covariance.nested import UnitStructure
 from statsmodels_sae.mspe.bootstrap import Outcome, Resampler
 from statsmodels_sae.mspe.means import MeanTargets
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.linear import Options, Solution
-from statsmodels_sae.solvers.transform import ResponseTransform
+from statsmodels_sae.solvers.options import Options
+from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.solvers.unit import fit_units
+from statsmodels_sae.transforms import ResponseTransform
 
 
 class Quantity(Protocol):
@@ -105,8 +106,8 @@ class UnitResampler(Resampler):
         cov = structure.at(source.theta)
         own, resid = cov.realize(rng.standard_normal(structure.n_effects + structure.nobs))
         y = self.basis.from_params @ source.params @ self.basis.rows + resid
-        if "transform" in source.details:
-            y = source.details["transform"].inverse(y)
+        if source.transform is not None:
+            y = source.transform.inverse(y)
         values, vectors = np.linalg.eigh(structure.effect_covariance(source.theta)[0])
         effects = (
             vectors * np.sqrt(values.clip(0)) @ rng.standard_normal((len(values), quantity.size))

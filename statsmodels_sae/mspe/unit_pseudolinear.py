@@ -14,8 +14,9 @@ from statsmodels_sae.covariance.nested import NestedCovariance
 from statsmodels_sae.mspe.means import MeanTargets
 from statsmodels_sae.solvers.equations import Equations, Point
 from statsmodels_sae.solvers.fellner import fellner_weights
-from statsmodels_sae.solvers.linear import Options, Solution
+from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.schoch import Schoch, decorrelated
+from statsmodels_sae.solvers.solution import Solution
 
 
 def _whiten_transposed(cov: NestedCovariance, values: Array, resid: Array, median: bool) -> Array:
@@ -25,7 +26,7 @@ def _whiten_transposed(cov: NestedCovariance, values: Array, resid: Array, media
     if median:
         share = np.bincount(np.concatenate(groups.middle_rows(resid)), minlength=len(resid)) / 2
     scaled = values * cov.error_var**-0.5
-    return scaled - share * groups.expand((1 - np.sqrt(cov.kept)) * groups.sum(scaled))
+    return scaled - share * groups.expand((1 - np.sqrt(cov.one_minus_gamma)) * groups.sum(scaled))
 
 
 class UnitPseudolinear:
@@ -61,7 +62,7 @@ class UnitPseudolinear:
         influence = options.effects_influence()
         if solution.closed_form:
             weights = influence.weight(decorrelated(cov, resid, median)) * cov.error_var**-0.5
-            factor = cov.area_var * np.sqrt(cov.kept / influence.moments.square)
+            factor = cov.area_var * np.sqrt(cov.one_minus_gamma / influence.moments.square)
             to_effect = _whiten_transposed(cov, groups.expand(factor) * weights, resid, median)
         else:
             errors, own = fellner_weights(cov, resid, solution.effects, influence)

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from statsmodels_sae.base.files import write_bytes
+from statsmodels_sae.checks import strict
 from statsmodels_sae.diagnostics.estimates import LABELS, THRESHOLDS
-from statsmodels_sae.exceptions import require, strict
+from statsmodels_sae.exceptions import require
 from statsmodels_sae.report.content import flattened, gather
 
 _MAX_ROWS = 1_048_575

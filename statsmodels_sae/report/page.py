@@ -14,8 +14,9 @@ import pandas as pd
 
 from statsmodels_sae import graphics
 from statsmodels_sae.base.files import write_bytes
+from statsmodels_sae.checks import strict
 from statsmodels_sae.diagnostics.estimates import LABELS, THRESHOLDS
-from statsmodels_sae.exceptions import require, strict
+from statsmodels_sae.exceptions import require
 from statsmodels_sae.report.content import Content, flattened, gather
 
 _STYLE = """

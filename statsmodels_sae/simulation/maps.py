@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from statsmodels_sae.exceptions import check_count
+from statsmodels_sae.checks import check_count
 
 
 def _grid(rows: int, columns: int, moves: list[tuple[int, int]]) -> dict[int, list[int]]:

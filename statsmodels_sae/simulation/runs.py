@@ -16,7 +16,8 @@ import pandas as pd
 
 from statsmodels_sae._threads import single_thread
 from statsmodels_sae.base.files import write_bytes
-from statsmodels_sae.exceptions import strict, warn
+from statsmodels_sae.checks import strict
+from statsmodels_sae.exceptions import warn
 from statsmodels_sae.replicates import replicate_rng, root_seed, run_batches
 from statsmodels_sae.simulation.measures import measure
 

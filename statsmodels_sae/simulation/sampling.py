@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import check_number
+from statsmodels_sae.checks import check_number
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, find_column
 
 Step = Callable[..., pd.DataFrame]

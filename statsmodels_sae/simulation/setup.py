@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae.exceptions import check_choice, check_count, strict
+from statsmodels_sae.checks import check_choice, check_count, strict
 from statsmodels_sae.inputs.columns import as_frame
 from statsmodels_sae.replicates import root_seed
 from statsmodels_sae.simulation.runs import Run, run_study, seeded

@@ -2,22 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import linalg
 
 from statsmodels_sae._typing import Array
-
-_CHUNK = 50_000
-
-
-def triangular_factor(exog: Array) -> Array:
-    """Return ``R`` of ``exog = Q R``, in chunks that fit the cache."""
-    parts: list[Any] = [
-        np.linalg.qr(exog[i : i + _CHUNK], mode="r") for i in range(0, len(exog), _CHUNK)
-    ]
-    return parts[0] if len(parts) == 1 else np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
+from statsmodels_sae.linalg import triangular_factor
 
 
 class Basis:

@@ -48,7 +48,7 @@ class Divergence(Equations):
         """Return ``V^-1 r``, each area's ``q``, its weight and its expected weight."""
         a = cov.solve(resid)
         q = self.structure.groups.sum(a * resid)
-        logdet = self._counts * np.log(cov.theta[1] / self.scale_var) - np.log(cov.kept)
+        logdet = self._counts * np.log(cov.theta[1] / self.scale_var) - np.log(cov.one_minus_gamma)
         expected = -self.gamma * logdet / 2
         actual = expected + (self._counts * np.log1p(self.gamma) - self.gamma * q) / 2
         top = max(expected.max(), actual.max())

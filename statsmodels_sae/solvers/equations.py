@@ -168,7 +168,7 @@ class AdjustedRestricted(Restricted):
 
     def __init__(self, structure: Structure, x: Array, y: Array) -> None:
         super().__init__(structure, x, y)
-        self.positive = np.ones(len(structure.names), dtype=bool)
+        self.positive = np.ones(len(structure.parameters), dtype=bool)
 
     def evaluate(self, theta: Array, beta: Array) -> Point:
         point = super().evaluate(theta, beta)

@@ -39,7 +39,7 @@ def fellner_effects(cov: Covariance, resid: Array, influence: Influence) -> Arra
     if influence.linear:
         return start
     if isinstance(influence, Huber) and isinstance(cov, DiagonalCovariance):
-        start[cov.structure.rows] = independent_effects(
+        start[cov.structure.observed] = independent_effects(
             resid, cov.area_var, cov.error_var, influence.k
         )
         return start

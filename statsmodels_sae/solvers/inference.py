@@ -3,21 +3,10 @@
 import numpy as np
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.linalg import scaled_inverse
 from statsmodels_sae.solvers.divergence import Divergence
 from statsmodels_sae.solvers.equations import Equations, Point
 from statsmodels_sae.solvers.schoch import Schoch
-
-
-def scaled_inverse(matrix: Array, free: Array) -> Array:
-    """Invert the free block of a matrix whose rows have very different units; zero elsewhere."""
-    free = free & (matrix.diagonal() != 0)
-    block = np.ix_(free, free)
-    scale = np.abs(matrix.diagonal()[free]) ** -0.5
-    scale = np.outer(scale, scale)
-    out = np.zeros_like(matrix)
-    if free.any():
-        out[block] = np.linalg.pinv(matrix[block] * scale) * scale
-    return out
 
 
 def coefficient_cov(equations: Equations, point: Point) -> Array:

@@ -12,6 +12,9 @@ from scipy import special
 
 from statsmodels_sae._typing import Array
 
+#: Huber's usual constant, which costs 5% of the efficiency on normal data.
+DEFAULT_K = 1.345
+
 
 class Moments(NamedTuple):
     """Expectations at a standard normal ``z``."""

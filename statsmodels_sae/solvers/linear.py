@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -17,93 +15,27 @@ from statsmodels_sae.solvers import schoch, start
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.divergence import Divergence, choose_gamma
 from statsmodels_sae.solvers.fellner import fellner_effects, one_step_effects
-from statsmodels_sae.solvers.influence import Huber, Influence, Norm
+from statsmodels_sae.solvers.influence import DEFAULT_K, Huber
+from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.roots import Root, find_root
+from statsmodels_sae.solvers.solution import DivergenceTuning, Solution
 
 _PILOT_UNITS = 20_000
 
 
-@dataclass(frozen=True)
-class Options:
-    """Everything that defines an estimator, so that a replicate can repeat the fit.
-
-    Attributes
-    ----------
-    k : tuple of float
-        Huber's constant for the coefficients, for `unit_var` and for the variance ratio.
-    norm : RobustNorm, optional
-        Takes the place of `k`.
-    gamma : float, optional
-        The power of the divergence; None chooses it from the data.
-    """
-
-    method: str
-    k: tuple[float, float, float] = (np.inf, np.inf, np.inf)
-    norm: Any = None
-    effects: str = "fellner"
-    effects_k: float | None = None
-    centering: str = "mean"
-    gamma: float | None = None
-    start: str = "huber"
-    seed: int = 0
-    tol: float = 1e-8
-    maxiter: int = 200
-
-    def influence(self, equation: int = 0) -> Influence:
-        """Return the influence function of one of the equations."""
-        return Huber(self.k[equation]) if self.norm is None else Norm(self.norm)
-
-    def effects_influence(self) -> Influence:
-        """Return the influence function that predicts the effects."""
-        return self.influence() if self.effects_k is None else Huber(self.effects_k)
-
-    @property
-    def likelihood(self) -> bool:
-        """Whether the equations are those of a classical estimator."""
-        if self.method == "dpd":
-            return self.gamma == 0
-        plain = self.norm is None and self.centering == "mean" and self.method != "mquantile"
-        return plain and bool(np.isinf(self.k).all())
-
-    @property
-    def choose_gamma(self) -> bool:
-        """Whether the power of the divergence comes from the data."""
-        return self.method == "dpd" and self.gamma is None
-
-
-@dataclass(frozen=True)
-class Solution:
-    """A fitted linear mixed model.
-
-    Attributes
-    ----------
-    history : ndarray
-        A row an iteration: `params`, `theta` and the largest standardised equation.
-    closed_form : bool
-        Whether the effects come from a closed form, by choice or for want of a solution.
-    details : dict
-        What only some methods find: `gamma`, `gamma_path`, `scale_var`, `pull`, `runaway`.
-    """
-
-    params: Array
-    theta: Array
-    effects: Array
-    converged: bool
-    at_boundary: Array
-    history: Array
-    closed_form: bool
-    details: dict[str, Any] = field(default_factory=dict)
-
-
 def make_equations(
-    structure: Structure, x: Array, y: Array, options: Options, details: dict[str, Any]
+    structure: Structure,
+    x: Array,
+    y: Array,
+    options: Options,
+    tuning: DivergenceTuning | None = None,
 ) -> eq.Equations:
     """Return the estimating equations that the options name."""
     if isinstance(structure, NestedStructure) and options.method == "schoch":
         influences = (options.influence(0), options.influence(1), options.influence(2))
         return schoch.Schoch(structure, x, y, influences, options.centering == "median")
-    if isinstance(structure, NestedStructure) and options.method == "dpd" and details["gamma"]:
-        return Divergence(structure, x, y, details["gamma"], details["scale_var"])
+    if isinstance(structure, NestedStructure) and tuning is not None and tuning.gamma:
+        return Divergence(structure, x, y, tuning.gamma, tuning.scale_var)
     classical = {"reml": eq.Restricted, "adjusted_reml": eq.AdjustedRestricted, "moment": eq.Moment}
     if options.method in classical:
         return classical[options.method](structure, x, y)
@@ -137,7 +69,7 @@ def _pilot_fit(structure: Structure, x: Array, y: Array, options: Options) -> Ro
     if counts.max() < 2 or np.linalg.eigvalsh(x @ x.T)[0] < 0.1 * len(y):
         return None  # these areas do not stand for all
     root = find_root(
-        make_equations(part, x, y, options, {}), *default_start(part, x, y, options), 1e-6, 20
+        make_equations(part, x, y, options), *default_start(part, x, y, options), 1e-6, 20
     )
     return root if root.converged else None
 
@@ -152,7 +84,7 @@ def _complete_start(
     params: Array | None,
 ) -> tuple[Array, Array]:
     """Fill in from the default start whatever the given one leaves open."""
-    given = np.full(len(structure.names), np.nan) if given is None else given
+    given = np.full(len(structure.parameters), np.nan) if given is None else given
     params = np.full(len(origin), np.nan) if params is None else params
     if np.isnan(given).any() or np.isnan(params).any():
         theta, beta = default_start(structure, basis.rows, y, options)
@@ -209,7 +141,7 @@ def fit_linear(
     # Working on least squares residuals keeps a large origin of y out of every difference.
     origin = basis.least_squares(y)
     y = y - origin @ x
-    details: dict[str, Any] = {}
+    tuning = None
     cold = theta is None or bool(np.isnan(theta).all())
     part = _pilot_fit(structure, x, y, options) if theta is None and params is None else None
     if part is None:
@@ -218,20 +150,24 @@ def fit_linear(
         theta, beta = part.point.theta, part.point.beta
     if options.method == "dpd" and isinstance(structure, NestedStructure):
         # The solved Huber fit, unlike its start, does not depend on the order of the rows.
-        huber = eq.SinhaRao(structure, x, y, Huber(1.345))
+        huber = eq.SinhaRao(structure, x, y, Huber(DEFAULT_K))
         pilot = find_root(huber, *default_start(structure, x, y, options), 1e-10, 100).point
-        details = {"gamma": options.gamma, "scale_var": float(pilot.theta[1])}
+        scale_var = float(pilot.theta[1])
         if cold and options.start != "lts":
             theta, beta = pilot.theta, pilot.beta
-        if options.choose_gamma:
-            path = choose_gamma(structure, x, y, theta, beta, details["scale_var"])
-            details.update(gamma=float(path[-1, 1]), gamma_path=path)
+        if options.gamma is None:
+            path = choose_gamma(structure, x, y, theta, beta, scale_var)
+            tuning = DivergenceTuning(float(path[-1, 1]), scale_var, path)
+        else:
+            tuning = DivergenceTuning(options.gamma, scale_var)
     elif cold and options.norm is not None and options.start != "lts":
         # A redescending norm has many roots; the wanted one lies next to Huber's.
-        pilot = find_root(eq.SinhaRao(structure, x, y, Huber(1.345)), theta, beta, 1e-4, 50).point
+        pilot = find_root(
+            eq.SinhaRao(structure, x, y, Huber(DEFAULT_K)), theta, beta, 1e-4, 50
+        ).point
         theta, beta = pilot.theta, pilot.beta
 
-    equations = make_equations(structure, x, y, options, details)
+    equations = make_equations(structure, x, y, options, tuning)
     if (zero := equations.positive & (theta <= 0)).any():
         theta = np.where(zero, structure.start(y - beta @ x), theta)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -239,11 +175,12 @@ def fit_linear(
         root = find_root(equations, theta, beta, options.tol, options.maxiter, report, slope)
     point, converged = root.point, root.converged
     resid = equations.resid(point.beta)
+    pull, runaway, effective_areas = 0.0, False, None
     if isinstance(point.cov, NestedCovariance) and options.method == "schoch":
-        details["pull"], details["runaway"] = schoch.pull(point.cov, resid)
-        converged = converged and not details["runaway"]
+        pull, runaway = schoch.pull(point.cov, resid)
+        converged = converged and not runaway
     if isinstance(equations, Divergence):
-        details["effective_areas"] = equations.effective_areas(point)
+        effective_areas = equations.effective_areas(point)
     effects, closed_form = predict_effects(point.cov, resid, options)
     history = root.history
     history[:, : len(x)] = (history[:, : len(x)] + origin) @ basis.to_params.T
@@ -255,5 +192,8 @@ def fit_linear(
         root.at_boundary,
         history,
         closed_form,
-        details,
+        tuning,
+        effective_areas,
+        pull,
+        runaway,
     )

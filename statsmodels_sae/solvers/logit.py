@@ -2,45 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.linalg import scaled_inverse
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.glmm import Mode, Nesting, Quadrature, normal_nodes
-from statsmodels_sae.solvers.inference import scaled_inverse
-from statsmodels_sae.solvers.linear import Solution
 from statsmodels_sae.solvers.newton import jacobian, solve_system
+from statsmodels_sae.solvers.options import BinaryOptions
+from statsmodels_sae.solvers.solution import Solution
 
 #: The score by a variance is a limit at zero, and is taken here.
 _NEARLY_ZERO = 1e-12
-
-
-@dataclass(frozen=True)
-class BinaryOptions:
-    """Everything that defines an estimator for a binary response.
-
-    Attributes
-    ----------
-    nodes : int
-        Quadrature nodes an effect.
-    draws : int, optional
-        Simulated effects of the moment method, or smoothing draws of a median estimator.
-    """
-
-    method: str
-    nodes: int = 1
-    draws: int | None = None
-    seed: int = 0
-    tol: float = 1e-8
-    maxiter: int = 200
-
-    @property
-    def likelihood(self) -> bool:
-        """Whether the estimator maximises an approximation of the likelihood."""
-        return self.method in ("quadrature", "laplace")
 
 
 class SeparationError(ValueError):

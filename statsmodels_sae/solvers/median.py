@@ -15,8 +15,9 @@ from scipy import linalg
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.linear import Solution
-from statsmodels_sae.solvers.logit import BinaryOptions, logistic_regression
+from statsmodels_sae.solvers.logit import logistic_regression
+from statsmodels_sae.solvers.options import BinaryOptions
+from statsmodels_sae.solvers.solution import Solution
 
 Link = Callable[[Array], tuple[Array, Array]]
 #: From the medians to the loss, and each unit's first and second derivative by its median.

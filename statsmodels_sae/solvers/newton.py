@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.solvers.inference import scaled_inverse
+from statsmodels_sae.linalg import scaled_inverse
 from statsmodels_sae.solvers.roots import ROUNDING_LEVEL
 
 #: From parameters to the equations, minus their approximate Jacobian, and their deviations.

@@ -9,7 +9,8 @@ from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.coefficients import weighted_product
 from statsmodels_sae.solvers.influence import Huber
-from statsmodels_sae.solvers.linear import Options, Solution
+from statsmodels_sae.solvers.options import Options
+from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.solvers.start import huber_regression, mad_scale
 
 #: The orders at which the regression is fitted to find each unit's own.
@@ -85,5 +86,5 @@ def fit_mquantile(groups: Groups, basis: Basis, y: Array, options: Options) -> S
         at_boundary=np.zeros(1, dtype=bool),
         history=history,
         closed_form=False,
-        details={"orders": orders},
+        orders=orders,
     )

@@ -88,7 +88,7 @@ class _Search:
         self.equations = equations
         self.structure = equations.structure
         self.slope = slope
-        self.slope_of = np.ones(len(self.structure.names), dtype=bool)
+        self.slope_of = np.ones(len(self.structure.parameters), dtype=bool)
         self.stretch = 1.0
 
     def visit(self, u: Array, near: _Iterate) -> _Iterate:

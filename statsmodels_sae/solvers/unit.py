@@ -10,9 +10,12 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.nested import UnitStructure
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.linear import Options, Solution, fit_linear
+from statsmodels_sae.solvers.linear import fit_linear
+from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.quantiles import fit_mquantile
-from statsmodels_sae.solvers.transform import ResponseTransform, estimate_transform
+from statsmodels_sae.solvers.solution import Solution
+from statsmodels_sae.solvers.transform import estimate_transform
+from statsmodels_sae.transforms import TransformChoice
 
 
 def fit_units(
@@ -20,7 +23,7 @@ def fit_units(
     basis: Basis,
     y: Array,
     options: Options,
-    transform: ResponseTransform | None,
+    transform: TransformChoice | None,
     start: tuple[Array | None, Array | None] = (None, None),
     report: Callable[[float], None] | None = None,
 ) -> Solution:
@@ -38,8 +41,6 @@ def fit_units(
         )
     fitted, at_end = estimate_transform(transform, structure, basis, y)
     # Starting values belong to one scale, and an estimated transform has its own.
-    start = start if fitted == transform else (None, None)
+    start = (None, None) if transform.is_open else start
     solution = fit_linear(structure, basis, fitted.forward(y), options, *start, report)
-    return replace(
-        solution, details=solution.details | {"transform": fitted, "transform_at_end": at_end}
-    )
+    return replace(solution, transform=fitted, transform_at_end=at_end)

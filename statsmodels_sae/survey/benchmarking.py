@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae.base.prediction import Prediction, as_prediction
-from statsmodels_sae.exceptions import check_choice, listing, strict, warn
+from statsmodels_sae.checks import check_choice, strict
+from statsmodels_sae.exceptions import warn
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
+from statsmodels_sae.wording import listing
 
 
 def _by_estimate(index: pd.Index, values: Any, role: str) -> pd.Series:

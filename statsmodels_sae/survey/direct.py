@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.checks import check_choice, strict
 from statsmodels_sae.covariance.base import CHI2_MEDIAN
-from statsmodels_sae.exceptions import DataWarning, check_choice, listing, strict, warn
+from statsmodels_sae.exceptions import DataWarning, warn
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_missing, per_row
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
 from statsmodels_sae.survey.design import SampleDesign, constant_within, cross
+from statsmodels_sae.wording import listing
 
 _OUTPUT = ("n", "estimate", "var", "se", "cv")
 

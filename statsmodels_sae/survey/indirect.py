@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from statsmodels_sae.exceptions import DataWarning, strict, warn
+from statsmodels_sae.checks import strict
+from statsmodels_sae.exceptions import DataWarning, warn
 from statsmodels_sae.inputs.census import read_population
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.inputs.identification import check_rank

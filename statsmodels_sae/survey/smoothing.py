@@ -10,12 +10,12 @@ import patsy
 from scipy import special
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import check_choice, strict
+from statsmodels_sae.checks import check_choice, strict
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, per_row
 from statsmodels_sae.inputs.identification import check_rank
 from statsmodels_sae.inputs.table import FormulaSource, read_table
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.linear import Options
+from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.quantiles import fit_quantile
 
 

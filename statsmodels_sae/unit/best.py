@@ -16,7 +16,7 @@ from statsmodels_sae.covariance.base import BLOCK
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.covariance.nested import NestedStructure
 from statsmodels_sae.inputs.census import Census
-from statsmodels_sae.solvers.linear import Solution
+from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.unit.indicators import Indicator
 
 
@@ -104,7 +104,7 @@ class BestPredictor:
         self, y: Array, solution: Solution, rng: np.random.Generator | None, progress: bool = False
     ) -> Array:
         cov, (area_var, unit_var) = self.structure.at(solution.theta), solution.theta
-        left = cov.area_var if self.synthetic else cov.area_var * cov.kept
+        left = cov.area_var if self.synthetic else cov.area_var * cov.one_minus_gamma
         unknown = self._place(left, area_var)
         mean = (
             self.exog @ solution.params
@@ -119,7 +119,7 @@ class BestPredictor:
                 areas = tqdm(areas, total=self.size, unit="area")
             return np.fromiter(areas, float)
         sd = np.sqrt(unknown[self.area] + unit_var * self.error_scale)
-        transform, expected = solution.details.get("transform"), np.empty(len(mean))
+        transform, expected = solution.transform, np.empty(len(mean))
         for first in range(0, len(mean), 50_000):
             part = slice(first, first + 50_000)
             expected[part] = self.indicator.expected(mean[part], sd[part], transform)
@@ -132,7 +132,7 @@ class BestPredictor:
                 self._simulate(y, self.counts, mean, np.zeros(self.size), source, 1, rng), float
             )
         sd = np.sqrt(source.theta[-1] * self.error_scale)
-        chance = self.indicator.expected(mean, sd, source.details.get("transform"))
+        chance = self.indicator.expected(mean, sd, source.transform)
         return self._mean_of(y, rng.binomial(self.counts, chance))
 
     def _simulate(
@@ -146,7 +146,7 @@ class BestPredictor:
         rng: np.random.Generator | None,
     ) -> Iterator[float]:
         """Yield each area's mean indicator over simulated populations, a few draws at a time."""
-        rng, transform = np.random.default_rng(rng), solution.details.get("transform")
+        rng, transform = np.random.default_rng(rng), solution.transform
         order = np.argsort(self.area, kind="stable")
         cells, sample = Groups(self.area[order], self.size), self.structure.groups
         own = self._place(np.arange(sample.size), -1).astype(np.intp)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import check_choice, check_number
-from statsmodels_sae.solvers.transform import ResponseTransform
+from statsmodels_sae.checks import check_choice, check_number
+from statsmodels_sae.transforms import ResponseTransform
 
 _FGT = {"poverty_rate": 0, "poverty_gap": 1, "poverty_severity": 2, "fgt0": 0, "fgt1": 1, "fgt2": 2}
 NAMES = ("mean", "total", *_FGT, "median", "quantile", "gini", "quintile_share")

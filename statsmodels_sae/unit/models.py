@@ -9,22 +9,24 @@ from typing import Any, ClassVar
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.base.linear import DEFAULT_K, LinearModel, make_options
+from statsmodels_sae.base.linear import LinearModel, make_options
+from statsmodels_sae.checks import check_choice, check_number, strict
 from statsmodels_sae.covariance.groups import Groups, sort_order
 from statsmodels_sae.covariance.nested import NestedStructure, UnitStructure
 from statsmodels_sae.covariance.slopes import SlopesStructure
-from statsmodels_sae.exceptions import check_choice, check_number, strict
 from statsmodels_sae.inputs.columns import as_frame, check_rows
 from statsmodels_sae.inputs.table import FormulaSource, array_frame
 from statsmodels_sae.inputs.units import read_units
 from statsmodels_sae.replicates import root_seed
-from statsmodels_sae.solvers.linear import Options, Solution
-from statsmodels_sae.solvers.transform import ResponseTransform
+from statsmodels_sae.solvers.influence import DEFAULT_K
+from statsmodels_sae.solvers.options import Options
+from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.solvers.unit import fit_units
+from statsmodels_sae.transforms import TransformChoice
 from statsmodels_sae.unit.results import SlopesResults, UnitResults
 
 
-def _read_transform(name: str | None, shift: Any, power: Any) -> ResponseTransform | None:
+def _read_transform(name: str | None, shift: Any, power: Any) -> TransformChoice | None:
     check_choice("transform", name, (None, "log", "shifted_log", "boxcox"))
     if (shift is not None and name is None) or (power is not None and name != "boxcox"):
         raise ValueError("shift goes with a transform, and power with transform='boxcox'.")
@@ -35,8 +37,8 @@ def _read_transform(name: str | None, shift: Any, power: Any) -> ResponseTransfo
     if power is not None and power != 0:
         power = check_number("power", power, 0, np.inf)
     if name == "boxcox":
-        return ResponseTransform(shift or 0.0, power)
-    return ResponseTransform(shift if name == "shifted_log" else shift or 0.0, 0.0)
+        return TransformChoice(shift or 0.0, power)
+    return TransformChoice(shift if name == "shifted_log" else shift or 0.0, 0.0)
 
 
 class UnitModel(LinearModel):

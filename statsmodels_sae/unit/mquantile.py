@@ -11,12 +11,13 @@ import pandas as pd
 
 from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
-from statsmodels_sae.base.linear import DEFAULT_K, make_options
+from statsmodels_sae.base.linear import make_options
 from statsmodels_sae.base.results import SmallAreaResults, kept
-from statsmodels_sae.exceptions import strict
+from statsmodels_sae.checks import strict
 from statsmodels_sae.inputs.units import read_units
-from statsmodels_sae.solvers.influence import Huber
-from statsmodels_sae.solvers.linear import Options, Solution
+from statsmodels_sae.solvers.influence import DEFAULT_K, Huber
+from statsmodels_sae.solvers.options import Options
+from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.unit.models import UnitModel
 from statsmodels_sae.unit.results import MeanMethods
 
@@ -82,9 +83,7 @@ class MQuantileResults(MeanMethods, SmallAreaResults):
     @property
     def area_quantiles(self) -> pd.Series:
         """Each sampled area's order: the mean of the orders of the surfaces through its units."""
-        return pd.Series(
-            self._solution.details["orders"], self.model._rows.areas, name="order", copy=True
-        )
+        return pd.Series(self._solution.orders, self.model._rows.areas, name="order", copy=True)
 
     @property
     def area_params(self) -> pd.DataFrame:

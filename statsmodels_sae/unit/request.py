@@ -10,8 +10,9 @@ import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.base.request import Request, correction_constant, describe
+from statsmodels_sae.checks import check_choice, check_count
 from statsmodels_sae.covariance.nested import NestedStructure
-from statsmodels_sae.exceptions import check_choice, check_count, warn
+from statsmodels_sae.exceptions import warn
 from statsmodels_sae.inputs.census import Census, check_sizes, read_population
 from statsmodels_sae.inputs.columns import check_rows
 from statsmodels_sae.mspe.bootstrap import Resampler
@@ -20,7 +21,7 @@ from statsmodels_sae.mspe.unit_analytic import unit_analytic_mspe
 from statsmodels_sae.mspe.unit_bootstrap import Means, Quantity, UnitResampler
 from statsmodels_sae.mspe.unit_pseudolinear import UnitPseudolinear
 from statsmodels_sae.replicates import root_seed
-from statsmodels_sae.solvers.linear import Solution
+from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.unit.best import BestPredictor, unsampled_counts
 from statsmodels_sae.unit.indicators import Indicator, read_indicator
 
@@ -84,9 +85,7 @@ class UnitRequest(Request):
                 "the response as it is, and pass `transform=` to the model."
             )
         self.what = describe(kind, correction, indicator=indicator, poverty_line=poverty_line, q=q)
-        self.linear = (
-            indicator in ("mean", "total") and "transform" not in results._solution.details
-        )
+        self.linear = indicator in ("mean", "total") and results._solution.transform is None
         census = self.census = read_population(population, rows, means=self.linear)
         self.index = census.areas
         self.factor: Array = np.ones(1)

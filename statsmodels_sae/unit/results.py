@@ -16,8 +16,9 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.base.linear import LinearResults
 from statsmodels_sae.base.population import PopulationMethods
 from statsmodels_sae.base.results import Note, kept
+from statsmodels_sae.checks import strict
 from statsmodels_sae.covariance.slopes import SlopesStructure
-from statsmodels_sae.exceptions import BoundaryWarning, SmallAreaWarning, strict
+from statsmodels_sae.exceptions import BoundaryWarning, SmallAreaWarning
 from statsmodels_sae.solvers.inference import covariance_score_test
 from statsmodels_sae.solvers.linear import fit_linear
 from statsmodels_sae.unit.request import UnitRequest
@@ -125,57 +126,57 @@ class UnitResults(MeanMethods, LinearResults):
 
     @cached_property
     def _y(self) -> Array:
-        y, transform = super()._y, self._solution.details.get("transform")
+        y, transform = super()._y, self._solution.transform
         return y if transform is None else transform.forward(y)
 
     @kept
     def _loglike(self) -> float | None:
-        value, transform = self._gaussian_loglike(), self._solution.details.get("transform")
+        value, transform = self._gaussian_loglike(), self._solution.transform
         if value is None or transform is None:
             return value
         return value + transform.log_jacobian(self.model.endog)
 
     def _n_parameters(self) -> int:
         given = self.model._rows.settings.get("transform")
-        return super()._n_parameters() + (given != self._solution.details.get("transform"))
+        return super()._n_parameters() + (given is not None and given.is_open)
 
     def _facts(self) -> list[tuple[str, Any]]:
-        counts, details = self._sums()["count"], self._solution.details
+        counts, details = self._sums()["count"], self._solution
         facts = [
             ("No. Areas:", len(counts)),
             ("Units an Area:", f"{counts.min():.0f} to {counts.max():.0f}"),
         ]
-        facts += [("Gamma:", f"{details['gamma']:g}")] if "gamma" in details else []
+        facts += [("Gamma:", f"{self.gamma:g}")] if self.gamma is not None else []
         facts += [("Centering:", "median")] * (self._options.centering == "median")
-        if "transform" in details:
-            facts.append(("Transform:", "Box-Cox" if details["transform"].power else "log"))
+        if details.transform is not None:
+            facts.append(("Transform:", "Box-Cox" if details.transform.power else "log"))
             facts += [(f"{k.title()}:", f"{v:.6g}") for k, v in self.transform_params.items() if v]
         return [*facts, *super()._facts()]
 
     def _notes(self) -> list[Note]:
-        notes, details = super()._notes(), self._solution.details
+        notes, details = super()._notes(), self._solution
         remedy = "Use method='huber', which is not pulled."
         remedy += " centering='median' also stops a run-away." * (self._options.centering == "mean")
-        if details.get("runaway"):
+        if details.runaway:
             text = (
                 "The fit has run away and did not converge: one-sided outliers have pushed it far "
                 f"from the data. {remedy}"
             )
             notes = [Note(text, ConvergenceWarning), *notes[1:]]
-        elif details.get("pull", 0.0) > _PULLED:
+        elif details.pull > _PULLED:
             text = (
-                f"One-sided outliers have pulled this fit {details['pull']:.1f} standard errors "
+                f"One-sided outliers have pulled this fit {details.pull:.1f} standard errors "
                 f"away from the areas' centre, which also inflates area_var. {remedy}"
             )
             notes.append(Note(text, SmallAreaWarning))
         n_areas = len(self.model._rows.areas)
-        if details.get("effective_areas", np.inf) < n_areas / 3:
+        if (details.effective_areas or np.inf) < n_areas / 3:
             text = (
-                f"Few areas carry this fit: in effect {details['effective_areas']:.1f} of "
+                f"Few areas carry this fit: in effect {details.effective_areas:.1f} of "
                 f"{n_areas}. Large areas need a smaller gamma; or use method='huber'."
             )
             notes.append(Note(text, SmallAreaWarning))
-        if details.get("transform_at_end"):
+        if details.transform_at_end:
             text = (
                 "The transform's parameter is at an end of its range; another transform may suit "
                 "better."
@@ -194,18 +195,18 @@ class UnitResults(MeanMethods, LinearResults):
     @property
     def transform_params(self) -> pd.Series:
         """The ``shift`` and the ``power`` of the response's transform; empty without one."""
-        transform = self._solution.details.get("transform")
+        transform = self._solution.transform
         return pd.Series({} if transform is None else vars(transform), dtype=float)
 
     @property
     def gamma(self) -> float | None:
         """The power of a density power divergence fit, given or chosen."""
-        return self._solution.details.get("gamma")
+        return self._solution.divergence and self._solution.divergence.gamma
 
     @property
     def gamma_path(self) -> pd.DataFrame | None:
         """After ``gamma="auto"``: each round's ``pilot``, its winning ``gamma`` and its ``mse``."""
-        path = self._solution.details.get("gamma_path")
+        path = self._solution.divergence and self._solution.divergence.path
         return (
             None
             if path is None

@@ -6,6 +6,7 @@ from numpy.linalg import inv
 from scipy import sparse
 
 from statsmodels_sae.covariance.base import AreaCovariance
+from statsmodels_sae.covariance.cells import Cells
 from statsmodels_sae.covariance.diagonal import DiagonalStructure
 from statsmodels_sae.covariance.groups import Groups, sort_order
 from statsmodels_sae.covariance.layered import LayeredStructure
@@ -38,7 +39,7 @@ def layered(rng, n_areas, spatial, panel):
         *[1.3, rng.uniform(-0.9, 0.9)] * panel,
     ]
     return (
-        LayeredStructure(var, area, n_areas, time, area_map),
+        LayeredStructure(Cells(var, area, n_areas, time, area_map)),
         *dense.area_level(area, var, n_areas, time, weights),
         theta,
     )
@@ -53,7 +54,12 @@ def diagonal(rng):
     model = dense.Dense(
         np.eye(30)[sampled], lambda t: (np.diag(np.append(t, 0)[group]), var[sampled])
     )
-    return DiagonalStructure(var, group, ["a", "b", "c"]), model, np.eye(30), rng.uniform(0.5, 3, 3)
+    return (
+        DiagonalStructure(Cells(var, np.arange(30), 30, group=group, group_labels=("a", "b", "c"))),
+        model,
+        np.eye(30),
+        rng.uniform(0.5, 3, 3),
+    )
 
 
 def units(rng, kind):
@@ -81,7 +87,7 @@ def units(rng, kind):
         structure,
         dense.unit_level(area, weights, design, matrix),
         None,
-        rng.uniform(0.3, 2, len(structure.names)),
+        rng.uniform(0.3, 2, len(structure.parameters)),
     )
 
 

@@ -1,0 +1,31 @@
+"""Small pieces of linear algebra that every layer may use."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from statsmodels_sae._typing import Array
+
+#: The rows that are factorised at a time, so that they fit the cache.
+_QR_ROWS = 50_000
+
+
+def triangular_factor(exog: Array) -> Array:
+    """Return ``R`` of ``exog = Q R``."""
+    chunks = (exog[first : first + _QR_ROWS] for first in range(0, len(exog), _QR_ROWS))
+    factors = [np.asarray(np.linalg.qr(chunk, mode="r")) for chunk in chunks]
+    if len(factors) == 1:
+        return factors[0]
+    return np.asarray(np.linalg.qr(np.vstack(factors), mode="r"))
+
+
+def scaled_inverse(matrix: Array, free: Array) -> Array:
+    """Invert the free block of a matrix whose rows have very different units; zero elsewhere."""
+    free = free & (matrix.diagonal() != 0)
+    block = np.ix_(free, free)
+    scale = np.abs(matrix.diagonal()[free]) ** -0.5
+    scale = np.outer(scale, scale)
+    out = np.zeros_like(matrix)
+    if free.any():
+        out[block] = np.linalg.pinv(matrix[block] * scale) * scale
+    return out

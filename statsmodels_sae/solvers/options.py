@@ -1,0 +1,78 @@
+"""What defines an estimator."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from statsmodels.robust.norms import RobustNorm
+
+from statsmodels_sae.solvers.influence import Huber, Influence, Norm
+
+
+@dataclass(frozen=True)
+class Options:
+    """Everything that defines an estimator, so that a replicate can repeat the fit.
+
+    Attributes
+    ----------
+    k : tuple of float
+        Huber's constant for the coefficients, for `unit_var` and for the variance ratio.
+    norm : RobustNorm, optional
+        Takes the place of `k`.
+    gamma : float, optional
+        The power of the divergence; None chooses it from the data.
+    """
+
+    method: str
+    k: tuple[float, float, float] = (np.inf, np.inf, np.inf)
+    norm: RobustNorm | None = None
+    effects: str = "fellner"
+    effects_k: float | None = None
+    centering: str = "mean"
+    gamma: float | None = None
+    start: str = "huber"
+    seed: int = 0
+    tol: float = 1e-8
+    maxiter: int = 200
+
+    def influence(self, equation: int = 0) -> Influence:
+        """Return the influence function of one of the equations."""
+        return Huber(self.k[equation]) if self.norm is None else Norm(self.norm)
+
+    def effects_influence(self) -> Influence:
+        """Return the influence function that predicts the effects."""
+        return self.influence() if self.effects_k is None else Huber(self.effects_k)
+
+    @property
+    def likelihood(self) -> bool:
+        """Whether the equations are those of a classical estimator."""
+        if self.method == "dpd":
+            return self.gamma == 0
+        plain = self.norm is None and self.centering == "mean" and self.method != "mquantile"
+        return plain and bool(np.isinf(self.k).all())
+
+
+@dataclass(frozen=True)
+class BinaryOptions:
+    """Everything that defines an estimator for a binary response.
+
+    Attributes
+    ----------
+    nodes : int
+        Quadrature nodes an effect.
+    draws : int, optional
+        Simulated effects of the moment method, or smoothing draws of a median estimator.
+    """
+
+    method: str
+    nodes: int = 1
+    draws: int | None = None
+    seed: int = 0
+    tol: float = 1e-8
+    maxiter: int = 200
+
+    @property
+    def likelihood(self) -> bool:
+        """Whether the estimator maximises an approximation of the likelihood."""
+        return self.method in ("quadrature", "laplace")

@@ -1,0 +1,36 @@
+"""Show a user's values in a message."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+import numpy as np
+
+#: Near matches are sought for this many values, among this many known labels.
+_SUGGESTIONS = 3
+_SEARCHED_LABELS = 20_000
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    return value.item() if isinstance(value, np.number | np.str_ | np.bool_) else value
+
+
+def listing(values: Iterable[object], most: int = 5) -> str:
+    """Show the first few distinct values, and how many more there are."""
+    distinct = list(dict.fromkeys(values))
+    text = ", ".join(repr(_plain(value)) for value in distinct[:most])
+    return text if len(distinct) <= most else f"{text} and {len(distinct) - most:,} more"
+
+
+def near_matches(values: Iterable[object], known: Iterable[object]) -> str:
+    """Suggest known labels that resemble the first few values; empty if none does."""
+    spelled = {str(label).casefold(): label for label in list(known)[:_SEARCHED_LABELS]}
+    pairs = [
+        f"{_plain(spelled[match])!r} for {_plain(value)!r}"
+        for value in list(values)[:_SUGGESTIONS]
+        for match in difflib.get_close_matches(str(value).casefold(), spelled, n=1)
+    ]
+    return f" Near matches: {', '.join(pairs)}." if pairs else ""
