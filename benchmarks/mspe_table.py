@@ -1,13 +1,16 @@
 """Warnholz's table 6.1, with the mixture MSPE, coverage, and the plain model at variance 2."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from benchmarks import warnholz
 from benchmarks.common import Study, percent
-from statsmodels_sae.mspe.bootstrap import run_bootstrap
+from statsmodels_sae.predictors.cells import CellPredictor
+from statsmodels_sae.predictors.reblup import Reblup
+from statsmodels_sae.predictors.registry import AREA_PREDICTORS
 
 METHODS = ("pseudolinear", "bootstrap", "mixture")
 GROUPS = ("clean", "regular", "outlying")
@@ -32,23 +35,26 @@ PUBLISHED = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class WithAndWithoutCorrection(CellPredictor):
+    """The REBLUP of the first half of the targets, and the bias-corrected one of the second."""
+
+    def predict(self, fit, rng):
+        plain = Reblup(self.targets)
+        first_half = np.arange(self.targets.size) < self.targets.size / 2
+        corrected = plain.bias_corrected(None)
+        return np.where(first_half, plain.predict(fit, rng), corrected.predict(fit, rng))
+
+
 def both_bootstraps(results, rows, rng):
     """Return the bootstrap MSPE without and with bias correction, from the same 100 refits.
 
-    The public `mspe` would refit for each of the two, and double this study's time.
+    Two calls of `mspe` would refit for each of the two, and double this study's time.
     """
-    request = results._request(rows, "reblup", False)
-    own, n = request.targets, len(rows)
-    request.targets = replace(
-        own,
-        x=np.tile(own.x, 2),
-        cell=np.tile(own.cell, 2),
-        observation=np.tile(own.observation, 2),
-        correction=np.repeat([np.inf, 1.0], n),
-    )
-    return run_bootstrap(
-        request.resampler(results._solution), 2 * n, False, reps=100, rng=rng
-    ).mspe.reshape(2, n)
+    AREA_PREDICTORS["both"] = WithAndWithoutCorrection
+    twice = pd.concat([rows, rows])
+    mspe = results.mspe("bootstrap", exog=twice, kind="both", reps=100, rng=rng)
+    return mspe.to_numpy().reshape(2, len(rows))
 
 
 def estimate(name, frame, rng):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from statsmodels_sae.area.models import (
     RobustFayHerriot,
@@ -11,14 +12,15 @@ from statsmodels_sae.area.models import (
     RobustSTFH,
     RobustTemporalFH,
 )
-from statsmodels_sae.base import results as _results
-from statsmodels_sae.base.files import load
+from statsmodels_sae.base.results import load
 from statsmodels_sae.binary.logit import LogitBHF
 from statsmodels_sae.binary.median import MedianLogit
 from statsmodels_sae.exceptions import BoundaryWarning, DataWarning, SmallAreaWarning
 from statsmodels_sae.inputs.population import Population
-from statsmodels_sae.unit.models import RandomSlopesBHF, RobustBHF
+from statsmodels_sae.storage.state import restore as _restore  # noqa: F401  (saved files name it)
+from statsmodels_sae.unit.models import RobustBHF
 from statsmodels_sae.unit.mquantile import MQuantile
+from statsmodels_sae.unit.slopes import RandomSlopesBHF
 
 if TYPE_CHECKING:
     from statsmodels_sae import datasets, diagnostics, graphics, report, simulation, survey
@@ -48,13 +50,8 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     # The subpackages load on first use, which keeps the import quick.
     if name in __all__:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def _restore(state: dict[str, Any], wrapped: bool = True) -> Any:
-    """Rebuild saved results. Every saved file names this function, so it can never move."""
-    return _results.restore(state, wrapped)

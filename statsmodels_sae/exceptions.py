@@ -27,6 +27,10 @@ class KeywordError(TypeError, ValueError):
     """An unknown keyword: a `TypeError` to Python, and a `ValueError` like all bad input."""
 
 
+class UnusedOptionError(ValueError):
+    """A bootstrap's option was given to an error estimator that is none."""
+
+
 class NoLikelihoodError(NotImplementedError, AttributeError):
     """A robust fit was asked for its likelihood; `hasattr` reads this as absence."""
 

@@ -8,8 +8,8 @@ import inspect
 import json
 from pathlib import Path
 
-from statsmodels_sae.base.prediction import Prediction
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
+from statsmodels_sae.prediction import Prediction
 from tests.zoo import ZOO
 
 SNAPSHOT = Path(__file__).with_name("api.json")

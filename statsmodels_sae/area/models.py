@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.area.layout import Layout
 from statsmodels_sae.area.results import AreaResults
-from statsmodels_sae.base.linear import LinearModel, make_options
+from statsmodels_sae.base.linear import read_options
+from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.checks import strict
-from statsmodels_sae.covariance.base import Structure
+from statsmodels_sae.covariance.diagonal import DiagonalStructure
+from statsmodels_sae.covariance.layered import LayeredStructure
 from statsmodels_sae.covariance.sar import Map
-from statsmodels_sae.inputs.areas import read_areas
+from statsmodels_sae.fits.area import AreaProblem
+from statsmodels_sae.fits.layout import AreaData, RowKeys, StructureBuilder
+from statsmodels_sae.inputs.areas import AreaRows, read_areas
 from statsmodels_sae.solvers.influence import DEFAULT_K
+from statsmodels_sae.transforms import SCALES
+
+ClassT = TypeVar("ClassT", bound=type)
 
 _PARAMETERS = """endog : array_like
         The direct estimates. A row without one is an unsampled area: it is left out of the
@@ -41,10 +45,19 @@ _NEIGHBORS = """neighbors : object
         The map: a libpysal ``W`` or ``Graph``, a dict of lists, an edge list or a labelled
         square frame, all matched by label; or an array or sparse matrix in the order in which
         the areas first appear. It is row-standardised."""
+_WARNHOLZ = """Warnholz, S. (2016). *Small Area Estimation Using Robust Extensions to Area Level
+    Models*. Doctoral thesis, Freie Universität Berlin."""
 
 
-def _documented(cls: Any) -> Any:
-    parts = {"parameters": _PARAMETERS, "area": _AREA, "panel": _PANEL, "neighbors": _NEIGHBORS}
+def _documented(cls: ClassT) -> ClassT:
+    """Fill in the parts of a docstring that the four models share."""
+    parts = {
+        "parameters": _PARAMETERS,
+        "area": _AREA,
+        "panel": _PANEL,
+        "neighbors": _NEIGHBORS,
+        "warnholz": _WARNHOLZ,
+    }
     if cls.__doc__:
         # Python 3.13 strips the indentation of docstrings, but not of the parts.
         indented = "\n    Parameters" in cls.__doc__
@@ -59,34 +72,54 @@ def _needs(**required: Any) -> None:
             raise ValueError(f"This model needs `{name}=`.")
 
 
-class AreaModel(LinearModel):
+def _variances(sampling_var: Any, sampling_se: Any, sample_size: Any) -> dict[str, Any]:
+    return {"sampling_var": sampling_var, "sampling_se": sampling_se, "sample_size": sample_size}
+
+
+class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
     """What the area-level models share."""
 
-    _results_class = AreaResults
+    _results_class: ClassVar[type[AreaResults]] = AreaResults
+    _methods: ClassVar[tuple[str, ...]] = ("huber", "ml", "reml")
+    #: Makes the covariance structure from the model's cells.
+    _structure: ClassVar[StructureBuilder]
 
-    def _read(self, endog: Any, exog: Any, keywords: dict[str, Any]) -> None:
-        whole = ("missing", "transform", "neighbors", "fixed_areas")
-        options = {name: keywords.pop(name) for name in whole if name in keywords}
-        self._accept(read_areas(endog, exog, keywords, **options))
+    def _build_problem(self, rows: AreaRows) -> AreaProblem:
+        n_areas = len(rows.areas)
+        area_map = None
+        if rows.neighbors is not None:
+            area_map = Map(sparse.csr_array(rows.neighbors, shape=(n_areas, n_areas)))
+        data = AreaData(
+            y=rows.endog,
+            sampling_var=rows.sampling_var,
+            exog=rows.exog,
+            direct=rows.direct,
+            direct_var=rows.direct_var,
+            scale=None if rows.transform is None else SCALES[rows.transform],
+            keys=RowKeys(rows.area, rows.time, rows.group),
+            n_areas=n_areas,
+            fixed=rows.fixed,
+            area_map=area_map,
+            group_labels=None if rows.groups is None else tuple(map(str, rows.groups)),
+        )
+        return AreaProblem.of(data, type(self)._structure)
 
-    @cached_property
-    def _map(self) -> Map | None:
-        rows = self._data()
-        if rows.neighbors is None:
-            return None
-        return Map(sparse.csr_array(rows.neighbors, shape=(len(rows.areas),) * 2))
-
-    @cached_property
-    def _layout(self) -> Layout:
-        return Layout(self._data(), self._map)
-
-    @property
-    def _structure(self) -> Structure:  # type: ignore[override]
-        return self._layout.structure
-
-    @property
-    def _order(self) -> Array | None:  # type: ignore[override]
-        return self._layout.order
+    def _check_method(self, method: str) -> None:
+        """Refuse a method that these data do not allow."""
+        rows = self.rows
+        structure = self._problem.structure
+        n_variances = len(structure.parameters)
+        if method == "moment" and (len(rows.fixed) or n_variances > 1):
+            raise ValueError("method='moment' takes neither variance_groups nor fixed_areas.")
+        if method == "adjusted_reml":
+            # With fewer areas, the likelihood times the variance has no maximum.
+            random = ~np.isnan(rows.endog) & ~np.isin(rows.area, rows.fixed)
+            fewest = random.sum() if rows.group is None else np.bincount(rows.group[random]).min()
+            if fewest <= 2 or rows.nobs - len(rows.names) <= 2 * n_variances:
+                raise ValueError(
+                    "Too few areas for method='adjusted_reml': each variance needs 3 beyond the "
+                    f"coefficients, and there are {rows.nobs} for {len(rows.names)} coefficients."
+                )
 
     @strict
     def fit(
@@ -101,7 +134,7 @@ class AreaModel(LinearModel):
         effects: str = "fellner",
         effects_k: float | None = None,
         progress: bool = False,
-    ) -> Any:
+    ) -> AreaResults:
         """Estimate the parameters and predict the effects. The model is left unchanged.
 
         Parameters
@@ -130,25 +163,44 @@ class AreaModel(LinearModel):
         Returns
         -------
         AreaResults
+
+        Notes
+        -----
+        Let :math:`V` be the covariance of the direct estimates, :math:`U` its diagonal,
+        :math:`\\psi` Huber's function and :math:`K` the mean of :math:`\\psi^2` at the standard
+        normal distribution. With
+        :math:`a = V^{-1} U^{1/2} \\psi(U^{-1/2} (y - X \\beta))`, "huber" solves
+
+        .. math:: X' a = 0, \\qquad a' (\\partial_l V) a = K \\, tr(V^{-1} \\partial_l V)
+
+        for the coefficients and each variance parameter :math:`l` (Warnholz 3.1 and 3.2). The
+        effects then solve Fellner's equation (3.3), which clips both errors and effects.
+
+        References
+        ----------
+        Warnholz, S. (2016). *Small Area Estimation Using Robust Extensions to Area Level
+        Models*. Doctoral thesis, Freie Universität Berlin. Chapter 3.
+
+        Fellner, W. H. (1986). Robust estimation of variance components. *Technometrics* 28,
+        51-60.
         """
-        others = {"maxiter": maxiter, "tol": tol, "effects": effects, "effects_k": effects_k}
-        options = make_options(method, self._methods, k, M, **others)
-        rows = self._rows
-        if method == "moment" and (len(rows.fixed) or len(self._structure.parameters) > 1):
-            raise ValueError("method='moment' takes neither variance_groups nor fixed_areas.")
-        if method == "adjusted_reml":
-            counts = self._structure.by_group(np.ones(rows.nobs))  # type: ignore[attr-defined]
-            if counts.min() <= 2 or rows.nobs - len(rows.names) <= 2 * len(counts):
-                raise ValueError(
-                    "Too few areas for method='adjusted_reml': each variance needs 3 beyond the "
-                    f"coefficients, and there are {rows.nobs} for {len(rows.names)} coefficients."
-                )
-        return self._fit(options, start_params, progress)
+        options = read_options(
+            method,
+            self._methods,
+            k=k,
+            M=M,
+            maxiter=maxiter,
+            tol=tol,
+            effects=effects,
+            effects_k=effects_k,
+        )
+        self._check_method(method)
+        return self._results_class(self, self._solve(options, start_params, progress))
 
 
 @_documented
 class RobustFayHerriot(AreaModel):
-    """The Fay-Herriot model: a regression, an independent effect an area, and sampling error.
+    """The Fay-Herriot model: a regression, an effect for each area, and sampling error.
 
     Its variance parameter is ``area_var``.
 
@@ -160,6 +212,18 @@ class RobustFayHerriot(AreaModel):
         Each area's group. Every group gets a variance of its own, ``area_var[group]``.
     fixed_areas : list, optional
         Areas whose effects are coefficients. Their estimates are then the direct ones.
+
+    Notes
+    -----
+    The direct estimate of area ``i`` is ``y_i = x_i' beta + u_i + e_i``. The effect ``u_i`` has
+    the variance ``area_var``, and the sampling error ``e_i`` a known one.
+
+    References
+    ----------
+    Fay, R. E. and Herriot, R. A. (1979). Estimation of income for small places. *Journal of the
+    American Statistical Association* 74, 269-277.
+
+    {warnholz}
 
     Examples
     --------
@@ -173,6 +237,7 @@ class RobustFayHerriot(AreaModel):
     """
 
     _title = "Robust Fay-Herriot"
+    _structure = DiagonalStructure
     _methods: ClassVar[tuple[str, ...]] = (*AreaModel._methods, "moment", "adjusted_reml")
 
     @strict
@@ -190,7 +255,15 @@ class RobustFayHerriot(AreaModel):
         fixed_areas: Any = None,
         missing: str = "drop",
     ) -> None:
-        self._read(endog, exog, _keywords(locals()))
+        columns = _variances(sampling_var, sampling_se, sample_size) | {
+            "area": area,
+            "variance_groups": variance_groups,
+        }
+        self._accept(
+            read_areas(
+                endog, exog, columns, missing=missing, transform=transform, fixed_areas=fixed_areas
+            )
+        )
 
 
 @_documented
@@ -204,9 +277,22 @@ class RobustSpatialFH(AreaModel):
     {parameters}
     {area}
     {neighbors}
+
+    Notes
+    -----
+    The effects follow ``u = spatial_rho W u + v``, where ``W`` is the row-standardised map and
+    the innovations ``v`` are independent.
+
+    References
+    ----------
+    Pratesi, M. and Salvati, N. (2008). Small area estimation: the EBLUP estimator based on
+    spatially correlated random area effects. *Statistical Methods and Applications* 17, 113-141.
+
+    {warnholz}
     """
 
     _title = "Robust Spatial Fay-Herriot"
+    _structure = LayeredStructure
 
     @strict
     def __init__(
@@ -223,12 +309,17 @@ class RobustSpatialFH(AreaModel):
         missing: str = "drop",
     ) -> None:
         _needs(neighbors=neighbors)
-        self._read(endog, exog, _keywords(locals()))
+        columns = _variances(sampling_var, sampling_se, sample_size) | {"area": area}
+        self._accept(
+            read_areas(
+                endog, exog, columns, missing=missing, transform=transform, neighbors=neighbors
+            )
+        )
 
 
 @_documented
 class RobustTemporalFH(AreaModel):
-    """The Rao-Yu model: an independent effect an area, plus an AR(1) series within each.
+    """The Rao-Yu model: an independent effect for each area, plus an AR(1) series in each.
 
     Its variance parameters are ``area_var``, ``time_var`` (the series' innovation variance)
     and ``time_rho``.
@@ -237,9 +328,22 @@ class RobustTemporalFH(AreaModel):
     ----------
     {parameters}
     {panel}
+
+    Notes
+    -----
+    The direct estimate of area ``i`` in period ``t`` is ``y_it = x_it' beta + u_i + v_it + e_it``.
+    The series ``v_it`` is stationary: ``time_rho`` times its last value, plus an innovation.
+
+    References
+    ----------
+    Rao, J. N. K. and Yu, M. (1994). Small-area estimation by combining time-series and
+    cross-sectional data. *Canadian Journal of Statistics* 22, 511-528.
+
+    {warnholz}
     """
 
     _title = "Robust Temporal Fay-Herriot"
+    _structure = LayeredStructure
 
     @strict
     def __init__(
@@ -256,7 +360,16 @@ class RobustTemporalFH(AreaModel):
         missing: str = "drop",
     ) -> None:
         _needs(area=area, time=time)
-        self._read(endog, exog, _keywords(locals()))
+        columns = _variances(sampling_var, sampling_se, sample_size) | {"area": area, "time": time}
+        self._accept(
+            read_areas(
+                endog,
+                exog,
+                columns,
+                missing=missing,
+                transform=transform,
+            )
+        )
 
 
 @_documented
@@ -271,9 +384,21 @@ class RobustSTFH(AreaModel):
     {parameters}
     {panel}
     {neighbors}
+
+    Notes
+    -----
+    This is the model of `RobustTemporalFH`, with the area effects of `RobustSpatialFH`.
+
+    References
+    ----------
+    Marhuenda, Y., Molina, I. and Morales, D. (2013). Small area estimation with spatio-temporal
+    Fay-Herriot models. *Computational Statistics and Data Analysis* 58, 308-325.
+
+    {warnholz}
     """
 
     _title = "Robust Spatio-Temporal Fay-Herriot"
+    _structure = LayeredStructure
 
     @strict
     def __init__(
@@ -291,8 +416,9 @@ class RobustSTFH(AreaModel):
         missing: str = "drop",
     ) -> None:
         _needs(area=area, time=time, neighbors=neighbors)
-        self._read(endog, exog, _keywords(locals()))
-
-
-def _keywords(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {k: v for k, v in arguments.items() if k not in ("self", "endog", "exog")}
+        columns = _variances(sampling_var, sampling_se, sample_size) | {"area": area, "time": time}
+        self._accept(
+            read_areas(
+                endog, exog, columns, missing=missing, transform=transform, neighbors=neighbors
+            )
+        )

@@ -8,73 +8,119 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._threads import single_thread
-from statsmodels_sae.area.request import AreaRequest
-from statsmodels_sae.base.linear import LinearResults
-from statsmodels_sae.base.prediction import Prediction
-from statsmodels_sae.base.request import BOOTSTRAP_KEYWORDS
-from statsmodels_sae.base.results import kept
-from statsmodels_sae.checks import check_keywords, strict
+from statsmodels_sae.base.figures import Effects, SavedFigure
+from statsmodels_sae.base.linear import fellner_notes, robustness_facts
+from statsmodels_sae.base.prediction import BOOTSTRAP_KEYWORDS, Request, describe, with_correction
+from statsmodels_sae.base.results import SmallAreaResults
+from statsmodels_sae.checks import check_choice, check_keywords, strict
+from statsmodels_sae.fits.area import AreaFit
+from statsmodels_sae.fits.layout import RowKeys
+from statsmodels_sae.inputs.areas import AreaRows
+from statsmodels_sae.inputs.new_rows import read_new_rows
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
+from statsmodels_sae.parameters import Kind
+from statsmodels_sae.prediction import Prediction
+from statsmodels_sae.predictors.cells import CellTargets
+from statsmodels_sae.predictors.registry import AREA_PREDICTORS
+from statsmodels_sae.solvers.options import Options
+from statsmodels_sae.summary.content import Fact, Note
 
+#: An area with a smaller robustness weight counts as strongly down-weighted.
+_LOW_WEIGHT = 0.5
 _PREDICT_KEYWORDS = ("exog", "kind", "bias_correction")
 
 
-class AreaResults(LinearResults):
+class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
     """The results of an area-level model.
 
     Estimates are indexed by the areas' labels, or by area and time, in the data's order.
     Parameters, effects and residuals are on the model's scale, and estimates on the original one.
     """
 
-    def _request(self, exog: Any, kind: str, bias_correction: Any) -> AreaRequest:
+    options: Options
+
+    def _request(self, exog: Any, kind: str, bias_correction: Any) -> Request:
+        check_choice("kind", kind, AREA_PREDICTORS)
+        fit = self._fit
         with single_thread():
-            return AreaRequest(self, exog, kind, bias_correction)
+            if exog is None:
+                index = self.rows.targets
+                targets = CellTargets.of(fit, self.rows.exog, fit.problem.layout.cell)
+            else:
+                new = read_new_rows(self.rows, exog)
+                index = new.labels
+                fit = fit.extended(RowKeys(new.area, new.time, new.group))
+                targets = CellTargets.of(fit, new.exog, fit.problem.layout.new_cell)
+        predictor = with_correction(AREA_PREDICTORS[kind](targets), bias_correction)
+        return self._request_for(fit, predictor, index, describe(predictor, kind))
 
-    @kept
+    @SavedFigure
     def _estimates(self) -> pd.Series:
-        return self._request(None, "reblup", False).estimate
+        return self._request(None, "reblup", False).estimate()
 
-    @kept
-    def _effects(self) -> dict[str, pd.Series]:
-        rows, effects, cell = self.model._data(), self._solution.effects, self.model._layout.cell
-        total = self._cov.cell_effects(effects)[cell]  # type: ignore[attr-defined]
-        parts = {"random_effects": pd.Series(total, rows.targets)}
-        if rows.grid is not None:
-            parts["area_effects"] = pd.Series(effects[: rows.n_areas], rows.areas[: rows.n_areas])
-            parts["time_effects"] = pd.Series(effects[len(rows.areas) :][cell], rows.targets)
-        return {name: series.rename(name) for name, series in parts.items()}
+    @SavedFigure
+    def _effects(self) -> Effects:
+        rows = self.rows
+        cell = self._fit.problem.layout.cell
+        total = pd.Series(self._fit.cell_effects[cell], rows.targets, name="random_effects")
+        if rows.time is None:
+            return Effects(total)
+        by_area, by_cell = np.split(self._solution.effects, [len(rows.areas)])
+        return Effects(
+            total,
+            pd.Series(by_area[: rows.n_areas], rows.data_areas(), name="area_effects"),
+            pd.Series(by_cell[cell], rows.targets, name="time_effects"),
+        )
 
-    @kept
-    def _least_weights(self) -> pd.Series:
-        rows = self.model._data()
-        weights = pd.Series(self.weights, rows.targets[rows.fitted_rows()], name="weight")
-        return weights[weights.to_numpy() < 1].nsmallest(5)
-
-    @kept
-    def _counts(self) -> list[tuple[str, Any]]:
-        rows = self.model._data()
-        counts = [("No. Areas:", rows.n_areas)]
+    @SavedFigure
+    def _counts(self) -> list[Fact]:
+        rows = self.rows
+        counts: list[Fact] = [("No. Areas:", rows.n_areas)]
         if rows.time is not None:
             counts.append(("No. Periods:", len(np.unique(rows.time))))
         return [*counts, ("Unsampled:", len(rows.endog) - rows.nobs)]
 
-    def _facts(self) -> list[tuple[str, Any]]:
-        transform = self.model._rows.transform
-        return [*self._counts(), *super()._facts(), *[("Transform:", transform)] * bool(transform)]
+    def _labelled_effects(self) -> Effects:
+        return self._effects
+
+    def _facts(self) -> list[Fact]:
+        facts = [*self._counts, *robustness_facts(self.options, self._solution)]
+        if self.rows.transform is not None:
+            facts.append(("Transform:", self.rows.transform))
+        return facts
+
+    def _notes(self) -> list[Note]:
+        return super()._notes() + fellner_notes(self.options, self._solution)
 
     def _advice(self) -> list[str]:
-        values, bse = self.variance_params, self.variance_params_bse
-        small = values.index[~values.index.str.endswith("rho") & ~(values > bse)]
-        reasons = ["some areas are strongly down-weighted"] * bool(
-            (self._least_weights() < 0.5).any()
-        )
-        reasons += [f"{name} is near zero" for name in small[:1]]
+        reasons = []
+        if (self._least_weights < _LOW_WEIGHT).any():
+            reasons.append("some areas are strongly down-weighted")
+        clear_of_zero = self._variances > self.variance_params_bse.to_numpy()
+        for parameter, clear in zip(self._variance_parameters, clear_of_zero, strict=True):
+            if parameter.kind is Kind.VARIANCE and not clear:
+                reasons.append(f"{parameter.name} is near zero")
+                break
         if not reasons:
             return []
         return [
             f"Because {' and '.join(reasons)}, the default MSPE may be too small. "
             "mspe='mixture' allows for outlying areas and for the uncertainty of the variance."
         ]
+
+    def _predict_without_data(self, exog: Any, kind: str) -> pd.Series | None:
+        """Return the estimates, if what `remove_data` leaves is enough for them."""
+        rows = self.rows
+        if exog is None:
+            return self._estimates.copy() if kind == "reblup" else None
+        if kind != "synthetic" or rows.transform is not None or len(rows.fixed):
+            return None
+        index = None
+        if isinstance(exog, pd.DataFrame):
+            named = (rows.sources.get(keyword) for keyword in ("area", "time"))
+            keys = [name for name in named if name in exog]
+            index = exog.set_index(keys).index if keys else exog.index
+        return pd.Series(rows.design.build(exog) @ self._solution.params, index, name="estimate")
 
     @strict
     def predict(
@@ -99,18 +145,11 @@ class AreaResults(LinearResults):
         -------
         Series
         """
-        rows = self.model._rows
-        if rows.endog is None and bias_correction is False:
-            if exog is None and kind == "reblup":
-                return self._estimates().copy()
-            if exog is not None and kind == "synthetic" and not (rows.transform or len(rows.fixed)):
-                index = None
-                if isinstance(exog, pd.DataFrame):
-                    keys = [rows.sources.get(key) for key in ("area", "time")]
-                    keys = [key for key in keys if key in exog]
-                    index = exog.set_index(keys).index if keys else exog.index
-                return pd.Series(rows.design.build(exog) @ self.params, index, name="estimate")
-        return self._request(exog, kind, bias_correction).estimate
+        if self.solved is None and bias_correction is False:
+            estimates = self._predict_without_data(exog, kind)
+            if estimates is not None:
+                return estimates
+        return self._request(exog, kind, bias_correction).estimate()
 
     def mspe(
         self,
@@ -144,7 +183,7 @@ class AreaResults(LinearResults):
             ``n_failed``.
         """
         check_keywords(options, ("method", *_PREDICT_KEYWORDS, *BOOTSTRAP_KEYWORDS))
-        return self._request(exog, kind, bias_correction).errors(method, options)[0]
+        return self._request(exog, kind, bias_correction).mspe(method, options)
 
     def get_prediction(
         self,
@@ -208,10 +247,14 @@ class AreaResults(LinearResults):
         BootstrapResults
             The MSPE with its Monte Carlo error, and intervals for areas and parameters.
         """
-        request = self._request(exog, kind, bias_correction)
-        return request.bootstrap(
-            True, generate, reps=reps, rng=rng, n_jobs=n_jobs, progress=progress
-        )
+        options = {
+            "reps": reps,
+            "rng": rng,
+            "n_jobs": n_jobs,
+            "progress": progress,
+            "generate": generate,
+        }
+        return self._request(exog, kind, bias_correction).bootstrap(options)
 
     @strict
     def prediction_weights(
@@ -230,5 +273,6 @@ class AreaResults(LinearResults):
             A row an estimate, a column a direct estimate. A bias-corrected estimate whose
             direct one is zero is no multiple of it, and gets the weight one.
         """
-        with single_thread():
-            return self._request(exog, kind, bias_correction).weights()
+        request = self._request(exog, kind, bias_correction)
+        weights = self._fit.problem.by_row(request.weights())
+        return pd.DataFrame(weights, request.index, self.rows.row_labels())

@@ -1,1 +1,1 @@
-"""The model, results, summary and saved state that every model shares."""
+"""The statsmodels face that all models share: the bases of the models and of their results."""

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,97 +11,114 @@ import patsy
 import patsy.builtins
 from statsmodels.base.model import Model
 
+from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
+from statsmodels_sae.base.start import read_start
 from statsmodels_sae.checks import check_keywords, keywords_of
 from statsmodels_sae.exceptions import DataWarning, warn
-from statsmodels_sae.inputs.table import FormulaSource, Rows
-from statsmodels_sae.mspe.bootstrap import parameter_range
-from statsmodels_sae.wording import listing
+from statsmodels_sae.fits.base import Fit, Problem
+from statsmodels_sae.inputs.areas import AreaRows
+from statsmodels_sae.inputs.table import FormulaSource
+from statsmodels_sae.inputs.units import UnitRows
+from statsmodels_sae.protocols import DATA_REMOVED
+from statsmodels_sae.replicates import progress_bar
+from statsmodels_sae.solvers.options import BinaryOptions, Options
 
 M = TypeVar("M", bound="SmallAreaModel")
+RowsT = TypeVar("RowsT", bound=AreaRows | UnitRows)
+ProblemT = TypeVar("ProblemT", bound=Problem)
 
 
-def read_start(start: Any, coefficients: list[str], variances: list[str]) -> Array | None:
-    """Return the coefficients and variance parameters in `start_params`; NaN where left open."""
-    if start is None:
-        return None
-    known = [*coefficients, *variances]
-    if hasattr(start, "variance_params"):
-        given = dict(zip(start.model.exog_names, np.asarray(start.params), strict=True))
-        given = given if set(given) == set(coefficients) else {}
-        given |= {name: v for name, v in start.variance_params.items() if name in variances}
-    elif isinstance(start, Mapping | pd.Series):
-        given = dict(start.items())
-        if unknown := [name for name in given if name not in known]:
-            raise ValueError(f"start_params has {listing(unknown)}. Valid: {listing(known, 50)}.")
-    else:
-        values = np.atleast_1d(np.asarray(start, dtype=float))
-        fitting = [names for names in (known, coefficients, variances) if len(names) == len(values)]
-        if values.ndim != 1 or not fitting or (len(fitting) > 1 and variances):
-            raise ValueError(
-                f"start_params needs values for {listing(known, 50)}, or a dict of some."
-            )
-        given = dict(zip(fitting[0], values, strict=True))
-    if not np.isfinite(list(given.values())).all():
-        raise ValueError("start_params must be finite.")
-    for name in (name for name in variances if name in given):
-        low, high = parameter_range(name)
-        if not low <= given[name] <= high:
-            raise ValueError(f"start_params has {name} = {given[name]:g}, outside its range.")
-    return np.array([given.get(name, np.nan) for name in known], dtype=float)
+class SmallAreaModel(Model, Generic[RowsT, ProblemT]):
+    """A model whose whole state is an immutable record of checked rows.
 
+    The attributes are for the package's other modules, and are no part of the released API.
 
-class SmallAreaModel(Model):
-    """A model whose whole state is an immutable record of checked rows."""
+    Attributes
+    ----------
+    rows : Rows
+    problem : Problem, optional
+        The rows as arrays; None once the data have been removed.
+    title : str
+        The heading of the summary.
+    """
 
-    #: The heading of the summary.
     _title: ClassVar[str]
-    _rows: Any
-    endog: Any
-    exog: Any
 
-    def _accept(self, rows: Rows) -> None:
+    def _build_problem(self, rows: RowsT) -> ProblemT:
+        """Arrange the rows for the solvers."""
+        raise NotImplementedError
+
+    def _accept(self, rows: RowsT) -> None:
         """Take freshly checked rows, and pass on what the checks had to say."""
         self._attach(rows)
         for note in rows.notes:
             warn(note, DataWarning)
 
-    def _attach(self, rows: Rows) -> None:
-        self._rows = rows
+    def _attach(self, rows: RowsT) -> None:
+        before = set(vars(self))
+        self.rows = rows
+        self.title = self._title
+        self.problem: ProblemT | None = None
         if rows.endog is None:
-            endog, exog, index = np.zeros(1), np.ones((1, len(rows.names))), pd.RangeIndex(1)
+            self._describe_without_data(rows)
         else:
             fitted = rows.fitted_rows()
-            endog, exog, index = rows.endog[fitted], rows.exog[fitted], rows.index[fitted]
-        constant = bool({"Intercept", "const"} & set(rows.names))
+            self._describe(rows, rows.endog[fitted], rows.exog[fitted], rows.index[fitted])
+            with single_thread():
+                self.problem = self._build_problem(rows)
+        self._derived = {"_derived", *vars(self)} - before
+
+    def _describe(self, rows: RowsT, endog: Array, exog: Array, index: pd.Index) -> None:
+        """Set the attributes that every statsmodels model has."""
         if rows.labelled:
             endog = pd.Series(endog, index, name=rows.response, copy=False)
             exog = pd.DataFrame(exog, index, rows.names, copy=False)
         # Saying that there is no constant spares statsmodels two slow passes over the design.
         Model.__init__(self, endog, exog, hasconst=False)
-        self.k_constant = self.data.k_constant = int(constant)
-        self.data.xnames, self.data.ynames = list(rows.names), rows.response
+        has_constant = "Intercept" in rows.names or "const" in rows.names
+        self.k_constant = self.data.k_constant = int(has_constant)
+        self.data.xnames = list(rows.names)
+        self.data.ynames = rows.response
         if rows.formula is not None:
             self.formula = self.data.formula = rows.formula
             self.data.design_info = self.data.model_spec = rows.design.info
-        if rows.endog is None:
-            self.endog = self.exog = self.data.endog = self.data.exog = None
-            self.data.orig_endog = self.data.orig_exog = None
 
-    @classmethod
-    def _from_rows(cls: type[M], rows: Rows) -> M:
-        model = cls.__new__(cls)
-        model._attach(rows)
-        return model
+    def _describe_without_data(self, rows: RowsT) -> None:
+        # statsmodels needs one row to learn the labels from.
+        self._describe(rows, np.zeros(1), np.ones((1, len(rows.names))), pd.RangeIndex(1))
+        self.endog = self.data.endog = self.data.orig_endog = None
+        self.exog = self.data.exog = self.data.orig_exog = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self)._from_rows, (self._rows,)
+    def __getstate__(self) -> tuple[RowsT, dict[str, object]]:
+        """Return the rows, and any attributes that a subclass or the user has added."""
+        added = {name: value for name, value in vars(self).items() if name not in self._derived}
+        return self.rows, added
 
-    def _data(self) -> Any:
-        """Return the rows, which must not have been removed."""
-        if self._rows.endog is None:
-            raise ValueError("This needs the data, which remove_data() has dropped. Fit again.")
-        return self._rows
+    def __setstate__(self, state: tuple[RowsT, dict[str, object]]) -> None:
+        rows, added = state
+        vars(self).update(added)
+        self._attach(rows)
+
+    @property
+    def _problem(self) -> ProblemT:
+        if self.problem is None:
+            raise ValueError(DATA_REMOVED)
+        return self.problem
+
+    def _solve(
+        self, options: Options | BinaryOptions, start_params: Any = None, progress: bool = False
+    ) -> Fit:
+        problem = self._problem
+        start = read_start(start_params, self.rows.names, problem.variance_parameters)
+        with single_thread(), progress_bar(progress, None, "iteration") as bar:
+
+            def report(error: float) -> None:
+                if bar is not None:
+                    bar.set_postfix_str(f"largest equation {error:.1e}", refresh=False)
+                    bar.update()
+
+            return problem.solve(options, start, report)
 
     @classmethod
     def from_formula(
@@ -156,7 +172,7 @@ class SmallAreaModel(Model):
             env = patsy.EvalEnvironment([own, env.namespace], env.flags)
         return cls(FormulaSource(formula, data, subset, env), None, missing=missing, **keywords)
 
-    def predict(self, params: Any, exog: Any = None) -> Any:
+    def predict(self, params: Any, exog: Any = None) -> Array:
         """Return the linear predictor ``exog @ params``; area estimates come from the results.
 
         Parameters
@@ -170,3 +186,11 @@ class SmallAreaModel(Model):
         ndarray
         """
         return np.asarray(self.exog if exog is None else exog) @ np.asarray(params)
+
+
+def without_data(model: M) -> M:
+    """Return a copy of a model that has no array with an entry for each row."""
+    rows, added = model.__getstate__()
+    stripped = object.__new__(type(model))
+    stripped.__setstate__((rows.stripped(), added))
+    return stripped

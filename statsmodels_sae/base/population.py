@@ -1,34 +1,40 @@
-"""The methods of all results that predict for a `Population`."""
+"""The base of all results that predict for a `Population`."""
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import pandas as pd
 
 from statsmodels_sae._threads import single_thread
-from statsmodels_sae.base.prediction import Prediction
-from statsmodels_sae.base.request import BOOTSTRAP_KEYWORDS, Request
-from statsmodels_sae.checks import check_keywords, keywords_of
+from statsmodels_sae.base.model import RowsT
+from statsmodels_sae.base.prediction import BOOTSTRAP_KEYWORDS, Keywords, Request
+from statsmodels_sae.base.results import FitT, SmallAreaResults
+from statsmodels_sae.checks import check_keywords
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
+from statsmodels_sae.prediction import Prediction
 
 
-class PopulationMethods:
+def _among(options: Keywords, names: Collection[str]) -> Keywords:
+    return {name: value for name, value in options.items() if name in names}
+
+
+class PopulationResults(SmallAreaResults[RowsT, FitT]):
     """Errors and intervals for the estimates that a subclass' `predict` defines."""
 
-    _request_class: ClassVar[Any]
+    #: The keywords of `predict`, which `_request` takes.
+    _predict_keywords: ClassVar[tuple[str, ...]]
 
-    def _split(
-        self, population: Any, options: dict[str, Any], *own: str
-    ) -> tuple[Request, dict[str, Any]]:
-        """Return the request that the options define, and those that belong to the bootstrap."""
-        wanted = keywords_of(self._request_class.__init__)[2:]
-        check_keywords(options, dict.fromkeys([*own, *wanted, *BOOTSTRAP_KEYWORDS]))
+    def _request(self, population: Any, options: Keywords) -> Request:
+        """Return the request that some of the keywords of `predict` define."""
+        raise NotImplementedError
+
+    def _checked_request(self, population: Any, options: Keywords, *own: str) -> Request:
+        check_keywords(options, dict.fromkeys([*own, *self._predict_keywords, *BOOTSTRAP_KEYWORDS]))
         with single_thread():
-            request = self._request_class(
-                self, population, **{k: v for k, v in options.items() if k in wanted}
-            )
-        return request, {k: v for k, v in options.items() if k in BOOTSTRAP_KEYWORDS}
+            return self._request(population, _among(options, self._predict_keywords))
 
     def mspe(self, population: Any = None, method: str | None = None, **options: Any) -> pd.Series:
         """Estimate the mean squared prediction error of each estimate.
@@ -48,8 +54,8 @@ class PopulationMethods:
             Its ``attrs`` hold the ``method`` and the largest ``relative_error`` of the
             computation; after a bootstrap also ``reps`` and ``n_failed``.
         """
-        request, rest = self._split(population, options, "method")
-        return request.errors(method, rest)[0]
+        request = self._checked_request(population, options, "method")
+        return request.mspe(method, _among(options, BOOTSTRAP_KEYWORDS))
 
     def get_prediction(
         self, population: Any = None, *, mspe: Any = None, **options: Any
@@ -72,13 +78,14 @@ class PopulationMethods:
         Prediction
             Its ``summary_frame()`` is the table to publish.
         """
-        request, rest = self._split(population, options, "mspe")
+        request = self._checked_request(population, options, "mspe")
+        if mspe is None or isinstance(mspe, str):
+            return request.prediction(mspe, _among(options, BOOTSTRAP_KEYWORDS))
         if isinstance(mspe, BootstrapResults):
-            request.seed = mspe._seed  # the same draws, for estimates that are simulated
-        if not (mspe is None or isinstance(mspe, str)):
-            # These two also belong to `predict`.
-            rest = {k: v for k, v in rest.items() if k not in ("rng", "progress")}
-        return request.prediction(mspe, rest)
+            # The same draws, for estimates that are simulated.
+            request = replace(request, origin=replace(request.origin, seed=mspe.origin.seed))
+        # The errors are given, so only `predict` can have a use for rng and progress.
+        return request.prediction(mspe, _among(options, ("reps", "n_jobs", "generate")))
 
     def bootstrap(self, population: Any = None, **options: Any) -> BootstrapResults:
         """Run a parametric bootstrap of finite populations, refitting every parameter.
@@ -106,5 +113,5 @@ class PopulationMethods:
         BootstrapResults
             The MSPE with its Monte Carlo error, and intervals for areas and parameters.
         """
-        request, rest = self._split(population, options)
-        return request.bootstrap(True, **rest)
+        request = self._checked_request(population, options)
+        return request.bootstrap(_among(options, BOOTSTRAP_KEYWORDS))

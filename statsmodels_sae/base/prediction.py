@@ -1,132 +1,218 @@
-"""Area estimates with their errors: the table that gets published."""
+"""Carry out a request for estimates: predict, choose an error estimator, attach the labels."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_number, strict
+from statsmodels_sae.checks import check_choice, check_count, check_number
+from statsmodels_sae.exceptions import UnusedOptionError, warn
+from statsmodels_sae.fits.base import Fit
+from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
+from statsmodels_sae.mspe.base import Errors, Estimator
+from statsmodels_sae.mspe.bootstrap import Bootstrap, BootstrapResults, bootstrap
+from statsmodels_sae.mspe.registry import ESTIMATORS
+from statsmodels_sae.mspe.resampling import Run
+from statsmodels_sae.parameters import coefficient
+from statsmodels_sae.prediction import Interval, Origin, Prediction
+from statsmodels_sae.predictors.base import Estimates, Predictor
+from statsmodels_sae.replicates import root_seed
+from statsmodels_sae.wording import listing
 
-#: From a significance level to the lower and the upper limits.
-Interval = Callable[[float], tuple[Array, Array]]
+#: The most entries that a table of prediction weights may have.
+MAX_WEIGHTS = 120_000_000
+BOOTSTRAP_KEYWORDS = ("reps", "rng", "n_jobs", "progress", "generate")
+
+#: Keywords as a user gave them.
+Keywords = Mapping[str, Any]
 
 
-def normal_interval(centre: Array, mspe: Array, alpha: float) -> tuple[Array, Array]:
-    """Return the limits of the normal interval."""
-    half = special.ndtri(1 - alpha / 2) * np.sqrt(mspe)
-    return centre - half, centre + half
+def with_correction(predictor: Predictor, bias_correction: Any) -> Predictor:
+    """Return the predictor that the keyword `bias_correction` makes of another."""
+    if bias_correction is None:
+        return predictor
+    if isinstance(bias_correction, bool | np.bool_):
+        return predictor.bias_corrected(None) if bias_correction else predictor
+    return predictor.bias_corrected(check_number("bias_correction", bias_correction))
 
 
-class Prediction:
-    """Area estimates with their mean squared prediction errors, from ``get_prediction``.
+def describe(predictor: Predictor, kind: str, **others: Any) -> str:
+    """Name the options that tell one request's estimates from another's."""
+    options = {"kind": kind, "bias_correction": predictor.correction} | others
+    return ", ".join(
+        f"{name}={getattr(value, '__name__', value)}"
+        for name, value in options.items()
+        if value is not None
+    )
+
+
+class _Estimated(NamedTuple):
+    """Errors on the predictor's scale, with what a user's Series says of them in its ``attrs``."""
+
+    method: str
+    errors: Errors
+    counts: dict[str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What one call of `predict`, `mspe`, `get_prediction` or `bootstrap` is about.
 
     Attributes
     ----------
-    estimate, mspe : Series
-    direct, direct_se : Series
-        The direct estimates and their standard errors; missing where there is none.
-    in_sample : Series of bool
-    method : str
-        The estimator of the MSPE.
-    limits : tuple of float
-        The range in which estimates and intervals must lie.
+    index : Index
+        The labels of the predictor's targets.
+    coefficients : list of str
+        The names of the fit's coefficients.
     """
 
-    def __init__(
+    fit: Fit
+    predictor: Predictor
+    index: pd.Index
+    coefficients: list[str]
+    origin: Origin
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        with single_thread():
+            return self.predictor.estimates(self.fit, self.origin.seed)
+
+    def estimate(self) -> pd.Series:
+        """Return the estimates."""
+        return pd.Series(self._estimates.values, self.index, name="estimate", copy=True)
+
+    def weights(self) -> Array:
+        """Return the weights that turn the observations into the estimates."""
+        n_rows = len(self.fit.area)
+        if len(self.index) * n_rows > MAX_WEIGHTS:
+            raise ValueError(
+                f"Weights of {len(self.index):,} estimates on {n_rows:,} rows are past "
+                f"the limit of {MAX_WEIGHTS:,} entries. Ask for fewer estimates at a time."
+            )
+        with single_thread():
+            return self.predictor.response_weights(self.fit)
+
+    def _resample(
         self,
-        estimate: pd.Series,
-        mspe: Array,
-        direct: tuple[Array, Array, Array],
-        method: str,
-        limits: tuple[float, float] = (-np.inf, np.inf),
-        interval: Interval | None = None,
-    ) -> None:
-        index = estimate.index
-        self.estimate, self.mspe = estimate, pd.Series(mspe, index, name="mspe")
-        self.direct = pd.Series(direct[0], index, name="direct")
-        self.direct_se = pd.Series(direct[1], index, name="direct_se")
-        self.in_sample = pd.Series(direct[2], index, name="in_sample")
-        self.method, self.limits, self._interval = method, limits, interval
-        #: The coefficients of the fit behind the estimates, by which a report recognises it.
-        self._params: Array | None = None
+        store: bool,
+        *,
+        reps: int = 200,
+        rng: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+        generate: str = "fit",
+    ) -> Bootstrap:
+        check_choice("generate", generate, ("fit", "classical"))
+        run = Run(check_count("reps", reps, 2), root_seed(rng), store, n_jobs, progress)
+        return bootstrap(self.fit, self.predictor, run, classical=generate == "classical")
 
-    @property
-    def predicted_mean(self) -> pd.Series:
-        """The estimates, under statsmodels' name for them."""
-        return self.estimate
+    def bootstrap(self, options: Keywords) -> BootstrapResults:
+        """Run a bootstrap that keeps what intervals need."""
+        outcome = self._resample(True, **options)
+        parameters = [*map(coefficient, self.coefficients), *self.fit.problem.variance_parameters]
+        return BootstrapResults(outcome, self._estimates, self.index, parameters, self.origin)
 
-    @property
-    def se_mean(self) -> pd.Series:
-        """The root mean squared prediction errors, under statsmodels' name for them."""
-        return np.sqrt(self.mspe).rename("rmspe")
+    def _estimator(self, method: str | None) -> Estimator | None:
+        """Return the closed-form estimator that `method` names, or None for the bootstrap."""
+        known = dict.fromkeys([None, *(estimator.name for estimator in ESTIMATORS), "bootstrap"])
+        check_choice("MSPE method", method, known)
+        valid = {e.name: e for e in ESTIMATORS if e.applies(self.fit, self.predictor)}
+        if method is None:
+            sound = (e for e in valid.values() if e.doubt(self.fit, self.predictor) is None)
+            return next(sound, None)
+        if method == "bootstrap":
+            return None
+        if method not in valid:
+            raise ValueError(
+                f"The {method!r} MSPE does not apply to this fit and these estimates. "
+                f"Valid here: {listing([*valid, 'bootstrap'])}."
+            )
+        return valid[method]
 
-    @strict
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return prediction intervals.
+    def _estimate_errors(self, method: str | None, options: Keywords) -> _Estimated:
+        with single_thread():
+            estimator = self._estimator(method)
+        if estimator is None:
+            outcome = self._resample(False, **options)
+            counts = {"reps": outcome.reps, "n_failed": outcome.n_failed}
+            return _Estimated("bootstrap", outcome.errors, counts)
 
-        They are normal intervals, cut at 0 and 1 for rates. An area-level model with a transform
-        forms them on its own scale, unless it was handed the MSPE as a Series.
+        name = estimator.name
+        if unused := [option for option in options if option != "progress"]:
+            raise UnusedOptionError(
+                f"{listing(unused)}: for the 'bootstrap' MSPE only, not {name!r}."
+            )
+        with single_thread():
+            if (doubt := estimator.doubt(self.fit, self.predictor)) is not None:
+                labels = listing(self.index[doubt.targets].tolist())
+                warn(f"The {name} MSPE of {labels} {doubt.reason}")
+            errors = estimator.estimate(self.fit, self.predictor, options.get("progress", False))
+        return _Estimated(name, errors, {})
 
-        Parameters
-        ----------
-        alpha : float
-            One minus the coverage.
+    def mspe(self, method: str | None, options: Keywords) -> pd.Series:
+        """Return the MSPE on the original scale."""
+        method, errors, counts = self._estimate_errors(method, options)
+        series = pd.Series(self._estimates.original_mspe(errors.mspe), self.index, name="mspe")
+        series.attrs = {
+            "method": method,
+            **counts,
+            "relative_error": errors.relative_error,
+            "estimates": self.origin.options,
+        }
+        return series
 
-        Returns
-        -------
-        DataFrame
-            The columns ``lower`` and ``upper``.
-        """
-        alpha = check_number("alpha", alpha, 0, 1)
-        if self._interval is None:
-            ends = normal_interval(self.estimate.to_numpy(), self.mspe.to_numpy(), alpha)
-        else:
-            ends = self._interval(alpha)
-        return pd.DataFrame(np.clip(ends, *self.limits).T, self.estimate.index, ["lower", "upper"])
+    def _predicted(self, mspe: Array, method: str, interval: Interval | None = None) -> Prediction:
+        return Prediction(
+            self.estimate(),
+            mspe,
+            self.predictor.targets.direct(self.fit),
+            method=method,
+            limits=self._estimates.limits,
+            origin=self.origin,
+            interval=interval,
+        )
 
-    @strict
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the table of estimates.
+    def _with_bootstrap(self, outcome: BootstrapResults) -> Prediction:
+        same_targets = outcome.estimate.index.equals(self.index)
+        if not (same_targets and np.allclose(outcome.estimate, self._estimates.values, atol=0)):
+            raise ValueError("This bootstrap is of other estimates; repeat its options here.")
+        return self._predicted(
+            as_numbers(outcome.mspe), "bootstrap", partial(_percentiles, outcome)
+        )
 
-        Parameters
-        ----------
-        alpha : float
-            One minus the coverage of the intervals.
+    def _with_given(self, mspe: Any) -> Prediction:
+        values = per_row(pd.DataFrame(index=self.index), mspe, "mspe")
+        about = getattr(mspe, "attrs", {})
+        ours = self.origin.options
+        if about.get("estimates", ours) != ours:
+            raise ValueError(
+                f"This MSPE is of other estimates ({about['estimates']}) than these "
+                f"({ours}). Give mspe() the same options."
+            )
+        numbers = as_numbers(values)
+        check_rows(~(numbers >= 0), self.index, "mspe is negative or missing", "Correct it.")
+        return self._predicted(numbers, about.get("method", "given"))
 
-        Returns
-        -------
-        DataFrame
-            The columns ``estimate``, ``rmspe``, ``cv`` (a share, not a percentage), ``lower``,
-            ``upper``, ``direct``, ``direct_se`` and ``in_sample``.
-        """
-        parts = [self.estimate.rename("estimate"), self.se_mean]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            cv = self.se_mean.to_numpy() / np.abs(self.estimate.to_numpy())
-        parts.append(pd.Series(cv, name="cv"))
-        parts += [column for _, column in self.conf_int(alpha).items()]
-        parts += [self.direct, self.direct_se, self.in_sample]
-        return pd.DataFrame({part.name: part.to_numpy() for part in parts}, self.estimate.index)
-
-    def __repr__(self) -> str:
-        return f"<Prediction of {len(self.estimate):,} estimates, MSPE by {self.method!r}>"
-
-
-def as_prediction(source: Any) -> Prediction:
-    """Return a prediction as it is, or the default one of area-level results."""
-    if isinstance(source, Prediction):
-        return source
-    if not hasattr(source, "get_prediction"):
-        raise ValueError(f"This needs the result of get_prediction(), not {type(source).__name__}.")
-    return source.get_prediction()
+    def prediction(self, mspe: Any, options: Keywords) -> Prediction:
+        """Return the estimates with the errors that `mspe` names or holds."""
+        if mspe is None or isinstance(mspe, str):
+            method, errors, _ = self._estimate_errors(mspe, options)
+            interval = partial(self._estimates.interval, errors.mspe)
+            return self._predicted(self._estimates.original_mspe(errors.mspe), method, interval)
+        if options:
+            raise ValueError(f"{listing(options)}: not used, since mspe is already computed.")
+        if isinstance(mspe, BootstrapResults):
+            return self._with_bootstrap(mspe)
+        return self._with_given(mspe)
 
 
-def as_table(source: Any, alpha: float = 0.05) -> pd.DataFrame:
-    """Return the table of a prediction or of area-level results, or such a table as it is."""
-    return (
-        source if isinstance(source, pd.DataFrame) else as_prediction(source).summary_frame(alpha)
-    )
+def _percentiles(outcome: BootstrapResults, alpha: float) -> tuple[Array, Array]:
+    lower, upper = outcome.conf_int(alpha).to_numpy().T
+    return lower, upper

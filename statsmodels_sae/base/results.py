@@ -2,55 +2,48 @@
 
 from __future__ import annotations
 
-import functools
 import pickle
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.base import wrapper
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.stats.contrast import WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-import statsmodels_sae
-from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
-from statsmodels_sae.base import files, state
+from statsmodels_sae.base.figures import (
+    CoefficientTests,
+    Effects,
+    SavedFigure,
+    adopt_figures,
+    saved_figures,
+)
+from statsmodels_sae.base.model import RowsT, SmallAreaModel, without_data
 from statsmodels_sae.base.plotting import PlotMethods
-from statsmodels_sae.base.tables import SummaryMethods
+from statsmodels_sae.base.prediction import Request
 from statsmodels_sae.exceptions import BoundaryWarning, NoLikelihoodError, warn
-from statsmodels_sae.solvers.solution import Solution
+from statsmodels_sae.fits.base import Fit
+from statsmodels_sae.fits.linear import RESTRICTED_METHODS
+from statsmodels_sae.parameters import Kind, Parameter
+from statsmodels_sae.prediction import Origin
+from statsmodels_sae.predictors.base import Predictor
+from statsmodels_sae.protocols import DATA_REMOVED, as_results
+from statsmodels_sae.solvers.options import BinaryOptions, Options
+from statsmodels_sae.storage import files
+from statsmodels_sae.storage.migrations import State
+from statsmodels_sae.storage.state import Parts, restore, state_of
+from statsmodels_sae.summary.content import Fact, Likelihood, Note, Remarks, summarise
+from statsmodels_sae.summary.formats import Content, Summary, Summary2
 
-T = TypeVar("T")
+FitT = TypeVar("FitT", bound=Fit)
 
-
-def kept(method: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Compute a figure once, and keep it through `save` and `remove_data`.
-
-    The method's name is the figure's key in saved files.
-    """
-
-    @functools.wraps(method)
-    def cached(self: SmallAreaResults) -> T:
-        if (key := method.__name__.lstrip("_")) not in self._kept:
-            with single_thread():
-                self._kept[key] = method(self)
-        return self._kept[key]
-
-    cached.is_kept = True  # type: ignore[attr-defined]
-    return cached
+#: A summary lists so many of the most down-weighted areas.
+_LISTED_WEIGHTS = 5
 
 
-class Note(NamedTuple):
-    """A remark for the summary, and the warning that `fit` gives with it, if any."""
-
-    text: str
-    category: type[Warning] | None = None
-
-
-class SmallAreaResults(SummaryMethods, PlotMethods, LikelihoodModelResults):
+class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, FitT]):
     """What the results of all models have in common.
 
     Attributes
@@ -64,122 +57,220 @@ class SmallAreaResults(SummaryMethods, PlotMethods, LikelihoodModelResults):
     nobs, df_model, df_resid : int
     """
 
-    def __init__(
-        self, model: Any, options: Any, solution: Solution, figures: dict[str, Any] | None = None
-    ) -> None:
-        LikelihoodModelResults.__init__(self, model, solution.params.copy())
-        del self.normalized_cov_params  # computed when it is first needed
-        self._options, self._solution, self._kept = options, solution, figures or {}
-        self.method, self.converged = options.method, bool(solution.converged)
-        self.nobs = model._rows.nobs
-        self.df_model = len(self.params) - model.k_constant
-        self.df_resid = self.nobs - len(self.params)
-        self.cov_type = "nonrobust" if options.likelihood else "sandwich"
+    # These come from statsmodels, through its wrapper around `CoefficientTests`.
+    params: pd.Series
+    bse: pd.Series
+    tvalues: pd.Series
+    pvalues: pd.Series
+    nobs: int
+    df_model: int
+    df_resid: int
+    cov_type: str
 
-    # What each family of models supplies.
+    # These three are for the package's other modules; see `statsmodels_sae.protocols`.
+    rows: RowsT
+    options: Options | BinaryOptions
+    solved: FitT | None
 
+    def __init__(self, model: SmallAreaModel, fit: Fit) -> None:
+        """Hold a fresh fit, and give its warnings."""
+        self._hold(Parts(model, fit.options, fit.solution, {}), fit)
+        for text, category in self._notes():
+            if category is not None:
+                warn(text, category)
+
+    def _hold(self, parts: Parts, fit: Fit | None) -> None:
+        model, options, solution, figures = parts
+        self.model = model
+        self.rows = model.rows
+        self.solved = cast("FitT | None", fit)
+        self.method = options.method
+        self.converged = bool(solution.converged)
+        self.options = options
+        self._solution = solution
+        adopt_figures(self, figures)
+        covariance = self._coefficient_cov.copy if figures else self._fit.coefficient_cov
+        cov_type = "nonrobust" if options.likelihood else "sandwich"
+        self._results = CoefficientTests(
+            model, solution.params, covariance, self.rows.nobs, cov_type
+        )
+
+    def __getattribute__(self, name: str) -> Any:
+        # The wrapper would swallow the AttributeError by which a member says why it is absent.
+        if hasattr(type(self), name):
+            return object.__getattribute__(self, name)
+        return super().__getattribute__(name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*object.__dir__(self), *dir(self._results)})
+
+    def __repr__(self) -> str:
+        return f"<{type(self.model).__name__} results, fitted by {self.method!r}>"
+
+    @property
+    def _fit(self) -> FitT:
+        if self.solved is None:
+            raise ValueError(DATA_REMOVED)
+        return self.solved
+
+    def _request_for(
+        self, fit: Fit, predictor: Predictor, index: pd.Index, options: str, seed: int = 0
+    ) -> Request:
+        origin = Origin(self._solution.params, options, seed)
+        return Request(fit, predictor, index, self.rows.names, origin)
+
+    # The figures that outlive the data.
+
+    @SavedFigure
+    def _variance_parameters(self) -> tuple[Parameter, ...]:
+        return self._fit.problem.variance_parameters
+
+    @SavedFigure
+    def _variances(self) -> Array:
+        return self._fit.variances
+
+    @SavedFigure
     def _coefficient_cov(self) -> Array:
-        raise NotImplementedError
+        return self._fit.coefficient_cov()
 
-    def _variances(self) -> tuple[list[str], Array]:
-        """Return the variance parameters' names and values."""
-        raise NotImplementedError
-
+    @SavedFigure
     def _variance_cov(self) -> Array:
-        raise NotImplementedError
+        return self._fit.variance_cov()
 
+    @SavedFigure
     def _equations(self) -> Array:
-        """Return the values of all equations, and below them their standard deviations."""
-        raise NotImplementedError
+        return np.array(self._fit.equation_values())
 
+    @SavedFigure
     def _loglike(self) -> float | None:
+        return self._fit.loglike()
+
+    @SavedFigure
+    def _history(self) -> Array:
+        return self._fit.history()
+
+    @SavedFigure
+    def _least_weights(self) -> pd.Series:
+        """The smallest robustness weights below one, by area."""
+        fit = self._fit
+        if not fit.normal_errors:
+            return pd.Series([], dtype=float)  # such a fit's weights do not mark outliers
+        weights = fit.domain_means(fit.weights())
+        name = "weight" if fit.rows_are_domains else "mean weight"
+        series = pd.Series(weights, self.rows.domain_labels(), name=name)
+        return series[weights < 1].nsmallest(_LISTED_WEIGHTS)
+
+    # What a family of models supplies.
+
+    def _labelled_effects(self) -> Effects:
         raise NotImplementedError
 
-    def _effects(self) -> dict[str, pd.Series]:
-        """Return `random_effects`, and in a panel its two parts."""
-        raise NotImplementedError
+    def _facts(self) -> list[Fact]:
+        """Return the model's own counts and settings."""
+        return []
+
+    def _advice(self) -> list[str]:
+        """Return remarks that are worth their cost only in a summary."""
+        return []
 
     def _n_parameters(self) -> int:
-        return len(self.params) + len(self._solution.theta)
+        return len(self._solution.params) + len(self._solution.theta)
 
-    def _history(self) -> Array:
-        return self._solution.history
-
-    def _generator(self, classical: bool) -> tuple[Solution, Array]:
-        """Return the fit that a bootstrap draws from, and its parameters as they are reported."""
-        if classical:
-            raise ValueError("generate='classical' is for the robust linear mixed models.")
-        return self._solution, np.append(self.params, self._variances()[1])
-
-    def _boundary_note(self, name: str, value: float) -> str:
-        if value == 0 and "var" in name:
+    def _boundary_note(self, parameter: Parameter, value: float) -> str:
+        name = parameter.name
+        if parameter.kind is Kind.VARIANCE and value == 0:
             return (
                 f"{name} is estimated at zero: those effects vanish, and the estimates rest on "
                 "the rest of the model. Closed-form errors are then likely to be too small."
             )
-        return f"{name} is at a bound of its range, so it has no standard error."
+        if parameter.kind is not Kind.CORRELATION or parameter.owner is None:
+            return f"{name} is at a bound of its range, so it has no standard error."
+        if self._variances[parameter.owner] == 0:
+            owner = self._variance_names[parameter.owner]
+            return f"{name} is not identified, because {owner} is zero; its value has no effect."
+        return (
+            f"{name} is at its bound, {value:g}, and has no standard error. The estimates are "
+            "valid, but the data may lack a trend or a covariate, or be too few for this model."
+        )
+
+    def _convergence_note(self) -> str:
+        errors = self._solution.history[:, -1]
+        return (
+            f"The fit did not converge: after {len(errors) - 1} iterations the largest "
+            f"standardized equation is {errors[-1]:.2g}. Do not publish these estimates; "
+            "raise maxiter, try other start_params or simplify the model."
+        )
 
     def _notes(self) -> list[Note]:
         """Return what `fit` has to say of this solution."""
         notes = []
         if not self.converged:
-            history = self._solution.history
-            text = (
-                f"The fit did not converge: after {len(history) - 1} iterations the largest "
-                f"standardized equation is {history[-1, -1]:.2g}. Do not publish these estimates; "
-                "raise maxiter, try other start_params or simplify the model."
-            )
-            notes.append(Note(text, ConvergenceWarning))
-        for name, value, flag in zip(*self._variances(), self._solution.at_boundary, strict=True):
-            if flag:
-                notes.append(Note(self._boundary_note(name, value), BoundaryWarning))
+            notes.append(Note(self._convergence_note(), ConvergenceWarning))
+        for j in np.flatnonzero(self._solution.at_boundary):
+            text = self._boundary_note(self._variance_parameters[j], self._variances[j])
+            notes.append(Note(text, BoundaryWarning))
         return notes
-
-    def _announce(self) -> Any:
-        """Give the fit's warnings, and return the wrapped results."""
-        for text, category in self._notes():
-            if category is not None:
-                warn(text, category)
-        return ResultsWrapper(self)
 
     # The public surface.
 
-    @functools.cached_property
-    def normalized_cov_params(self) -> Array:
+    @property
+    def _variance_names(self) -> list[str]:
+        return [parameter.name for parameter in self._variance_parameters]
+
+    def _by_row(self, values: Array) -> pd.Series:
+        """Attach the data's labels, if it had any."""
+        return self.model.data.wrap_output(values, "rows")
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
         """The covariance of the fixed effects; a sandwich estimate for robust fits."""
-        return self._coefficient_cov().copy()
+        return self.model.data.wrap_output(self._results.normalized_cov_params, "cov")
 
     @property
     def variance_params(self) -> pd.Series:
         """The variance and correlation parameters."""
-        names, values = self._variances()
-        return pd.Series(values, names, dtype=float, copy=True)
+        return pd.Series(self._variances, self._variance_names, dtype=float, copy=True)
 
     @property
     def variance_params_bse(self) -> pd.Series:
         """The standard errors of `variance_params`; missing at a boundary."""
-        sd = np.sqrt(np.maximum(self._variance_cov().diagonal(), 0.0))
-        return pd.Series(np.where(sd > 0, sd, np.nan), self._variances()[0], dtype=float)
-
-    def _panel_effects(self, name: str) -> pd.Series:
-        if name not in self._effects():
-            raise AttributeError(f"Only the models with periods have {name}; see random_effects.")
-        return self._effects()[name].copy()
+        sd = np.sqrt(np.maximum(self._variance_cov.diagonal(), 0.0))
+        return pd.Series(np.where(sd > 0, sd, np.nan), self._variance_names, dtype=float)
 
     @property
     def random_effects(self) -> pd.Series:
         """The predicted effect of each area; in a panel, the total effect by area and time."""
-        return self._effects()["random_effects"].copy()
+        return self._labelled_effects().random_effects.copy()
 
     @property
     def area_effects(self) -> pd.Series:
         """In a panel, the part of `random_effects` that is constant over time."""
-        return self._panel_effects("area_effects")
+        return _of_panel(self._labelled_effects().area_effects, "area_effects")
 
     @property
     def time_effects(self) -> pd.Series:
         """In a panel, the AR(1) part of `random_effects`."""
-        return self._panel_effects("time_effects")
+        return _of_panel(self._labelled_effects().time_effects, "time_effects")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Each fitted row's expectation given the predicted effects, on the model's scale."""
+        return self._by_row(self._fit.fitted_values())
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`, for each fitted row."""
+        return self._by_row(self._fit.residuals())
+
+    @property
+    def resid_marginal(self) -> pd.Series:
+        """The response less its expectation with the effects at zero, for each fitted row."""
+        return self._by_row(self._fit.marginal_residuals())
+
+    @property
+    def weights(self) -> pd.Series:
+        """The robustness weight of each fitted row in the equation of the coefficients."""
+        return self._by_row(self._fit.weights())
 
     @property
     def estimating_equations(self) -> pd.DataFrame:
@@ -189,17 +280,14 @@ class SmallAreaResults(SummaryMethods, PlotMethods, LikelihoodModelResults):
         under the model, and whether the parameter is ``at_boundary`` (or is a correlation
         whose variance is zero), where the equation need not hold.
         """
-        value, sd = self._equations()
-        return pd.DataFrame(
-            {
-                "value": value,
-                "standardized": np.divide(value, sd, out=np.zeros_like(value), where=sd != 0),
-                "at_boundary": np.append(
-                    np.zeros(len(self.params), bool), self._solution.at_boundary
-                ),
-            },
-            [*self.model._rows.names, *self._variances()[0]],
-        )
+        value, sd = self._equations
+        of_coefficients = np.zeros(len(self.rows.names), dtype=bool)
+        columns = {
+            "value": value,
+            "standardized": np.divide(value, sd, out=np.zeros_like(value), where=sd != 0),
+            "at_boundary": np.append(of_coefficients, self._solution.at_boundary),
+        }
+        return pd.DataFrame(columns, [*self.rows.names, *self._variance_names])
 
     @property
     def fit_history(self) -> dict[str, Any]:
@@ -208,21 +296,19 @@ class SmallAreaResults(SummaryMethods, PlotMethods, LikelihoodModelResults):
         The keys are ``iteration`` (their number, as in RLM), ``params`` and ``variance_params``
         (a row an iterate), and ``error`` (the largest standardised equation).
         """
-        history, p = self._history(), len(self.params)
-        index = pd.RangeIndex(len(history), name="iteration")
+        params, variances, errors = np.split(self._history, [len(self.rows.names), -1], axis=1)
+        index = pd.RangeIndex(len(errors), name="iteration")
         return {
-            "iteration": len(history) - 1,
-            "params": pd.DataFrame(history[:, :p], index, self.model._rows.names, copy=True),
-            "variance_params": pd.DataFrame(
-                history[:, p:-1], index, self._variances()[0], copy=True
-            ),
-            "error": pd.Series(history[:, -1], index, name="error", copy=True),
+            "iteration": len(errors) - 1,
+            "params": pd.DataFrame(params, index, self.rows.names, copy=True),
+            "variance_params": pd.DataFrame(variances, index, self._variance_names, copy=True),
+            "error": pd.Series(errors[:, 0], index, name="error", copy=True),
         }
 
     @property
     def llf(self) -> float:
         """The log-likelihood of a classical fit; the restricted one after REML."""
-        value = self._loglike()
+        value = self._loglike
         if value is None:
             raise NoLikelihoodError(
                 f"A fit by {self.method!r} has no likelihood. Compare such fits with "
@@ -264,13 +350,14 @@ class SmallAreaResults(SummaryMethods, PlotMethods, LikelihoodModelResults):
         -------
         WaldTestResults
         """
-        design, identity = self.model._rows.design, np.eye(len(self.params))
-        terms = {name: identity[columns] for name, columns in design.term_slices().items()}
+        design = self.rows.design
+        identity = np.eye(len(self.rows.names))
+        terms = [(name, identity[columns]) for name, columns in design.term_slices().items()]
         if len(identity) > len(design.columns):
-            terms["fixed_areas"] = identity[len(design.columns) :]
-        tests = [(name, rows) for name, rows in terms.items() if len(rows) > 1 or not skip_single]
+            terms.append(("fixed_areas", identity[len(design.columns) :]))
+        tests = [(name, rows) for name, rows in terms if len(rows) > 1 or not skip_single]
         for part in combine_terms or []:
-            tests.append((part, np.vstack([rows for name, rows in terms.items() if part in name])))
+            tests.append((part, np.vstack([rows for name, rows in terms if part in name])))
         tests += extra_constraints or []
         outcomes = [self.wald_test(rows, use_f=False, scalar=True) for _, rows in tests]
         table = pd.DataFrame(
@@ -280,28 +367,81 @@ class SmallAreaResults(SummaryMethods, PlotMethods, LikelihoodModelResults):
         )
         return WaldTestResults(None, "chi2", None, table=table)
 
+    def _summarise(
+        self, yname: str | None, xname: list[str] | None, title: str | None, alpha: float
+    ) -> Content:
+        likelihood = None
+        if self._loglike is not None:
+            likelihood = Likelihood(self.llf, self.aic, self.bic, self.method in RESTRICTED_METHODS)
+        notes = [*(note.text for note in self._notes()), *self._advice()]
+        remarks = Remarks(self.model.title, self._facts(), likelihood, self._least_weights, notes)
+        return summarise(
+            as_results(self), remarks, yname=yname, xname=xname, title=title, alpha=alpha
+        )
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Summarise the fit.
+
+        Parameters
+        ----------
+        yname : str, optional
+            Another name for the response.
+        xname : list of str, optional
+            Other names for the coefficients.
+        title : str, optional
+        alpha : float
+            One minus the coverage of the coefficients' intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            The model, its counts, the coefficients, the variance parameters, how well each
+            equation is solved, the most down-weighted areas and every warning.
+        """
+        return Summary(self._summarise(yname, xname, title, alpha))
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Summary2:
+        """Summarise the fit, with data frames for tables.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As in `summary`.
+        float_format : str
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        return Summary2(self._summarise(yname, xname, title, alpha), float_format)
+
     # Saving.
 
-    def _keep_all(self) -> None:
-        if self.model._rows.endog is not None:
-            for name in dir(type(self)):
-                if getattr(getattr(type(self), name), "is_kept", False):
-                    getattr(self, name)()
+    def _parts(self, remove_data: bool = False) -> Parts:
+        model = without_data(self.model) if remove_data else self.model
+        return Parts(model, self.options, self._solution, saved_figures(self))
 
-    def _state(self) -> dict[str, Any]:
-        self._keep_all()
-        parts = {
-            "rows": self.model._rows,
-            "options": self._options,
-            "solution": self._solution,
-            "figures": self._kept,
-        }
-        kind = next(c for c in type(self.model).__mro__ if c.__name__ in statsmodels_sae.__all__)
-        header = {"format": state.FORMAT, "model": kind.__name__}
-        return header | {name: state.encode(part) for name, part in parts.items()}
+    def __reduce__(self) -> tuple[Callable[[State], object], tuple[State]]:
+        return restore, (state_of(type(self), self._parts()),)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return statsmodels_sae._restore, (self._state(), False)
+    def __setstate__(self, parts: Parts) -> None:
+        problem = parts.model.problem
+        self._hold(
+            parts, None if problem is None else problem.solved(parts.options, parts.solution)
+        )
 
     def remove_data(self) -> None:
         """Drop everything that has an entry for each row of the data.
@@ -309,11 +449,9 @@ class SmallAreaResults(SummaryMethods, PlotMethods, LikelihoodModelResults):
         The parameters, their tests, the effects, the summary and plain predictions remain.
         The model that was fitted keeps its data: these results get a copy without.
         """
-        self._keep_all()
-        model = type(self.model)._from_rows(self.model._rows.stripped())
-        parts = (model, self._options, self._solution, self._kept)
-        self.__dict__ = {}
-        type(self).__init__(self, *parts)
+        parts = self._parts(remove_data=True)
+        vars(self).clear()
+        self.__setstate__(parts)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the results in a form that every later release opens.
@@ -326,47 +464,34 @@ class SmallAreaResults(SummaryMethods, PlotMethods, LikelihoodModelResults):
         """
         results = self
         if remove_data:
-            self._keep_all()
-            results = type(self)(self.model, self._options, self._solution, self._kept)
-            results.remove_data()
-        files.write_bytes(fname, pickle.dumps(ResultsWrapper(results), protocol=4))
+            results = object.__new__(type(self))
+            results.__setstate__(self._parts(remove_data=True))
+        files.write_bytes(fname, pickle.dumps(results, protocol=4))
 
     @classmethod
-    def load(cls, fname: Any) -> Any:
+    def load(cls, fname: Any) -> SmallAreaResults:
         """Open saved results; see `statsmodels_sae.load`."""
-        return files.load(fname)
+        return load(fname)
 
 
-class ResultsWrapper(LikelihoodResultsWrapper):
-    """Attaches the data's labels to the arrays of any `SmallAreaResults`."""
-
-    _wrap_attrs = wrapper.union_dicts(
-        LikelihoodResultsWrapper._wrap_attrs, {"resid_marginal": "rows", "weights": "rows"}
-    )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return statsmodels_sae._restore, (self._results._state(),)
-
-    def __repr__(self) -> str:
-        return f"<{type(self.model).__name__} results, fitted by {self.method!r}>"
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Save the results; see `SmallAreaResults.save`."""
-        self._results.save(fname, remove_data)
-
-    @classmethod
-    def load(cls, fname: Any) -> Any:
-        """Open saved results; see `statsmodels_sae.load`."""
-        return files.load(fname)
+def _of_panel(effects: pd.Series | None, name: str) -> pd.Series:
+    if effects is None:
+        raise AttributeError(f"Only the models with periods have {name}; see random_effects.")
+    return effects.copy()
 
 
-wrapper.populate_wrapper(ResultsWrapper, SmallAreaResults)
+def load(fname: Any) -> SmallAreaResults:
+    """Open a result that `save` wrote, in this or any earlier release.
 
+    A saved result is code, as in statsmodels: open none from a stranger.
 
-def restore(saved: dict[str, Any], wrapped: bool) -> Any:
-    """Rebuild results from their state."""
-    saved = state.upgrade(saved)
-    model = getattr(statsmodels_sae, saved["model"])._from_rows(state.decode(saved["rows"]))
-    parts = (state.decode(saved[name]) for name in ("options", "solution", "figures"))
-    results = model._results_class(model, *parts)
-    return ResultsWrapper(results) if wrapped else results
+    Parameters
+    ----------
+    fname : str, path or binary file
+
+    Returns
+    -------
+    results
+        The results, as `fit` returned them.
+    """
+    return files.read_results(fname)

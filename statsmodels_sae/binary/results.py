@@ -2,50 +2,48 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar, TypeVar
 
-import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.base.population import PopulationMethods
-from statsmodels_sae.base.results import SmallAreaResults
-from statsmodels_sae.binary.rates import Engine, RateRequest
-from statsmodels_sae.checks import strict
+from statsmodels_sae.base.population import PopulationResults
+from statsmodels_sae.base.prediction import Keywords, Request, describe
+from statsmodels_sae.binary.targets import rate_targets
+from statsmodels_sae.checks import check_choice, strict
+from statsmodels_sae.fits.binary import BinaryFit
+from statsmodels_sae.inputs.binary import BinaryRows
+from statsmodels_sae.inputs.census import read_population
+from statsmodels_sae.predictors.rates import RatePredictor
+
+BinaryFitT = TypeVar("BinaryFitT", bound=BinaryFit)
 
 
-class BinaryResults(PopulationMethods, SmallAreaResults):
-    """The results of a model for a binary or binomial response."""
+class BinaryResults(PopulationResults[BinaryRows, BinaryFitT]):
+    """The results of a model for a binary or binomial response.
 
-    _request_class = RateRequest
-    _kinds: ClassVar[tuple[str, ...]]
-    _engine: Engine
+    `fittedvalues` and both kinds of residuals count successes.
+    """
 
-    def _unit_effects(self) -> Array | float:
-        return 0.0
+    _predict_keywords = ("indicator", "kind", "change")
+    _predictors: ClassVar[Mapping[str, type[RatePredictor]]]
 
-    def _expected(self, effects: Array | float) -> Array:
-        engine = self._engine
-        return engine.trials * engine.probability(engine.exog @ self._solution.params + effects)
-
-    def _standardized_resid(self) -> Array:
-        mean = self.fittedvalues
-        return self.resid / np.sqrt(np.maximum(mean * (1 - mean / self._engine.trials), 1e-300))
-
-    @property
-    def fittedvalues(self) -> Array:
-        """The expected successes of each row, given the predicted effects."""
-        return self._expected(self._unit_effects())
-
-    @property
-    def resid(self) -> Array:
-        """The response less `fittedvalues`."""
-        return self.model._data().endog - self.fittedvalues
-
-    @property
-    def resid_marginal(self) -> Array:
-        """The response less its expectation with the effects at zero."""
-        return self.model._data().endog - self._expected(0.0)
+    def _request(self, population: Any, options: Keywords) -> Request:
+        indicator = options.get("indicator", "mean")
+        change = options.get("change")
+        kind = options.get("kind")
+        if kind is None:
+            kind = next(iter(self._predictors))
+        check_choice("indicator", indicator, ("mean", "total"))
+        check_choice("kind", kind, self._predictors)
+        data = self._fit.problem.data
+        census = read_population(population, self.rows, means=False)
+        targets, labels = rate_targets(
+            census, data, self.rows.periods, indicator == "total", change
+        )
+        predictor = self._predictors[kind](targets)
+        description = describe(predictor, kind, indicator=indicator, change=change)
+        return self._request_for(self._fit, predictor, labels, description)
 
     @strict
     def predict(
@@ -77,6 +75,5 @@ class BinaryResults(PopulationMethods, SmallAreaResults):
         Series
             By area, or by area and period.
         """
-        return self._split(population, {"indicator": indicator, "kind": kind, "change": change})[
-            0
-        ].estimate
+        options = {"indicator": indicator, "kind": kind, "change": change}
+        return self._checked_request(population, options).estimate()

@@ -2,37 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
-from statsmodels_sae.area.results import AreaResults
-from statsmodels_sae.binary.results import BinaryResults
 from statsmodels_sae.checks import check_count, strict
-from statsmodels_sae.diagnostics.scores import row_labels, unwrapped
-from statsmodels_sae.exceptions import warn
+from statsmodels_sae.exceptions import UnusedOptionError, warn
+from statsmodels_sae.fits.base import Fit, HeldOut
 from statsmodels_sae.inputs.identification import check_rank
+from statsmodels_sae.prediction import Prediction
+from statsmodels_sae.protocols import Results, as_results, fit_of
 from statsmodels_sae.replicates import root_seed, run_batches
-from statsmodels_sae.solvers.glmm import normal_nodes
-from statsmodels_sae.unit.indicators import Indicator
 from statsmodels_sae.wording import listing
 
+#: The parts of the table of `compare_fits`, in their order.
+_PARTS = pd.Index(["coef", "std err", "variance", "fit"])
 
-def _named(fits: Any) -> dict[Any, Any]:
+
+def _named(fits: Any) -> dict[Hashable, Results]:
     if isinstance(fits, Mapping):
-        return {name: unwrapped(fit) for name, fit in fits.items()}
-    several = [unwrapped(fit) for fit in (fits if isinstance(fits, list | tuple) else [fits])]
-    names = [fit.method for fit in several]
-    unique = len(set(names)) == len(names)
-    return {
-        name if unique else f"{name} ({i})": fit
-        for i, (name, fit) in enumerate(zip(names, several, strict=True), 1)
+        return {name: as_results(results) for name, results in fits.items()}
+    several = [as_results(r) for r in (fits if isinstance(fits, list | tuple) else [fits])]
+    if len({results.method for results in several}) == len(several):
+        return {results.method: results for results in several}
+    return {f"{results.method} ({i})": results for i, results in enumerate(several, 1)}
+
+
+def _repeatable_prediction(results: Results, population: Any) -> Prediction:
+    """Return the default prediction, with a fixed seed if its MSPE is a bootstrap."""
+    try:
+        return results.get_prediction(population, rng=0)
+    except UnusedOptionError:
+        return results.get_prediction(population)
+
+
+def _column(results: Results, population: Any) -> pd.Series:
+    """Return one fit's column of `compare_fits`."""
+    fit = fit_of(results)
+    figures = {
+        "nobs": results.nobs,
+        "converged": results.converged,
+        "mean weight": fit.weights().mean(),
+        "llf": getattr(results, "llf", np.nan),
+        "aic": getattr(results, "aic", np.nan),
     }
+    if fit.rows_are_domains or population is not None:
+        target = None if fit.rows_are_domains else population
+        table = _repeatable_prediction(results, target).summary_frame()
+        figures["median rmspe"] = table["rmspe"].median()
+        figures["median cv"] = table["cv"].median()
+    parts = [
+        pd.Series(np.asarray(results.params), results.rows.names),
+        pd.Series(np.asarray(results.bse), results.rows.names),
+        results.variance_params,
+        pd.Series(figures, dtype=float),
+    ]
+    return pd.concat({name: part for name, part in zip(_PARTS, parts, strict=True) if len(part)})
 
 
 @strict
@@ -51,131 +81,62 @@ def compare_fits(fits: Any, population: Any = None) -> pd.DataFrame:
         A column a fit. The rows are the coefficients, their standard errors, the variance
         parameters and some figures of the fit and of its default prediction.
     """
-    columns = {}
-    for name, fit in _named(fits).items():
-        names = fit.model._rows.names
-        figures = {"nobs": fit.nobs, "converged": fit.converged, "mean weight": fit.weights.mean()}
-        figures |= {"llf": getattr(fit, "llf", np.nan), "aic": getattr(fit, "aic", np.nan)}
-        if isinstance(fit, AreaResults) or population is not None:
-            table = (
-                fit.get_prediction()
-                if isinstance(fit, AreaResults)
-                else fit.get_prediction(population, **_seed(fit, population))
-            ).summary_frame()
-            figures |= {"median rmspe": table["rmspe"].median(), "median cv": table["cv"].median()}
-        parts = {"coef": pd.Series(fit.params, names), "std err": pd.Series(fit.bse, names)}
-        parts |= {"variance": fit.variance_params, "fit": pd.Series(figures, dtype=float)}
-        columns[name] = pd.concat({part: values for part, values in parts.items() if len(values)})
+    columns = {name: _column(results, population) for name, results in _named(fits).items()}
     table = pd.concat(columns, axis=1)
-    order = pd.Index(["coef", "std err", "variance", "fit"]).get_indexer(
-        table.index.get_level_values(0)
-    )
-    return table.iloc[np.argsort(order, kind="stable")]
+    part = _PARTS.get_indexer(table.index.get_level_values(0))
+    return table.iloc[np.argsort(part, kind="stable")]
 
 
-def _seed(fit: Any, population: Any) -> dict[str, int]:
-    """Fix the seed where the default MSPE is a bootstrap."""
-    return {"rng": 0} if fit._split(population, {})[0].methods()[0] == "bootstrap" else {}
+class _Scored(NamedTuple):
+    """Each held-out domain's prediction less its direct estimate, and the folds that failed."""
+
+    errors: pd.Series
+    n_failed: int
 
 
-def _held_out_areas(fit: AreaResults, out: Array) -> tuple[Array, bool]:
-    rows = fit.model._rows
-    hidden = out[rows.area]
-    rest = replace(
-        rows,
-        endog=np.where(hidden, np.nan, rows.endog),
-        nobs=int((~hidden & ~np.isnan(rows.endog)).sum()),
-    )
-    check_rank(rest.exog[rest.fitted_rows()], rows.names, 1, "areas outside a fold")
-    model = type(fit.model)._from_rows(rest)
-    vars(model)["_map"] = fit.model._map
-    again = AreaResults(model, fit._options, model._solve(fit._options, (None, None), None))
-    return again.predict().to_numpy()[rows.fitted_rows()], again.converged
-
-
-def _held_out_units(fit: Any, out: Array) -> tuple[Array, bool]:
-    rows = fit.model._rows
-    keep, codes = ~out[rows.area], np.cumsum(~out) - 1
-    subsets = {
-        name: getattr(rows, name)[keep] for name in rows.BY_ROW if getattr(rows, name) is not None
-    }
-    subsets |= {
-        "area": codes[rows.area[keep]],
-        "areas": rows.areas[~out],
-        "fixed": codes[rows.fixed],
-    }
-    rest = replace(rows, nobs=int(keep.sum()), **subsets)
-    check_rank(rest.exog, rows.names, 1, "units outside a fold")
-    if isinstance(fit, BinaryResults):
-        engine = type(fit._engine)(rest, fit._options)  # type: ignore[call-arg]
-        again = engine.fit(rest.endog, None)
-        own = (
-            again.theta[1:][0 if len(again.theta) == 2 else rows.period]
-            if len(again.theta) > 1
-            else 0.0
-        )
-        eta, sd = rows.exog @ again.params, np.sqrt(again.theta[:1].sum() + own)
-        chance = sum(
-            weight * engine.probability(eta + sd * node)
-            for node, weight in zip(*normal_nodes(21), strict=True)
-        )
-        return fit._engine.trials * chance, again.converged
-    again = type(fit.model)._from_rows(rest)._solve(fit._options, (None, None), None)
-    sd = np.sqrt(
-        again.theta[0]
-        + again.theta[-1] / (np.ones(rows.nobs) if rows.weights is None else rows.weights)
-    )
-    return Indicator("mean").expected(
-        rows.exog @ again.params, sd, again.transform
-    ), again.converged
-
-
-def _folds(fit: Any, folds: int, seed: int) -> Array:
+def _folds(results: Results, n_folds: int, seed: int) -> Array:
     """Assign the sampled areas to folds by their labels, so that all fits get the same ones."""
-    rows = fit.model._data()
-    eligible = np.setdiff1d(rows.area[rows.fitted_rows()], rows.fixed)
+    rows = results.rows
+    eligible = np.setdiff1d(fit_of(results).area, rows.fixed)
     if len(eligible) < 3:
         raise ValueError(
             f"Cross-validation by area needs 3 areas or more; this fit has {len(eligible)}."
         )
     order = eligible[np.argsort([str(label) for label in rows.areas[eligible].tolist()])]
     fold = np.full(len(rows.areas), -1)
-    fold[order] = np.random.default_rng(seed).permutation(len(order)) % folds
+    fold[order] = np.random.default_rng(seed).permutation(len(order)) % n_folds
     return fold
 
 
-def _errors(fit: Any, fold: Array, n_jobs: int | None, progress: bool) -> tuple[pd.Series, int]:
-    """Return each held-out area's prediction less its direct estimate, and the failed folds."""
-    rows, area_level = fit.model._rows, isinstance(fit, AreaResults)
-    area, held_out = (
-        rows.area[rows.fitted_rows()],
-        _held_out_areas if area_level else _held_out_units,
-    )
-
-    def task(_: int, batch: Any) -> tuple[int, Array, bool]:
-        return batch[0], *held_out(fit, fold == batch[0])
-
-    predicted, failed = np.full(fit.nobs, np.nan), 0
-    for number, values, converged in run_batches(
-        task, 0, range(fold.max() + 1), batch_size=1, n_jobs=n_jobs, progress=progress
-    ):
-        predicted[fold[area] == number] = values[fold[area] == number]
-        failed += not converged
-    if area_level:
-        return pd.Series(
-            predicted - rows.direct[rows.fitted_rows()], row_labels(fit)
-        ).dropna(), failed
-    trials = np.broadcast_to(
-        fit._engine.trials if isinstance(fit, BinaryResults) else 1.0, fit.nobs
-    )
-    return pd.Series(
-        np.bincount(area, predicted - rows.endog) / np.bincount(area, trials), rows.areas
-    ).dropna(), failed
+def _hold_out(fit: Fit, fold: Array, seed: int, batch: Sequence[int]) -> HeldOut:
+    [number] = batch
+    return fit.held_out(fold == number)
 
 
-def _check_responses(fits: list[Any]) -> None:
+def _score(results: Results, fold: Array, n_jobs: int | None, progress: bool) -> _Scored:
+    fit = fit_of(results)
+    rows = results.rows
+    numbers = range(fold.max() + 1)
+    exog = rows.exog[rows.fitted_rows()]
+    what = "areas outside a fold" if fit.rows_are_domains else "units outside a fold"
+    for number in numbers:
+        check_rank(exog[fold[fit.area] != number], rows.names, 1, what)
+
+    domain_fold = fold[fit.domain_area]
+    errors = np.full(len(domain_fold), np.nan)
+    n_failed = 0
+    task = partial(_hold_out, fit, fold)
+    outcomes = run_batches(task, 0, numbers, batch_size=1, n_jobs=n_jobs, progress=progress)
+    for number, outcome in zip(numbers, outcomes, strict=True):
+        errors = np.where(domain_fold == number, outcome.errors, errors)
+        if not outcome.converged:
+            n_failed += 1
+    return _Scored(pd.Series(errors, rows.domain_labels()).dropna(), n_failed)
+
+
+def _check_responses(fits: list[Results]) -> None:
     """Refuse responses that differ by an expression in the formula, and so in their scale."""
-    responses = {fit.model._rows.response for fit in fits}
+    responses = {results.rows.response for results in fits}
     if len(responses) > 1 and any("(" in response for response in responses):
         raise ValueError(
             f"The fits have different responses, {listing(sorted(responses))}, so their errors "
@@ -210,14 +171,16 @@ def cross_validate(
         outlying areas do not sway; ``bias``; the number ``n`` of estimates scored, which are
         those that all fits have; and the number of ``failed`` folds.
     """
-    folds, seed, table = check_count("folds", folds, 2), root_seed(rng), {}
+    folds = check_count("folds", folds, 2)
+    seed = root_seed(rng)
     named = _named(fits)
     _check_responses(list(named.values()))
     with single_thread():
-        scored = [_errors(f, _folds(f, folds, seed), n_jobs, progress) for f in named.values()]
+        scored = [_score(r, _folds(r, folds, seed), n_jobs, progress) for r in named.values()]
     common = set.intersection(*(set(errors.index) for errors, _ in scored))
     if not common:
         raise ValueError("The fits have no area in common, so they cannot be compared.")
+    table = {}
     for name, (own, failed) in zip(named, scored, strict=True):
         errors = own[[label in common for label in own.index]]
         if failed:

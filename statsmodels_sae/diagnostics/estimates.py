@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from statsmodels_sae.base.prediction import as_table
 from statsmodels_sae.checks import check_number, strict
+from statsmodels_sae.prediction import as_table
 
 THRESHOLDS = (1 / 6, 1 / 3)
 LABELS = ("publish", "caution", "suppress")
+#: A larger limit of the CV is taken for a percentage.
+_LARGEST_THRESHOLD = 5
 
 
 @strict
@@ -38,19 +40,27 @@ def compare_direct(prediction: Any, *, alpha: float = 0.05) -> pd.Series:
         regression of the direct estimates on the model's, and the test that it is the identity.
         ``correlation``. ``overlap``: the share of areas whose two intervals overlap.
         ``median_se_ratio``: the model's root MSPE over the direct standard error.
+
+    Notes
+    -----
+    Each area's gap is ``(direct - estimate) / sqrt(direct_se**2 + rmspe**2)``. If the model
+    holds and the two were independent, the gaps would be standard normal.
     """
-    z, table = special.ndtri(1 - check_number("alpha", alpha, 0, 1) / 2), as_table(prediction)
+    z = special.ndtri(1 - check_number("alpha", alpha, 0, 1) / 2)
+    table = as_table(prediction)
     table = table[(table["direct_se"] > 0).to_numpy()]
     if len(table) < 3:
         raise ValueError(
             f"The comparison needs 3 direct estimates with a variance; there are {len(table)}."
         )
-    model, rmspe, direct, se = (
-        table[name].to_numpy() for name in ("estimate", "rmspe", "direct", "direct_se")
-    )
-    gap = (direct - model) / np.hypot(rmspe, se)
-    x = np.column_stack([np.ones(len(gap)), model - model.mean()]) / np.hypot(rmspe, se)[:, None]
-    x, lengths = x / (lengths := np.maximum(np.linalg.norm(x, axis=0), 1e-300)), lengths
+    model, rmspe, direct, se = table[["estimate", "rmspe", "direct", "direct_se"]].to_numpy().T
+    gap_sd = np.hypot(rmspe, se)
+    gap = (direct - model) / gap_sd
+
+    # The weighted regression of the gaps on the estimates, with columns of unit length.
+    x = np.column_stack([np.ones(len(gap)), model - model.mean()]) / gap_sd[:, None]
+    lengths = np.maximum(np.linalg.norm(x, axis=0), np.finfo(float).tiny)
+    x = x / lengths
     coefficients = np.linalg.lstsq(x, gap, rcond=None)[0]
     level, tilt = coefficients / lengths
     return pd.Series(
@@ -94,7 +104,7 @@ def release_flags(
         raise ValueError(
             "thresholds must be positive and ascending, with one label more than thresholds."
         )
-    if (limits > 5).any():
+    if (limits > _LARGEST_THRESHOLD).any():
         raise ValueError(
             f"thresholds are shares, not percentages: write {limits.max() / 100:g} for "
             f"{limits.max():g}%."

@@ -8,17 +8,35 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special, stats
 
-from statsmodels_sae.area.results import AreaResults
+from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, check_number, strict
-from statsmodels_sae.covariance.nested import NestedCovariance
-from statsmodels_sae.diagnostics.scores import (
-    area_scores,
-    effect_scores,
-    residual_scores,
-    row_labels,
-    unwrapped,
-)
+from statsmodels_sae.diagnostics.scores import effect_scores, residual_scores
 from statsmodels_sae.inputs.neighbors import read_neighbors
+from statsmodels_sae.protocols import as_results, fit_of
+
+#: The variance of Moran's I divides by n - 3.
+_FEWEST_AREAS = 4
+#: The p-value of Shapiro and Wilk's test holds from 3 values up to this many.
+_MOST_SHAPIRO = 5_000
+
+
+def _moran_test(z: Array, weights: sparse.csr_array) -> dict[str, float]:
+    """Return Moran's I of centred values, and its test under their random permutation."""
+    n = len(z)
+    symmetric = weights + weights.T
+    s0 = weights.sum()
+    s1 = (symmetric.data**2).sum() / 2
+    s2 = ((symmetric @ np.ones(n)) ** 2).sum()
+    kurtosis = n * (z**4).sum() / (z @ z) ** 2
+
+    statistic = n / s0 * (z @ (weights @ z)) / (z @ z)
+    expected = -1 / (n - 1)
+    plain_term = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * s0**2)
+    kurtosis_term = kurtosis * ((n * n - n) * s1 - 2 * n * s2 + 6 * s0**2)
+    second_moment = (plain_term - kurtosis_term) / ((n - 1) * (n - 2) * (n - 3) * s0**2)
+    score = (statistic - expected) / np.sqrt(second_moment - expected**2)
+    pvalue = 2 * special.ndtr(-abs(score))
+    return {"statistic": statistic, "expected": expected, "z": score, "pvalue": pvalue}
 
 
 @strict
@@ -43,52 +61,42 @@ def morans_i(results: Any, neighbors: Any = None, *, kind: str = "marginal") -> 
         ``statistic``, ``expected``, ``z`` and ``pvalue``.
     """
     check_choice("kind", kind, ("marginal", "conditional"))
-    results = unwrapped(results)
-    rows, values = (
-        results.model._data(),
-        area_scores(results) if kind == "marginal" else residual_scores(results),
-    )
-    by_row = isinstance(results, AreaResults) or kind == "conditional"
-    area = rows.area[rows.fitted_rows()] if by_row else np.arange(len(values))
-    if neighbors is not None:
-        own = rows.areas[: getattr(rows, "n_areas", len(rows.areas))]
-        weights = read_neighbors(neighbors, own, own)[0]
-    elif getattr(rows, "neighbors", None) is not None:
-        weights = results.model._map.weights
+    results = as_results(results)
+    fit = fit_of(results)
+    if neighbors is None:
+        weights = fit.map_weights()
     else:
+        areas = results.rows.data_areas()
+        weights, _ = read_neighbors(neighbors, areas, areas)
+    if weights is None:
         raise ValueError("This model has no map of its own, so pass `neighbors`.")
-    seen, counts = np.unique(area, return_counts=True)
-    z, n, weights = (
-        np.bincount(area, values.to_numpy())[seen] / counts,
-        len(seen),
-        weights[seen][:, seen],
-    )
-    if n < 4 or weights.nnz == 0:
-        raise ValueError("Moran's I needs 4 sampled areas, some of them neighbors.")
-    weights = sparse.csr_array(
-        weights.multiply(1 / np.maximum(weights @ np.ones(n), 1e-300)[:, None])
-    )
-    z, both = z - z.mean(), weights + weights.T
-    s0, s1, s2 = weights.sum(), (both.data**2).sum() / 2, ((both @ np.ones(n)) ** 2).sum()
-    statistic, expected, kurtosis = (
-        n / s0 * (z @ (weights @ z)) / (z @ z),
-        -1 / (n - 1),
-        n * (z**4).sum() / (z @ z) ** 2,
-    )
-    top = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * s0**2) - kurtosis * (
-        (n * n - n) * s1 - 2 * n * s2 + 6 * s0**2
-    )
-    score = (statistic - expected) / np.sqrt(
-        top / ((n - 1) * (n - 2) * (n - 3) * s0**2) - expected**2
-    )
-    return pd.Series(
-        {
-            "statistic": statistic,
-            "expected": expected,
-            "z": score,
-            "pvalue": 2 * special.ndtr(-abs(score)),
-        }
-    )
+
+    if kind == "marginal":
+        area, scores = fit.domain_area, fit.domain_scores()
+    else:
+        area, scores = fit.area, fit.residual_scores()
+    sampled, counts = np.unique(area, return_counts=True)
+    z = np.bincount(area, scores)[sampled] / counts
+
+    weights = weights[sampled][:, sampled]
+    if len(z) < _FEWEST_AREAS or weights.nnz == 0:
+        raise ValueError(f"Moran's I needs {_FEWEST_AREAS} sampled areas, some of them neighbors.")
+    row_sums = weights @ np.ones(len(z))
+    standardised = weights.multiply(1 / np.where(row_sums > 0, row_sums, 1.0)[:, None])
+    return pd.Series(_moran_test(z - z.mean(), sparse.csr_array(standardised)))
+
+
+def _shape(z: Array) -> dict[str, float]:
+    """Return as many of the figures of `normality` as the values allow."""
+    figures: dict[str, float] = {"n": len(z)}
+    if len(z) < 3 or np.ptp(z) == 0:
+        return figures
+    figures["skewness"] = stats.skew(z)
+    figures["kurtosis"] = stats.kurtosis(z, fisher=False)
+    figures["jarque_bera_pvalue"] = stats.jarque_bera(z).pvalue
+    if len(z) <= _MOST_SHAPIRO:
+        figures["shapiro_w"], figures["shapiro_pvalue"] = stats.shapiro(z)
+    return figures
 
 
 def normality(results: Any) -> pd.DataFrame:
@@ -106,18 +114,9 @@ def normality(results: Any) -> pd.DataFrame:
         For each: ``n``, ``skewness``, ``kurtosis`` (3 if normal), ``shapiro_w`` with
         ``shapiro_pvalue`` (up to 5,000 values), and ``jarque_bera_pvalue``.
     """
-    results, table = unwrapped(results), {}
-    for scores in (residual_scores(results), effect_scores(results)):
-        z, row = scores.to_numpy(), dict[str, float](n=len(scores))
-        if len(z) >= 3 and np.ptp(z) > 0:
-            row |= {"skewness": stats.skew(z), "kurtosis": stats.kurtosis(z, fisher=False)}
-            row |= (
-                dict(zip(("shapiro_w", "shapiro_pvalue"), stats.shapiro(z), strict=True))
-                if len(z) <= 5_000
-                else {}
-            )
-            row["jarque_bera_pvalue"] = stats.jarque_bera(z).pvalue
-        table[scores.name] = row
+    results = as_results(results)
+    both = (residual_scores(results), effect_scores(results))
+    table = {scores.name: _shape(scores.to_numpy()) for scores in both}
     columns = ["n", "skewness", "kurtosis", "shapiro_w", "shapiro_pvalue", "jarque_bera_pvalue"]
     return pd.DataFrame(list(table.values()), list(table), columns)
 
@@ -137,30 +136,12 @@ def shrinkage(results: Any) -> pd.DataFrame:
         variances; and ``realized``, the share of its distance from the regression that its
         predicted effect keeps. A robust fit's differ for outliers.
     """
-    results = unwrapped(results)
-    rows, cov = results.model._data(), getattr(results, "_cov", None)
-    if isinstance(results, AreaResults):
-        fitted, index, distance = rows.fitted_rows(), row_labels(results), results.resid_marginal
-        area = rows.area[fitted]
-        own = results._cov.prediction_var()[results.model._layout.cell[fitted]]  # type: ignore[attr-defined]
-        gamma, effects = (
-            own / results.model._unsorted(results._cov.error_var),
-            results.random_effects.to_numpy()[fitted],
-        )
-    elif isinstance(cov, NestedCovariance):
-        gamma, effects, area = (
-            1 - cov.one_minus_gamma,
-            results._solution.effects,
-            np.arange(len(rows.areas)),
-        )
-        index, distance = rows.areas, cov.structure.weighted_mean(results._resid)
-    else:
+    results = as_results(results)
+    factors = fit_of(results).shrinkage()
+    if factors is None:
         raise ValueError("Shrinkage factors exist for the area-level models and RobustBHF.")
-    realized = np.divide(effects, distance, out=np.full(len(gamma), np.nan), where=distance != 0)
-    fixed = np.isin(area, rows.fixed)  # such an area rests on its own data alone
-    return pd.DataFrame(
-        {"gamma": np.where(fixed, 1.0, gamma), "realized": np.where(fixed, 1.0, realized)}, index
-    )
+    columns = {"gamma": factors.gamma, "realized": factors.realized}
+    return pd.DataFrame(columns, results.rows.domain_labels())
 
 
 @strict
@@ -183,15 +164,17 @@ def outliers(results: Any, *, level: str = "area", threshold: float = 2.5) -> pd
         mean; for units also their ``area``.
     """
     check_choice("level", level, ("area", "unit"))
-    results = unwrapped(results)
-    rows, weights = results.model._data(), results.weights
-    table = (area_scores(results) if level == "area" else residual_scores(results)).to_frame("z")
-    if not isinstance(results, AreaResults):
-        if level == "area":
-            weights = np.bincount(rows.area, weights) / np.bincount(rows.area)
-        else:
-            table.insert(0, "area", rows.areas[rows.area])
-    table["weight"] = weights
+    results = as_results(results)
+    fit = fit_of(results)
+    rows = results.rows
+    if level == "area":
+        columns = {"z": fit.domain_scores(), "weight": fit.domain_means(fit.weights())}
+        table = pd.DataFrame(columns, rows.domain_labels())
+    else:
+        columns = {"z": fit.residual_scores(), "weight": fit.weights()}
+        table = pd.DataFrame(columns, rows.row_labels())
+        if not fit.rows_are_domains:
+            table.insert(0, "area", rows.areas[fit.area])
     size = np.abs(table["z"].to_numpy())
     far = np.flatnonzero(size >= check_number("threshold", threshold))
     return table.iloc[far[np.argsort(-size[far])]]

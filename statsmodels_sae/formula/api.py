@@ -1,6 +1,16 @@
 """Short names for each model's ``from_formula``, as in ``statsmodels.formula.api``."""
 
-import statsmodels_sae as _sae
+from statsmodels_sae.area.models import (
+    RobustFayHerriot,
+    RobustSpatialFH,
+    RobustSTFH,
+    RobustTemporalFH,
+)
+from statsmodels_sae.binary.logit import LogitBHF
+from statsmodels_sae.binary.median import MedianLogit
+from statsmodels_sae.unit.models import RobustBHF
+from statsmodels_sae.unit.mquantile import MQuantile
+from statsmodels_sae.unit.slopes import RandomSlopesBHF
 
 __all__ = [
     "logit_bhf",
@@ -14,12 +24,12 @@ __all__ = [
     "slopes_bhf",
 ]
 
-rfh = _sae.RobustFayHerriot.from_formula
-rsfh = _sae.RobustSpatialFH.from_formula
-rtfh = _sae.RobustTemporalFH.from_formula
-rstfh = _sae.RobustSTFH.from_formula
-rbhf = _sae.RobustBHF.from_formula
-slopes_bhf = _sae.RandomSlopesBHF.from_formula
-mquantile = _sae.MQuantile.from_formula
-logit_bhf = _sae.LogitBHF.from_formula
-median_logit = _sae.MedianLogit.from_formula
+rfh = RobustFayHerriot.from_formula
+rsfh = RobustSpatialFH.from_formula
+rtfh = RobustTemporalFH.from_formula
+rstfh = RobustSTFH.from_formula
+rbhf = RobustBHF.from_formula
+slopes_bhf = RandomSlopesBHF.from_formula
+mquantile = MQuantile.from_formula
+logit_bhf = LogitBHF.from_formula
+median_logit = MedianLogit.from_formula

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
-from statsmodels_sae.base.prediction import as_table
 from statsmodels_sae.graphics.axes import DIRECT, GUIDE, MODEL, dots, name_areas, prepare
+from statsmodels_sae.prediction import as_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: CVs go on a log scale once the largest is this many times the model's median.
+_LOG_SCALE_FROM = 20
 
 
-def plot_estimates(prediction: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
+def plot_estimates(prediction: Any, *, alpha: float = 0.05, ax: Any = None) -> Figure:
     """Draw the estimates in ascending order, with their intervals and the direct estimates.
 
     Parameters
@@ -26,9 +32,12 @@ def plot_estimates(prediction: Any, *, alpha: float = 0.05, ax: Any = None) -> A
     matplotlib.figure.Figure
     """
     table = as_table(prediction, alpha).sort_values("estimate")
-    n, level = len(table), "" if hasattr(prediction, "columns") else f"{100 * (1 - alpha):g}% "
+    n = len(table)
+    # A table does not say what level its intervals have.
+    level = "" if hasattr(prediction, "columns") else f"{100 * (1 - alpha):g}% "
     ax = prepare(ax, f"Estimates with {level}intervals", "Areas, by estimate", "Estimate")
-    x, width = np.arange(1, n + 1), float(np.clip(120 / n, 0.3, 2.0))
+    x = np.arange(1, n + 1)
+    width = float(np.clip(120 / n, 0.3, 2.0))
     ax.vlines(
         x,
         table["lower"],
@@ -45,7 +54,7 @@ def plot_estimates(prediction: Any, *, alpha: float = 0.05, ax: Any = None) -> A
     return ax.figure
 
 
-def plot_bland_altman(prediction: Any, *, ax: Any = None) -> Any:
+def plot_bland_altman(prediction: Any, *, ax: Any = None) -> Figure:
     """Draw the differences from the direct estimates against the means of the two.
 
     The lines are the mean difference and the 95% limits of agreement.
@@ -75,7 +84,7 @@ def plot_bland_altman(prediction: Any, *, ax: Any = None) -> Any:
     return ax.figure
 
 
-def plot_cv(prediction: Any, *, ax: Any = None) -> Any:
+def plot_cv(prediction: Any, *, ax: Any = None) -> Figure:
     """Draw the coefficients of variation of the model and of the direct estimates.
 
     Areas are in the order of the direct CV; those without one come last.
@@ -98,7 +107,7 @@ def plot_cv(prediction: Any, *, ax: Any = None) -> Any:
     x = np.arange(1, len(cv) + 1)
     ax.plot(x, cv["direct_cv"], label="Direct", **dots(len(x), DIRECT))
     ax.plot(x, cv["cv"], label="Model", **dots(len(x), MODEL))
-    if cv.max().max() > 20 * cv["cv"].median() > 0:
+    if cv.max().max() > _LOG_SCALE_FROM * cv["cv"].median() > 0:
         ax.set_yscale("log")
     else:
         ax.set_ylim(bottom=0)

@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
 from statsmodels_sae.checks import check_choice
-from statsmodels_sae.diagnostics.scores import effect_scores, residual_scores, row_labels, unwrapped
+from statsmodels_sae.diagnostics.scores import effect_scores, residual_scores
 from statsmodels_sae.graphics.axes import GUIDE, MODEL, as_text, dots, name_areas, prepare
+from statsmodels_sae.protocols import as_results, fit_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: Up to so many of the smallest weights are named, if they lie below the second figure.
+_NAMED_WEIGHTS = 5
+_NOTABLE_WEIGHT = 0.9
+#: A name needs this much room from another, as shares of the two axes.
+_NAME_WIDTH = 0.25
+_NAME_HEIGHT = 0.05
+#: Past this share of the axis, a name stands to the left of its point.
+_RIGHT_MARGIN = 0.8
 
 
-def plot_qq(results: Any, kind: str = "residuals", *, ax: Any = None) -> Any:
+def plot_qq(results: Any, kind: str = "residuals", *, ax: Any = None) -> Figure:
     """Draw a normal Q-Q plot, with a line through the quartiles.
 
     Parameters
@@ -26,29 +39,22 @@ def plot_qq(results: Any, kind: str = "residuals", *, ax: Any = None) -> Any:
     matplotlib.figure.Figure
     """
     check_choice("kind", kind, ("residuals", "effects"))
-    z = np.sort(
-        (residual_scores if kind == "residuals" else effect_scores)(unwrapped(results)).to_numpy()
-    )
+    scores = residual_scores if kind == "residuals" else effect_scores
+    z = np.sort(scores(as_results(results)).to_numpy())
     ax = prepare(ax, f"Normal Q-Q plot of the {kind}", "Normal quantile", f"Standardised {kind}")
     if not len(z):
         ax.text(0.5, 0.5, "All effects are zero", ha="center", transform=ax.transAxes)
         return ax.figure
-    normal, (low, high) = (
-        special.ndtri((np.arange(len(z)) + 0.5) / len(z)),
-        np.quantile(z, [0.25, 0.75]),
-    )
+    normal = special.ndtri((np.arange(len(z)) + 0.5) / len(z))
+    low, high = np.quantile(z, [0.25, 0.75])
+    slope = (high - low) / (2 * special.ndtri(0.75))
     ends = normal[[0, -1]]
-    ax.plot(
-        ends,
-        (low + high) / 2 + ends * (high - low) / (2 * special.ndtri(0.75)),
-        color=GUIDE,
-        linewidth=1,
-    )
+    ax.plot(ends, (low + high) / 2 + slope * ends, color=GUIDE, linewidth=1)
     ax.plot(normal, z, **dots(len(z)))
     return ax.figure
 
 
-def plot_weights(results: Any, *, ax: Any = None) -> Any:
+def plot_weights(results: Any, *, ax: Any = None) -> Figure:
     """Draw the robustness weight of each fitted row, and name the smallest.
 
     Parameters
@@ -60,30 +66,36 @@ def plot_weights(results: Any, *, ax: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
     """
-    results = unwrapped(results)
-    weights, labels = results.weights, row_labels(results)
+    results = as_results(results)
+    weights = fit_of(results).weights()
+    labels = results.rows.row_labels()
+    n = len(weights)
     ax = prepare(ax, "Robustness weights", "Row, in the data's order", "Weight")
-    ax.plot(np.arange(1, len(weights) + 1), weights, **dots(len(weights)))
+    ax.plot(np.arange(1, n + 1), weights, **dots(n))
     named: list[int] = []
-    for i in np.argsort(weights)[:5]:
+    for i in np.argsort(weights)[:_NAMED_WEIGHTS]:
         crowded = any(
-            abs(i - j) < len(weights) / 4 and abs(weights[i] - weights[j]) < 0.05 for j in named
+            abs(i - j) < _NAME_WIDTH * n and abs(weights[i] - weights[j]) < _NAME_HEIGHT
+            for j in named
         )
-        if weights[i] < 0.9 and not crowded:
-            side = 1 if i < 0.8 * len(weights) else -1
-            style = {
-                "textcoords": "offset points",
-                "ha": "left" if side > 0 else "right",
-                "fontsize": "small",
-            }
-            ax.annotate(as_text(labels[i]), (i + 1, weights[i]), (5 * side, -9), **style)
-            named.append(i)
+        if weights[i] >= _NOTABLE_WEIGHT or crowded:
+            continue
+        on_right = i < _RIGHT_MARGIN * n
+        ax.annotate(
+            as_text(labels[i]),
+            (i + 1, weights[i]),
+            (5 if on_right else -5, -9),
+            textcoords="offset points",
+            ha="left" if on_right else "right",
+            fontsize="small",
+        )
+        named.append(i)
     ax.set_ylim(-0.05, 1.05 * max(1.0, weights.max()))
     name_areas(ax, labels)
     return ax.figure
 
 
-def plot_convergence(results: Any, *, ax: Any = None) -> Any:
+def plot_convergence(results: Any, *, ax: Any = None) -> Figure:
     """Draw the largest standardised equation at each iteration.
 
     Parameters
@@ -95,7 +107,7 @@ def plot_convergence(results: Any, *, ax: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
     """
-    results = unwrapped(results)
+    results = as_results(results)
     title = "Convergence" if results.converged else "Convergence: not reached"
     ax = prepare(ax, title, "Iteration", "Largest standardised equation")
     ax.semilogy(
@@ -104,7 +116,7 @@ def plot_convergence(results: Any, *, ax: Any = None) -> Any:
         markersize=4,
         color=MODEL,
     )
-    ax.axhline(results._options.tol, color=GUIDE, linestyle="--", linewidth=1, label="Tolerance")
+    ax.axhline(results.options.tol, color=GUIDE, linestyle="--", linewidth=1, label="Tolerance")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(frameon=False, loc="upper right")
     return ax.figure

@@ -2,17 +2,38 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae.base.prediction import as_table
+from statsmodels_sae._typing import Array
 from statsmodels_sae.exceptions import require
 from statsmodels_sae.graphics.axes import as_text, prepare
 from statsmodels_sae.inputs.columns import as_numbers, find_column, per_row
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels
+from statsmodels_sae.prediction import as_table
 from statsmodels_sae.wording import listing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: A map that is this many times as wide as it is high gets its legend below.
+_WIDE = 1.8
+#: With more areas than this, their borders would hide them.
+_MOST_OUTLINED = 500
+
+
+def _by_shape(values: pd.Series, geometry: pd.DataFrame, area: str | None) -> Array:
+    """Return the value of each row of the geometry; NaN where there is none."""
+    if area is None and values.index.name in geometry.columns:
+        area = values.index.name
+    labels = geometry.index.to_series() if area is None else per_row(geometry, area, "area")
+    codes, known = encode_labels(labels, geometry.index)
+    found = locate_labels(values.index, known, "the geometry", "Name its labels with `area=`.")
+    by_label = np.full(len(known), np.nan)
+    by_label[found] = as_numbers(values)
+    return by_label[codes]
 
 
 def plot_map(
@@ -23,7 +44,7 @@ def plot_map(
     area: str | None = None,
     period: Any = None,
     ax: Any = None,
-) -> Any:
+) -> Figure:
     """Colour each area of a map by its estimate. Areas without one are hatched.
 
     Parameters
@@ -45,44 +66,31 @@ def plot_map(
     """
     if not isinstance(geometry, require("geopandas", "geo").GeoDataFrame):
         raise ValueError(f"geometry must be a GeoDataFrame, not {type(geometry).__name__}.")
-    values = (
-        prediction
-        if isinstance(prediction, pd.Series)
-        else find_column(as_table(prediction), column, "the map")
-    )
+    if isinstance(prediction, pd.Series):
+        values = prediction
+    else:
+        values = find_column(as_table(prediction), column, "the map")
     title = as_text(values.name or "estimate")
     if values.index.nlevels == 2:
         periods = values.index.unique(1)
         period = periods.max() if period is None else period
         if period not in periods:
             raise ValueError(f"Unknown period {period!r}. Valid: {listing(periods, 30)}.")
-        values, title = values.xs(period, level=1), f"{title}, {as_text(period)}"
-    area = values.index.name if area is None and values.index.name in geometry.columns else area
-    labels = geometry.index.to_series() if area is None else per_row(geometry, area, "area")
-    codes, known = encode_labels(labels, geometry.index)
-    shown = np.full(len(known), np.nan)
-    shown[locate_labels(values.index, known, "the geometry", "Name its labels with `area=`.")] = (
-        as_numbers(values)
-    )
-    ax, edge = prepare(ax, title), 0.4 if len(geometry) <= 500 else 0.0
+        values = values.xs(period, level=1)
+        title = f"{title}, {as_text(period)}"
+    shown = _by_shape(values, geometry, area)
+
+    ax = prepare(ax, title)
     left, bottom, right, top = geometry.total_bounds
-    bar = {
-        "orientation": "horizontal" if right - left > 1.8 * (top - bottom) else "vertical",
-        "shrink": 0.7,
+    wide = right - left > _WIDE * (top - bottom)
+    style: dict[str, object] = {
+        "legend": True,
+        "legend_kwds": {"orientation": "horizontal" if wide else "vertical", "shrink": 0.7},
+        "edgecolor": "white",
+        "linewidth": 0.4 if len(geometry) <= _MOST_OUTLINED else 0.0,
     }
-    missing = (
-        {"missing_kwds": {"color": "0.9", "hatch": "///", "edgecolor": "0.6"}}
-        if np.isnan(shown).any()
-        else {}
-    )
-    geometry.plot(
-        column=shown[codes],
-        ax=ax,
-        legend=True,
-        legend_kwds=bar,
-        edgecolor="white",
-        linewidth=edge,
-        **missing,
-    )
+    if np.isnan(shown).any():
+        style["missing_kwds"] = {"color": "0.9", "hatch": "///", "edgecolor": "0.6"}
+    geometry.plot(column=shown, ax=ax, **style)
     ax.set_axis_off()
     return ax.figure

@@ -10,10 +10,17 @@ import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
-from statsmodels_sae.inputs.design import Design, check_finite
+from statsmodels_sae.inputs.design import Design
 from statsmodels_sae.inputs.identification import check_area_variation, check_rank
 from statsmodels_sae.inputs.labels import encode_labels, locate_fixed_areas
 from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table
+from statsmodels_sae.transforms import TransformChoice
+
+#: Differences below this share of a column's size are rounding error.
+_ROUNDING = 1e-13
+#: A glance at so many units of the first areas nearly always finds variation within them.
+_GLANCE_UNITS = 5_000
+_GLANCE_AREAS = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,38 +31,64 @@ class UnitRows(Rows):
     ----------
     area, period : ndarray of int
         Each unit's position in `areas` and in `periods`.
-    weights : ndarray, optional
-        The precision weights, or a binomial model's numbers of trials.
-    slopes, slopes_design : optional
-        The covariates with random coefficients.
     sources : dict
         The names of the columns behind the keywords.
-    settings : dict
-        The model's other keywords.
+    fixed : ndarray of int
+        The areas whose effects are coefficients.
+    slopes, slopes_design : optional
+        The covariates with random coefficients.
     """
 
-    BY_ROW: ClassVar[tuple[str, ...]] = (*Rows.BY_ROW, "area", "weights", "slopes", "period")
+    BY_ROW: ClassVar[tuple[str, ...]] = (*Rows.BY_ROW, "area", "slopes", "period")
 
     area: Array
     areas: pd.Index
     sources: dict[str, str]
     fixed: Array = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
-    weights: Array | None = None
     slopes: Array | None = None
     slopes_design: Design | None = None
     period: Array | None = None
     periods: pd.Index | None = None
-    settings: dict[str, Any] = field(default_factory=dict)
+
+    def row_labels(self) -> pd.Index:
+        """Return what to call each fitted row."""
+        return self.index
+
+    def domain_labels(self) -> pd.Index:
+        """Return what to call each sampled area."""
+        return self.areas
+
+    def data_areas(self) -> pd.Index:
+        """Return the areas that the data have."""
+        return self.areas
 
 
-def unit_rows(table: Table, **more: Any) -> UnitRows:
+@dataclass(frozen=True, kw_only=True)
+class LinearRows(UnitRows):
+    """The units of a sample with a continuous response.
+
+    Attributes
+    ----------
+    correlated : bool
+        Whether random coefficients may be correlated.
+    """
+
+    BY_ROW: ClassVar[tuple[str, ...]] = (*UnitRows.BY_ROW, "precision_weights")
+
+    precision_weights: Array | None = None
+    transform: TransformChoice | None = None
+    correlated: bool = False
+
+
+def unit_rows(table: Table) -> UnitRows:
     """Add the areas to a table's rows; without an area column, all rows form one area."""
     if "area" in table.columns:
         area, areas = encode_labels(table.columns["area"], table.rows.index)
     else:
-        area, areas = np.zeros(table.rows.nobs, dtype=np.intp), pd.Index([0])
+        area = np.zeros(table.rows.nobs, dtype=np.intp)
+        areas = pd.Index([0])
     sources = {key: str(column.name) for key, column in table.columns.items()}
-    return UnitRows(**vars(table.rows), area=area, areas=areas, sources=sources, **more)
+    return UnitRows(**vars(table.rows), area=area, areas=areas, sources=sources)
 
 
 def check_repeats(rows: UnitRows) -> None:
@@ -67,17 +100,26 @@ def check_repeats(rows: UnitRows) -> None:
         )
 
 
+def _varies_within(rows: UnitRows, units: Array | slice) -> bool:
+    """Whether the response of some units varies within areas, beyond what the covariates do."""
+    both = np.column_stack([rows.exog[units], rows.endog[units]])
+    size = np.maximum(np.abs(both).max(axis=0), np.finfo(float).tiny)
+    _, first_unit, area = np.unique(rows.area[units], return_index=True, return_inverse=True)
+    differences = (both - both[first_unit[area]]) / size
+    x = differences[:, :-1]
+    y = differences[:, -1]
+    resid = y - x @ np.linalg.lstsq(x, y, rcond=_ROUNDING)[0]
+    return bool(np.abs(resid).max() > _ROUNDING)
+
+
 def _check_within_variation(rows: UnitRows) -> None:
     """Refuse a response that the areas and the covariates determine exactly."""
-    some = slice(None) if rows.nobs <= 5_000 else np.flatnonzero(rows.area < 20)[:5_000]
-    for part in (some, slice(None)):
-        area, both = rows.area[part], np.column_stack([rows.exog[part], rows.endog[part]])
-        size = np.maximum(np.abs(both).max(axis=0), np.finfo(float).tiny)
-        first = np.unique(area, return_index=True)
-        both = (both - both[first[1][np.searchsorted(first[0], area)]]) / size
-        x, y = both[:, :-1], both[:, -1]
-        if np.abs(y - x @ np.linalg.lstsq(x, y, rcond=1e-13)[0]).max() > 1e-13:
+    if rows.nobs > _GLANCE_UNITS:
+        some = np.flatnonzero(rows.area < _GLANCE_AREAS)[:_GLANCE_UNITS]
+        if _varies_within(rows, some):
             return
+    if _varies_within(rows, slice(None)):
+        return
     raise ValueError(
         f"{rows.response!r} does not vary within areas once the covariates are allowed for "
         f"({rows.nobs:,} units in {len(rows.areas):,} areas), so unit_var cannot be estimated. "
@@ -94,31 +136,33 @@ def read_units(
     precision_weights: Any = None,
     fixed_areas: Any = None,
     re_formula: str | None = None,
-    more_columns: dict[str, Any] | None = None,
-    settings: dict[str, Any] | None = None,
-) -> UnitRows:
+    slope_columns: dict[str, Any] | None = None,
+) -> LinearRows:
     """Check the input of a linear unit-level model.
 
-    `more_columns` holds the covariates with random coefficients where there is no formula.
+    `slope_columns` holds the covariates with random coefficients where there is no formula.
     """
     if area is None:
         raise ValueError("This model needs `area=`.")
-    keywords = {"area": area, "precision_weights": precision_weights} | (more_columns or {})
-    needed = ("precision_weights", *(more_columns or ()))
-    table = read_table(endog, exog, keywords, missing, needed=needed, extra_formula=re_formula)
-    rows = unit_rows(table, settings=settings or {})
+    table = read_table(
+        endog,
+        exog,
+        {"area": area, "precision_weights": precision_weights},
+        missing,
+        needed=("precision_weights",),
+        extra_formula=re_formula,
+        extra_columns=slope_columns,
+    )
+    rows = LinearRows(**vars(unit_rows(table)))
     if precision_weights is not None:
         column = table.columns["precision_weights"]
         weights = as_numbers(column)
         problem = f"{column.name!r} is not a positive, finite weight in some units"
         check_rows(~(weights > 0) | np.isinf(weights), table.named, problem, "Correct it.")
-        rows = replace(rows, weights=weights)
+        rows = replace(rows, precision_weights=weights)
     if table.extra is not None:
-        rows = replace(rows, slopes_design=table.extra[0], slopes=table.extra[1])
-    elif more_columns:
-        slopes = np.column_stack([as_numbers(table.columns[key]) for key in more_columns])
-        check_finite(slopes, list(more_columns), table.named)
-        rows = replace(rows, slopes_design=Design(list(more_columns)), slopes=slopes)
+        slopes_design, slopes = table.extra
+        rows = replace(rows, slopes_design=slopes_design, slopes=slopes)
     if len(fixed := locate_fixed_areas(fixed_areas, rows.areas)):
         rows = replace(add_fixed_areas(rows, rows.area, rows.areas, fixed), fixed=fixed)
     check_repeats(rows)

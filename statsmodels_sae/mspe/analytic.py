@@ -8,90 +8,88 @@ the Hessian of ``g1`` against the parameters' covariance, and is computed as tha
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.base import Covariance
-from statsmodels_sae.linalg import scaled_inverse
-from statsmodels_sae.mspe.targets import AreaFit, CellTargets, probed_variance
-from statsmodels_sae.solvers.equations import restricted_information
+from statsmodels_sae.covariance.base import AreaCovariance
+from statsmodels_sae.fits.area import AreaFit
+from statsmodels_sae.mspe.base import Errors, Estimator
+from statsmodels_sae.mspe.expansion import corrected, estimator_moments
+from statsmodels_sae.mspe.probing import probed_variance
+from statsmodels_sae.predictors.reblup import Reblup
 
 #: With a map, ``g3`` is exact up to this many rows. Beyond, it is a small part of the MSPE.
 EXACT_ROWS = 1_500
-#: A correlation with a larger standard error is treated as known: no expansion in it holds.
-_WEAK_CORRELATION = 0.6
+#: A difference spans at most this share of its direction, and of the room to a singular ``V``.
+_STEP_SHARE = 1e-3
+_ROOM_SHARE = 0.02
+#: ``V`` stays definite with a variance this share of the least sampling variance below zero.
+_BELOW_ZERO = 1e-3
+#: A map magnifies its variance, which therefore has this many times less room.
+_MAP_GAIN = 10
 
 
-def estimator_moments(cov: Covariance, x: Array, method: str) -> tuple[Array, Array]:
-    """Return the variance parameters' asymptotic covariance and their bias."""
-    structure, theta = cov.structure, cov.theta
-    if method == "moment":
-        n, trace = structure.nobs, cov.traces()
-        return 2 * n / trace[None] ** 2, 2 * (2 * n * cov.information[0] - trace**2) / trace**3
-    correlation = structure.owner >= 0
-    information = restricted_information(cov, x) if structure.coupled.any() else cov.information
-    free = ~correlation | (theta[structure.owner] > 0) & (structure.lower < theta) & (
-        theta < structure.upper
-    )
-    variance = scaled_inverse(information, free)
-    weak = correlation & (structure.upper < 1) & (variance.diagonal() > _WEAK_CORRELATION**2)
-    if weak.any():
-        variance = scaled_inverse(information, free & ~weak)
-    if method == "reml":
-        return variance, np.zeros(len(theta))
-    if method == "adjusted_reml":
-        return variance, variance @ (1 / theta)
-    left = cov.solve(x)
-    return variance, -variance @ cov.quadratic(
-        np.linalg.inv(np.linalg.cholesky(left @ x.T)) @ left
-    ) / 2
+class _Derivatives(NamedTuple):
+    first: Array
+    second: Array
 
 
-def principal_steps(variance: Array) -> Array:
-    """Return vectors, a row each, whose outer products add up to a covariance matrix."""
-    sd = np.sqrt(np.maximum(variance.diagonal(), 0.0))
-    safe = np.where(sd > 0, sd, 1.0)
-    values, vectors = np.linalg.eigh(variance / safe / safe[:, None])
-    return (vectors * np.sqrt(np.maximum(values, 0.0))).T[values > 1e-12] * sd
+def _g1_derivatives(cov: AreaCovariance, g1: Array, direction: Array) -> _Derivatives:
+    """Differentiate ``g1`` along a direction of the parameters, by central differences."""
+    structure = cov.structure
+    theta = cov.theta
+    variance_room = theta + _BELOW_ZERO * np.min(cov.error_var)
+    variance_room = np.where(structure.coupled, variance_room / _MAP_GAIN, variance_room)
+    room = np.where(structure.is_variance, variance_room, 1 - np.abs(theta))
+    reach = max(np.abs(direction / room).max(), np.finfo(float).tiny)
+    h = min(_STEP_SHARE, _ROOM_SHARE / reach)
+    low = structure.at(theta - h * direction).prediction_var()
+    high = structure.at(theta + h * direction).prediction_var()
+    return _Derivatives((high - low) / (2 * h), (high - 2 * g1 + low) / h**2)
 
 
-def _differences(g1: Callable[[Array], Array], cov: Covariance, step: Array) -> tuple[Array, Array]:
-    """Return the first and second derivative of `g1` along a step."""
-    structure, theta = cov.structure, cov.theta
-    # g1 extends smoothly to a slightly negative variance, as long as V stays definite.
-    room = np.where(structure.owner >= 0, 1 - np.abs(theta), theta + np.min(cov.error_var) / 1e3)
-    room = np.where(structure.coupled & (structure.owner < 0), room / 10, room)
-    h = min(1e-3, 0.02 / max(np.abs(step / room).max(), 1e-300))
-    low, mid, high = g1(theta - h * step), g1(theta), g1(theta + h * step)
-    return (high - low) / (2 * h), (high - 2 * mid + low) / h**2
+def _g2(fit: AreaFit, predictor: Reblup) -> Array:
+    """Return the part of the error that comes from estimating the coefficients."""
+    left = fit.cov.solve(fit.x)
+    contrast = predictor.targets.x - predictor.at_targets(fit, fit.cov.effects(left))
+    return (contrast * np.linalg.solve(left @ fit.x.T, contrast)).sum(axis=0)
 
 
-def analytic_mspe(fit: AreaFit, targets: CellTargets, method: str, progress: bool = False) -> Array:
-    """Return the MSPE of the EBLUP, given the method that estimated the variances."""
-    cov, structure = fit.cov, fit.cov.structure
-    variance, bias = estimator_moments(cov, fit.x, method)
-    steps, g1 = principal_steps(variance), cov.prediction_var()
-    left = cov.solve(fit.x)
-    contrast = targets.x - cov.cell_effects(cov.effects(left))[:, targets.cell]
-    g2 = (contrast * np.linalg.solve(left @ fit.x.T, contrast)).sum(axis=0)
+def _g3(cov: AreaCovariance, steps: Array, progress: bool) -> Array:
+    """Return by cell the variance of the change in the BLUP as the parameters take `steps`."""
 
     def squares(innovations: Array) -> Array:
-        a = cov.solve(cov.realize(innovations)[1])
-        direct = np.tensordot(steps, cov.effect_derivatives(a), 1)
-        moved = direct - cov.effects(cov.solve(cov.spread(direct)))
-        return (cov.cell_effects(moved) ** 2).sum(axis=(0, 1))
+        _, resid = cov.realize(innovations)
+        through_g = np.tensordot(steps, cov.effect_derivatives(cov.solve(resid)), 1)
+        through_v = cov.effects(cov.solve(cov.spread(through_g)))
+        return (cov.cell_effects(through_g - through_v) ** 2).sum(axis=(0, 1))
 
-    def g1_at(theta: Array) -> Array:
-        return g1 if theta is cov.theta else structure.at(theta).prediction_var()  # type: ignore[attr-defined]
+    return probed_variance(cov.structure, squares, EXACT_ROWS, progress).mspe
 
-    g3 = probed_variance(structure, squares, EXACT_ROWS, progress)[0]
-    correction = 2 * g3
-    if (structure.owner >= 0).any():
-        correction = g3 - sum(_differences(g1_at, cov, step)[1] for step in steps) / 2
-    if bias.any():
-        correction = correction - _differences(g1_at, cov, bias)[0]
-    first_order = g1[targets.cell] + g2
-    # Far from its asymptotic range the correction could cancel the whole.
-    return np.maximum(first_order + correction[targets.cell], first_order / 2)
+
+class AreaAnalytic(Estimator[AreaFit, Reblup]):
+    """The second-order MSPE of a classical fit's EBLUP."""
+
+    name = "analytic"
+    fit_type = AreaFit
+    predictor_type = Reblup
+
+    def holds(self, fit: AreaFit) -> bool:
+        return fit.gives_eblup
+
+    def estimate(self, fit: AreaFit, predictor: Reblup, progress: bool) -> Errors:
+        cov = fit.cov
+        moments = estimator_moments(fit)
+        steps = moments.principal_steps()
+        g1 = cov.prediction_var()
+        g3 = _g3(cov, steps, progress)
+        if cov.structure.is_variance.all():
+            correction = 2 * g3  # V is linear in the parameters, so g4 is zero
+        else:
+            correction = g3 - sum(_g1_derivatives(cov, g1, step).second for step in steps) / 2
+        if moments.bias.any():
+            correction = correction - _g1_derivatives(cov, g1, moments.bias).first
+        cell = predictor.targets.cell
+        return Errors(corrected(g1[cell] + _g2(fit, predictor), correction[cell]))

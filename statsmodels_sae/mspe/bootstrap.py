@@ -1,132 +1,61 @@
-"""The parametric bootstrap of any model: its bookkeeping, and its results."""
+"""The parametric bootstrap of any fit and predictor, and its results."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_count, check_number, strict
-from statsmodels_sae.exceptions import warn
-from statsmodels_sae.replicates import replicate_rng, root_seed, run_batches
-
-#: The most errors, replicates times estimates, that are stored for intervals.
-MAX_STORED = 250_000_000
-
-#: A replicate's prediction errors and its parameters, or the reason why it failed.
-Outcome = tuple[Array, Array] | str
-
-
-def parameter_range(name: str) -> tuple[float, float]:
-    """Return the values that a reported parameter can take, going by its name."""
-    if name in ("spatial_rho", "time_rho"):
-        return -1.0, 1.0
-    variance = name.startswith(("area_var", "time_var", "unit_var", "resid_var", "var("))
-    return 0.0 if variance else -np.inf, np.inf
+from statsmodels_sae.checks import check_number, strict
+from statsmodels_sae.fits.base import Fit
+from statsmodels_sae.mspe.base import Errors
+from statsmodels_sae.mspe.batched import fastest_resampler
+from statsmodels_sae.mspe.resampling import Run, Tally, resample
+from statsmodels_sae.parameters import Parameter
+from statsmodels_sae.prediction import Origin
+from statsmodels_sae.predictors.base import Estimates, Predictor
 
 
-class Resampler(ABC):
-    """Draws data from a fitted model, fits the model to it, and predicts."""
+@dataclass(frozen=True)
+class Bootstrap:
+    """A finished bootstrap, as arrays.
 
-    #: How many replicates travel to a worker together.
-    batch_size = 10
+    Attributes
+    ----------
+    tally : Tally
+    shift : ndarray
+        The fit's parameters less those that the replicates were drawn from.
+    """
 
-    @abstractmethod
-    def replicate(self, rng: np.random.Generator) -> Outcome:
-        """Run one replicate."""
-
-    def batch(self, rngs: list[np.random.Generator]) -> Iterable[Outcome]:
-        """Run several replicates."""
-        return map(self.guarded, rngs)
-
-    def guarded(self, rng: np.random.Generator) -> Outcome:
-        """Run one replicate, and turn a numerical failure into its reason."""
-        try:
-            return self.replicate(rng)
-        except (np.linalg.LinAlgError, ValueError, FloatingPointError) as error:
-            return f"{type(error).__name__}: {error}"
-
-
-@dataclass
-class Tally:
-    """Running sums over the replicates that succeeded."""
-
-    squares: Array
-    fourths: Array
-    params: list[Array] = field(default_factory=list)
-    errors: list[Array] = field(default_factory=list)
-    failures: dict[int, str] = field(default_factory=dict)
+    tally: Tally
+    shift: Array
 
     @property
-    def mspe(self) -> Array:
-        """The mean squared error."""
-        return self.squares / len(self.params)
+    def errors(self) -> Errors:
+        """The MSPE with its Monte Carlo error, on the predictor's scale."""
+        return Errors(self.tally.mspe, self.tally.mc_error)
 
     @property
-    def mc_error(self) -> Array:
-        """The standard error of `mspe`."""
-        n = len(self.params)
-        return np.sqrt(np.maximum(self.fourths / n - self.mspe**2, 0.0) / (n - 1))
+    def n_failed(self) -> int:
+        """The number of replicates that failed."""
+        return len(self.tally.failures)
+
+    @property
+    def reps(self) -> int:
+        """The number of replicates that were run."""
+        return len(self.tally.estimates) + self.n_failed
 
 
-def _tally_batch(resampler: Resampler, store: bool, seed: int, batch: Sequence[int]) -> Tally:
-    tally = Tally(np.zeros(1), np.zeros(1))
-    outcomes = resampler.batch([replicate_rng(seed, i) for i in batch])
-    for i, outcome in zip(batch, outcomes, strict=True):
-        if isinstance(outcome, str) or not np.isfinite(outcome[0]).all():
-            tally.failures[i] = outcome if isinstance(outcome, str) else "an estimate is not finite"
-            continue
-        squared = outcome[0] ** 2
-        tally.squares, tally.fourths = tally.squares + squared, tally.fourths + squared**2
-        tally.params.append(outcome[1])
-        if store:
-            tally.errors.append(outcome[0].astype(np.float32))
-    return tally
-
-
-def run_bootstrap(
-    resampler: Resampler,
-    n_estimates: int,
-    store: bool,
-    *,
-    reps: int = 200,
-    rng: object = None,
-    n_jobs: int | None = None,
-    progress: bool = False,
-) -> Tally:
-    """Run the replicates; `store` keeps their errors, which intervals need."""
-    reps = check_count("reps", reps, 2)
-    if store and reps * n_estimates > MAX_STORED:
-        raise ValueError(
-            f"Intervals for {n_estimates:,} estimates from {reps:,} replicates are past the limit "
-            f"of {MAX_STORED:,} stored errors. Lower reps, or call mspe(), which stores none."
-        )
-    total, task = Tally(np.zeros(1), np.zeros(1)), partial(_tally_batch, resampler, store)
-    for part in run_batches(
-        task,
-        root_seed(rng),
-        range(reps),
-        batch_size=min(resampler.batch_size, -(-reps // 8)),
-        n_jobs=n_jobs,
-        progress=progress,
-    ):
-        total.squares, total.fourths = total.squares + part.squares, total.fourths + part.fourths
-        total.params += part.params
-        total.errors += part.errors
-        total.failures |= part.failures
-    if total.failures:
-        reason = Counter(total.failures.values()).most_common(1)[0][0]
-        message = f"{len(total.failures)} of {reps} bootstrap replicates failed (mostly: {reason})."
-        if len(total.params) < 2:
-            raise RuntimeError(message)
-        warn(f"{message} The result rests on the other {len(total.params)}.")
-    return total
+def bootstrap(fit: Fit, predictor: Predictor, run: Run, classical: bool = False) -> Bootstrap:
+    """Draw from a fit, or from its classical counterpart, and refit every parameter."""
+    with single_thread():
+        generator = fit.generator(classical)
+    tally = resample(fastest_resampler(fit, generator, predictor), run)
+    return Bootstrap(tally, fit.estimates - fit.estimates_under(generator))
 
 
 class BootstrapResults:
@@ -147,35 +76,30 @@ class BootstrapResults:
 
     def __init__(
         self,
-        tally: Tally,
-        estimate: pd.Series,
-        mspe: Array,
-        parameters: tuple[pd.Series, Array],
-        bounds: Callable[[Array], Array],
-        seed: int,
+        outcome: Bootstrap,
+        estimates: Estimates,
+        index: pd.Index,
+        parameters: Sequence[Parameter],
+        origin: Origin,
     ) -> None:
-        self.estimate, self.mspe = estimate, pd.Series(mspe, estimate.index, name="mspe")
-        relative = np.divide(
-            tally.mc_error, tally.mspe, out=np.zeros_like(mspe), where=tally.mspe > 0
-        )
-        self.mc_error = pd.Series(mspe * relative, estimate.index, name="mc_error")
-        self.failures = pd.Series(tally.failures, dtype=object, name="reason").rename_axis(
-            "replicate"
-        )
-        self.n_failed = len(tally.failures)
-        self.reps = len(tally.params) + self.n_failed
-        self._fitted, self._generating = parameters
-        done = pd.Index(np.setdiff1d(np.arange(self.reps), self.failures.index), name="replicate")
-        self.params = pd.DataFrame(np.array(tally.params), done, self._fitted.index)
-        self._tally, self._bounds, self._seed = tally, bounds, seed
+        tally = outcome.tally
+        self._outcome = outcome
+        self._estimates = estimates
+        self._parameters = parameters
+        self.origin = origin
+        self.estimate = pd.Series(estimates.values, index, name="estimate", copy=True)
 
-    def _as_series(self) -> pd.Series:
-        """Return the MSPE with the run's own figures in its ``attrs``."""
-        series = self.mspe.copy()
-        worst = float((self.mc_error / self.mspe.where(self.mspe > 0)).max())
-        series.attrs = {"method": "bootstrap", "reps": self.reps, "n_failed": self.n_failed}
-        series.attrs["relative_error"] = worst
-        return series
+        mspe = estimates.original_mspe(tally.mspe)
+        relative_error = tally.mc_error / np.where(tally.mspe > 0, tally.mspe, np.inf)
+        self.mspe = pd.Series(mspe, index, name="mspe")
+        self.mc_error = pd.Series(mspe * relative_error, index, name="mc_error")
+
+        self.reps = outcome.reps
+        self.n_failed = outcome.n_failed
+        failures = pd.Series(tally.failures, dtype=object, name="reason")
+        self.failures = failures.rename_axis("replicate")
+        done = pd.Index(np.setdiff1d(np.arange(self.reps), self.failures.index), name="replicate")
+        self.params = pd.DataFrame(np.array(tally.estimates), done, [p.name for p in parameters])
 
     @strict
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -193,8 +117,10 @@ class BootstrapResults:
         """
         alpha = check_number("alpha", alpha, 0, 1)
         levels = [1 - alpha / 2, alpha / 2]
-        errors = np.quantile(np.array(self._tally.errors), levels, axis=0, method="weibull")
-        return pd.DataFrame(self._bounds(errors).T, self.estimate.index, ["lower", "upper"])
+        stored = np.array(self._outcome.tally.errors)
+        errors = np.quantile(stored, levels, axis=0, method="weibull")
+        ends = self._estimates.true_values(errors)
+        return pd.DataFrame(ends.T, self.estimate.index, ["lower", "upper"])
 
     @strict
     def params_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -213,11 +139,11 @@ class BootstrapResults:
         DataFrame
             The columns ``lower`` and ``upper``.
         """
-        alpha, names = check_number("alpha", alpha, 0, 1), self._fitted.index
-        draws = self.params.to_numpy() + (self._fitted.to_numpy() - self._generating)
+        alpha = check_number("alpha", alpha, 0, 1)
+        draws = self.params.to_numpy() + self._outcome.shift
         ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
-        ends = ends.clip(*np.array([parameter_range(name) for name in names]).T)
-        return pd.DataFrame(ends.T, names, ["lower", "upper"])
+        lowest, highest = np.transpose([p.reported_range for p in self._parameters])
+        return pd.DataFrame(ends.clip(lowest, highest).T, self.params.columns, ["lower", "upper"])
 
     def __repr__(self) -> str:
         return f"<BootstrapResults of {self.reps} replicates, {self.n_failed} failed>"

@@ -4,48 +4,74 @@ With ``F = Z' W Z / unit_var`` and ``K = (I + G F)^-1`` in each area, the effect
 variance is ``K G``, and every term is a product of such small matrices.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.base import Covariance
-from statsmodels_sae.covariance.nested import UnitStructure
-from statsmodels_sae.mspe.analytic import estimator_moments, principal_steps
-from statsmodels_sae.mspe.means import MeanTargets
+from statsmodels_sae.fits.units import UnitFit
+from statsmodels_sae.mspe.base import Errors, Estimator
+from statsmodels_sae.mspe.expansion import corrected, estimator_moments
+from statsmodels_sae.predictors.means import MeanTargets, ReblupMeans
 
 
-def unit_analytic_mspe(
-    structure: UnitStructure,
-    cov: Covariance,
-    x: Array,
-    target_x: Array,
-    targets: MeanTargets,
-    method: str,
-) -> Array:
-    """Return ``g1 + g2 + 2 g3 + g4``, less the bias term after ML; `target_x` is on the basis."""
-    matrix, slopes = structure.effect_covariance(cov.theta)
-    unit_var, loadings, groups = cov.theta[-1], structure.loadings(), structure.groups
-    gram = np.array([groups.sum(loadings * row * structure.weights) for row in loadings]) / unit_var
-    gram = targets.place(gram).transpose(2, 0, 1)
-    kept = np.linalg.inv(np.eye(len(matrix)) + matrix @ gram)
-    load, z = gram @ kept, targets.z.T
-    left_over = np.einsum("aj,ajk->ak", z, kept)
-    predicted = left_over @ matrix
-    g1 = (predicted * z).sum(axis=1)
+def _quadratic_forms(vectors: Array, matrices: Array) -> Array:
+    """Return ``v' M v`` for each area, the areas being along the first axis."""
+    return np.einsum("aj,ajk,ak->a", vectors, matrices, vectors)
 
-    left = cov.solve(x)
-    through = targets.place(cov.effects(left).reshape(len(x), len(matrix), -1))
-    contrast = target_x - (through * targets.z).sum(axis=1)
-    g2 = (contrast * np.linalg.solve(left @ x.T, contrast)).sum(axis=0)
 
-    variance, bias = estimator_moments(cov, x, method)
-    g3 = np.zeros(len(z))
-    for step in principal_steps(variance):
-        # The predictor's weights depend on G and unit_var only through their ratio.
-        moved = left_over @ (np.tensordot(step, slopes, 1) - matrix * step[-1] / unit_var)
-        g3 += np.einsum("aj,ajk,ak->a", moved, load, moved)
-    drift = (left_over @ np.tensordot(bias, slopes, 1) * left_over).sum(axis=1)
-    drift += bias[-1] * (
-        np.einsum("aj,ajk,ak->a", predicted, gram, predicted) / unit_var + targets.noise
-    )
-    first_order = g1 + g2 + unit_var * targets.noise
-    return np.maximum(first_order + 2 * g3 - drift, first_order / 2)
+def _data_precision(fit: UnitFit, targets: MeanTargets) -> Array:
+    """Return ``F`` for each area of the population; zero for an unsampled one."""
+    structure = fit.problem.structure
+    loadings = structure.loadings()
+    gram = np.array([fit.groups.sum(loadings * row * structure.weights) for row in loadings])
+    return targets.place(gram / fit.unit_var).transpose(2, 0, 1)
+
+
+def _g2(fit: UnitFit, targets: MeanTargets) -> Array:
+    """Return the part of the error that comes from estimating the coefficients."""
+    left = fit.cov.solve(fit.x)
+    by_term = fit.cov.effects(left).reshape(len(fit.x), len(targets.z), -1)
+    through_effects = (targets.place(by_term) * targets.z).sum(axis=1)
+    contrast = fit.problem.basis.project(targets.x.T) - through_effects
+    return (contrast * np.linalg.solve(left @ fit.x.T, contrast)).sum(axis=0)
+
+
+class UnitAnalytic(Estimator[UnitFit, ReblupMeans]):
+    """``g1 + g2 + 2 g3 + g4``, less the term for the bias of ML."""
+
+    name = "analytic"
+    fit_type = UnitFit
+    predictor_type = ReblupMeans
+
+    def holds(self, fit: UnitFit) -> bool:
+        return fit.gives_eblup
+
+    def estimate(self, fit: UnitFit, predictor: ReblupMeans, progress: bool) -> Errors:
+        targets = predictor.targets
+        unit_var = fit.unit_var
+        g, g_derivatives = fit.problem.structure.effect_covariance(fit.solution.theta)
+        f = _data_precision(fit, targets)
+        k = np.linalg.inv(np.eye(len(g)) + g @ f)
+        z = targets.z.T
+        zk = np.einsum("aj,ajk->ak", z, k)
+        zkg = zk @ g
+
+        g1 = (zkg * z).sum(axis=1)
+        g4 = unit_var * targets.noise
+
+        moments = estimator_moments(fit)
+        g3 = np.zeros(targets.size)
+        for step in moments.principal_steps():
+            # The predictor's weights depend on G and unit_var only through their ratio.
+            *_, unit_var_step = step
+            ratio_step = np.tensordot(step, g_derivatives, 1) - g * unit_var_step / unit_var
+            g3 += _quadratic_forms(zk @ ratio_step, f @ k)
+
+        # The bias of the parameters times the gradient of g1 + g4.
+        *_, unit_var_bias = moments.bias
+        through_g = (zk @ np.tensordot(moments.bias, g_derivatives, 1) * zk).sum(axis=1)
+        through_unit_var = unit_var_bias * (_quadratic_forms(zkg, f) / unit_var + targets.noise)
+
+        mspe = corrected(g1 + _g2(fit, targets) + g4, 2 * g3 - through_g - through_unit_var)
+        return Errors(targets.factor**2 * mspe)

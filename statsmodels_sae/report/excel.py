@@ -6,36 +6,48 @@ import io
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from statsmodels_sae.base.files import write_bytes
+import pandas as pd
+
 from statsmodels_sae.checks import strict
 from statsmodels_sae.diagnostics.estimates import LABELS, THRESHOLDS
 from statsmodels_sae.exceptions import require
 from statsmodels_sae.report.content import flattened, gather
+from statsmodels_sae.storage.files import write_bytes
 
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+
+#: A worksheet's rows, less one for the header.
 _MAX_ROWS = 1_048_575
+#: A spreadsheet keeps 15 digits, so a longer code must be text.
+_LARGEST_CODE = 1e15
 _UNSTORABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def _is_number(value: object) -> bool:
+    if isinstance(value, float):
+        return math.isfinite(value)
+    return isinstance(value, int) and abs(value) < _LARGEST_CODE
 
 
 class _Sheet:
     """A worksheet in which text stays text, whatever it starts with."""
 
-    def __init__(self, book: Any, name: str, first_width: int) -> None:
-        self.sheet, self.row = book.create_sheet(name), 0
+    def __init__(self, book: Workbook, name: str, first_width: int) -> None:
+        self.sheet = book.create_sheet(name)
+        self.row = 0
         self.bold = require("openpyxl.styles", "excel").Font(bold=True)
         for letter in "ABCDEFGHIJK":
             self.sheet.column_dimensions[letter].width = first_width if letter == "A" else 15
 
-    def add(self, values: Sequence[Any], bold: bool = False) -> None:
+    def add(self, values: Sequence[object], bold: bool = False) -> None:
         self.row += 1
         for column, value in enumerate(values, 1):
             if isinstance(value, float) and math.isnan(value):
                 continue
-            # A spreadsheet keeps 15 digits, so a longer code must be text.
-            number = (isinstance(value, float) and math.isfinite(value)) or (
-                isinstance(value, int) and abs(value) < 1e15
-            )
+            number = _is_number(value)
             text = value if number else _UNSTORABLE.sub("\ufffd", str(value))
             cell = self.sheet.cell(self.row, column, text)
             if not number:
@@ -43,7 +55,7 @@ class _Sheet:
             if bold:
                 cell.font = self.bold
 
-    def add_table(self, table: Any, unnamed: str = "") -> None:
+    def add_table(self, table: pd.DataFrame, unnamed: str = "") -> None:
         header, rows = flattened(table, unnamed)
         self.add(header, bold=True)
         for row in rows:
@@ -83,12 +95,15 @@ def write_excel(
     estimates.sheet.freeze_panes = "A2"
     model = _Sheet(book, "Model", 28)
     model.add([title], bold=True)
-    heading, blocks, notes, frames = content.results._summary_parts(None, None, None, alpha)
-    facts = [row[i : i + 2] for i in (0, 2) for row in blocks[0].rows if row[i]]
-    for line in [[heading], [content.about], *([note] for note in notes), [], *facts, []]:
-        model.add(line)
-    for frame in frames:
-        model.add_table(frame)
+    summary = content.summary.content
+    for text in (summary.heading, content.about, *summary.notes):
+        model.add([text])
+    model.add([])
+    for label, value in summary.fact_pairs():
+        model.add([label, value])
+    model.add([])
+    for summary_table in summary.tables:
+        model.add_table(summary_table.frame)
     checks = _Sheet(book, "Diagnostics", 28)
     for name, table in content.checks.items():
         checks.add([name], bold=True)

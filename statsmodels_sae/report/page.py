@@ -12,12 +12,14 @@ from typing import Any
 
 import pandas as pd
 
-from statsmodels_sae import graphics
-from statsmodels_sae.base.files import write_bytes
 from statsmodels_sae.checks import strict
 from statsmodels_sae.diagnostics.estimates import LABELS, THRESHOLDS
 from statsmodels_sae.exceptions import require
+from statsmodels_sae.graphics.estimates import plot_bland_altman, plot_cv, plot_estimates
+from statsmodels_sae.graphics.fits import plot_qq, plot_weights
+from statsmodels_sae.graphics.maps import plot_map
 from statsmodels_sae.report.content import Content, flattened, gather
+from statsmodels_sae.storage.files import write_bytes
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c;
@@ -40,29 +42,32 @@ tr.worst { background: #fdeaea; }
 """
 
 
-def _figure(value: Any) -> str:
+#: Figures in this range are written in full, with separators between the thousands.
+_WHOLE_RANGE = (1e4, 1e15)
+
+
+def _figure(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if not isinstance(value, float):
         return str(value)
-    return (
-        "" if math.isnan(value) else f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.5g}"
-    )
+    if math.isnan(value):
+        return ""
+    low, high = _WHOLE_RANGE
+    return f"{value:,.0f}" if low <= abs(value) < high else f"{value:.5g}"
 
 
 def _table(table: pd.DataFrame, unnamed: str = "", classes: Sequence[str] = ()) -> str:
     if table.empty:
         return "<p>None.</p>"
-    (header, rows), depth = flattened(table, unnamed), table.index.nlevels
+    header, rows = flattened(table, unnamed)
+    depth = table.index.nlevels
     lines = []
     for i, row in enumerate(rows):
         cells = [f"<th>{escape(str(label))}</th>" for label in row[:depth]]
         cells += [f"<td>{escape(_figure(value))}</td>" for value in row[depth:]]
-        lines.append(
-            (f'<tr class="{classes[i]}">' if classes and classes[i] else "<tr>")
-            + "".join(cells)
-            + "</tr>"
-        )
+        opening = f'<tr class="{classes[i]}">' if classes and classes[i] else "<tr>"
+        lines.append(f"{opening}{''.join(cells)}</tr>")
     head = "".join(f"<th>{escape(name)}</th>" for name in header)
     body = "\n".join(lines)
     return (
@@ -72,25 +77,23 @@ def _table(table: pd.DataFrame, unnamed: str = "", classes: Sequence[str] = ()) 
 
 
 def _plots(content: Content, geometry: Any, alpha: float) -> str:
-    figure_class, table, results = (
-        require("matplotlib.figure", "plot").Figure,
-        content.estimates,
-        content.results,
-    )
+    figure_class = require("matplotlib.figure", "plot").Figure
+    table = content.estimates
+    results = content.results
     plots = [
-        partial(graphics.plot_estimates, content.prediction, alpha=alpha),
-        partial(graphics.plot_cv, table),
+        partial(plot_estimates, content.prediction, alpha=alpha),
+        partial(plot_cv, table),
     ]
     if geometry is not None:
-        plots += [
-            partial(graphics.plot_map, table, geometry, column=name) for name in ("estimate", "cv")
-        ]
-    plots += [partial(graphics.plot_bland_altman, table), partial(graphics.plot_weights, results)]
-    plots += [partial(graphics.plot_qq, results, kind) for kind in ("residuals", "effects")]
+        plots += [partial(plot_map, table, geometry, column=name) for name in ("estimate", "cv")]
+    plots += [partial(plot_bland_altman, table), partial(plot_weights, results)]
+    plots += [partial(plot_qq, results, kind) for kind in ("residuals", "effects")]
     images = []
     for plot in plots:
-        figure, picture = figure_class(figsize=(6.4, 4.4), layout="constrained"), io.BytesIO()
-        plot(ax=(ax := figure.subplots()))
+        figure = figure_class(figsize=(6.4, 4.4), layout="constrained")
+        ax = figure.subplots()
+        plot(ax=ax)
+        picture = io.BytesIO()
         figure.savefig(picture, format="png", dpi=120)
         data = base64.b64encode(picture.getvalue()).decode()
         images.append(f'<img alt="{escape(ax.get_title())}" src="data:image/png;base64,{data}">')
@@ -131,7 +134,8 @@ def write_html(
     require("matplotlib", "plot")
     content = gather(results, prediction, alpha, thresholds, labels)
     rank = content.estimates["flag"].cat.codes
-    classes = ["" if r == 0 else "worst" if r == len(labels) - 1 else "middle" for r in rank]
+    ends = {len(labels) - 1: "worst", 0: ""}
+    classes = [ends.get(r, "middle") for r in rank]
     sections = {
         "Estimates": f"<p>{escape(content.about)}</p>{_table(content.estimates, 'area', classes)}",
         "Plots": _plots(content, geometry, alpha),

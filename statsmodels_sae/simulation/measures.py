@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.base.prediction import normal_interval
 from statsmodels_sae.checks import check_number
 from statsmodels_sae.inputs.columns import as_numbers, find_column
+from statsmodels_sae.prediction import normal_interval
 
 
 def measure(

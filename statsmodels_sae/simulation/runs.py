@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._threads import single_thread
-from statsmodels_sae.base.files import write_bytes
 from statsmodels_sae.checks import strict
 from statsmodels_sae.exceptions import warn
 from statsmodels_sae.replicates import replicate_rng, root_seed, run_batches
 from statsmodels_sae.simulation.measures import measure
+from statsmodels_sae.storage.files import write_bytes
 
 Draw = Callable[[np.random.Generator], pd.DataFrame]
 #: A replicate's frame or else its error, and its warnings.

@@ -3,44 +3,84 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae.base.prediction import Prediction, as_prediction
+from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, strict
 from statsmodels_sae.exceptions import warn
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
+from statsmodels_sae.prediction import Prediction, as_prediction
+from statsmodels_sae.predictors.base import Direct
 from statsmodels_sae.wording import listing
+
+#: A target this many standard errors off the estimates, and a factor of two, looks like a slip.
+_FAR_OFF = 3
+
+
+class _Regions(NamedTuple):
+    """Each estimate's region, and the regions' labels and published figures."""
+
+    code: Array
+    labels: pd.Index
+    target: Array
+
+    def total(self, values: Array) -> Array:
+        """Add up values of the estimates by region."""
+        return np.bincount(self.code, values)
 
 
 def _by_estimate(index: pd.Index, values: Any, role: str) -> pd.Series:
     """Return a value for each estimate, from values by label or in the estimates' order."""
-    values = pd.Series(values) if isinstance(values, Mapping) else values
+    if isinstance(values, Mapping):
+        values = pd.Series(values)
     if isinstance(values, str) and values not in index.names:
         raise ValueError(
             f"The estimates have no index level {values!r} for {role}. Pass the values by area, "
             f"as in `data.set_index(area)[{values!r}]`."
         )
-    if (
-        isinstance(values, pd.Series)
-        and values.index.nlevels == 1
-        and not values.index.equals(index)
-    ):
-        check_rows(
-            values.index.duplicated(), values.index, f"{role} has several values", "Keep one each."
-        )
-        codes, areas = pd.factorize(index.get_level_values(0))
+    by_area = isinstance(values, pd.Series) and values.index.nlevels == 1
+    if by_area and not values.index.equals(index):
+        own = values.index
+        check_rows(own.duplicated(), own, f"{role} has several values", "Keep one each.")
         remedy = "Index it by area, or pass `.to_numpy()` to match by position."
-        numbered = values.index.name is None and values.index.equals(pd.RangeIndex(len(values)))
+        numbered = own.name is None and own.equals(pd.RangeIndex(len(own)))
         if numbered and index.names[0] is not None:
             raise ValueError(f"The index of {role} holds row numbers, not areas. {remedy}")
-        values = values.iloc[
-            locate_labels(areas, plain_index(values.index), role, remedy)[codes]
-        ].array
+        codes, areas = pd.factorize(index.get_level_values(0))
+        found = locate_labels(areas, plain_index(own), role, remedy)
+        values = values.iloc[found[codes]].array
     return per_row(pd.DataFrame(index=index), values, role)
+
+
+def _read_weights(index: pd.Index, weights: Any, statistic: str) -> Array:
+    if weights is None:
+        if statistic == "mean":
+            raise ValueError("Benchmarking to a mean needs `weights=`, usually the areas' sizes.")
+        return np.ones(len(index))
+    w = as_numbers(_by_estimate(index, weights, "weights"))
+    check_rows(~(w >= 0) | np.isinf(w), index, "The weight is missing or negative", "Correct it.")
+    return w
+
+
+def _read_regions(index: pd.Index, by: Any, target: Any) -> _Regions:
+    by_region = isinstance(target, Mapping | pd.Series)
+    if by is None and not by_region and np.ndim(target) == 0:
+        code = np.zeros(len(index), dtype=np.intp)
+        return _Regions(code, pd.Index(["all areas"]), np.array([float(target)]))
+    if by is None or not by_region:
+        raise ValueError("target must be one number, or with `by=` a dict or Series by region.")
+    code, labels = encode_labels(_by_estimate(index, by, "by"), index)
+    given = pd.Series(target)
+    remedy = "Give each region a target."
+    found = locate_labels(labels, plain_index(given.index), "target", remedy, "Regions")
+    unused = ~np.isin(np.arange(len(given)), found)
+    remedy = "Drop it, or correct `by`."
+    check_rows(unused, given.index, "There is a target but no estimate", remedy)
+    return _Regions(code, labels, as_numbers(given)[found])
 
 
 @strict
@@ -79,78 +119,52 @@ def benchmark(
     -------
     Prediction
         With normal intervals.
+
+    Notes
+    -----
+    Estimate ``i`` moves by ``d_i (T - sum w theta) / sum w d``, where ``T`` is its region's
+    weighted total and the sums are over that region. The direction ``d_i`` is the estimate itself
+    for "ratio", one for "difference", and ``w_i`` times the MSPE for "mspe".
     """
     check_choice("statistic", statistic, ("mean", "total"))
     check_choice("method", method, ("ratio", "difference", "mspe"))
     before = as_prediction(prediction)
-    index, estimate, mspe = (
-        before.estimate.index,
-        before.estimate.to_numpy(),
-        before.mspe.to_numpy(),
-    )
-    if weights is None and statistic == "mean":
-        raise ValueError("Benchmarking to a mean needs `weights=`, usually the areas' sizes.")
-    w = (
-        np.ones(len(index))
-        if weights is None
-        else as_numbers(_by_estimate(index, weights, "weights"))
-    )
-    check_rows(~(w >= 0) | np.isinf(w), index, "The weight is missing or negative", "Correct it.")
-    if (by is None) == isinstance(target, Mapping | pd.Series) or (by is None and np.ndim(target)):
-        raise ValueError("target must be one number, or with `by=` a dict or Series by region.")
-    if by is None:
-        region, regions, goal = (
-            np.zeros(len(index), dtype=np.intp),
-            pd.Index(["all areas"]),
-            np.array([float(target)]),
-        )
-    else:
-        (region, regions), given = (
-            encode_labels(_by_estimate(index, by, "by"), index),
-            pd.Series(target),
-        )
-        found = locate_labels(
-            regions, plain_index(given.index), "target", "Give each region a target.", "Regions"
-        )
-        unused = ~np.isin(np.arange(len(given)), found)
-        check_rows(
-            unused, given.index, "There is a target but no estimate", "Drop it, or correct `by`."
-        )
-        goal = as_numbers(given)[found]
-    check_rows(~np.isfinite(goal), regions, "The target is missing", "Correct it.")
-    goal = goal * np.bincount(region, w) if statistic == "mean" else goal
+    index = before.estimate.index
+    estimate = before.estimate.to_numpy()
+    mspe = before.mspe.to_numpy()
+    w = _read_weights(index, weights, statistic)
+    regions = _read_regions(index, by, target)
+    check_rows(~np.isfinite(regions.target), regions.labels, "The target is missing", "Correct it.")
+    goal = regions.target * regions.total(w) if statistic == "mean" else regions.target
+
     direction = {"ratio": estimate, "difference": np.ones(len(w)), "mspe": w * mspe}[method]
-    reach = np.bincount(region, w * direction)
-    check_rows(
-        reach == 0,
-        regions,
-        f"method={method!r} cannot move the estimates",
-        "Use another, or correct the weights.",
-    )
+    reach = regions.total(w * direction)
+    problem = f"method={method!r} cannot move the estimates"
+    check_rows(reach == 0, regions.labels, problem, "Use another, or correct the weights.")
     if method == "ratio":
-        check_rows(
-            goal / reach <= 0,
-            regions,
-            "The target and the estimates differ in sign",
-            "Use method='difference'.",
-        )
-    current, spread = np.bincount(region, w * estimate), np.bincount(region, w * np.sqrt(mspe))
-    change = direction * ((goal - current) / reach)[region]
-    outside = (estimate + change < before.limits[0]) | (estimate + change > before.limits[1])
-    problem = (
-        f"Benchmarking takes the estimate outside {before.limits[0]:g} to {before.limits[1]:g}"
-    )
+        problem = "The target and the estimates differ in sign"
+        check_rows(goal / reach <= 0, regions.labels, problem, "Use method='difference'.")
+    current = regions.total(w * estimate)
+    change = direction * ((goal - current) / reach)[regions.code]
+
+    adjusted = estimate + change
+    low, high = before.limits
+    outside = (adjusted < low) | (adjusted > high)
+    problem = f"Benchmarking takes the estimate outside {low:g} to {high:g}"
     check_rows(outside, index, problem, "Check the target, or use another method.")
     gap = np.abs(goal - current)
-    if (far := gap > np.maximum(np.minimum(np.abs(goal), np.abs(current)), 3 * spread)).any():
+    twofold = gap > np.minimum(np.abs(goal), np.abs(current))
+    far = twofold & (gap > _FAR_OFF * regions.total(w * np.sqrt(mspe)))
+    if far.any():
         warn(
-            f"The target for {listing(regions[far].tolist())} is off the estimates by more than a "
-            "factor of two. Check `statistic`, `weights` and the units."
+            f"The target for {listing(regions.labels[far].tolist())} is off the estimates by more "
+            "than a factor of two. Check `statistic`, `weights` and the units."
         )
-    direct = (before.direct.to_numpy(), before.direct_se.to_numpy(), before.in_sample.to_numpy())
-    after = pd.Series(estimate + change, index, name="estimate")
-    adjusted = Prediction(
-        after, mspe + change**2, direct, f"{before.method}, benchmarked", before.limits
+    return Prediction(
+        pd.Series(adjusted, index, name="estimate"),
+        mspe + change**2,
+        Direct(before.direct.to_numpy(), before.direct_se.to_numpy(), before.in_sample.to_numpy()),
+        method=f"{before.method}, benchmarked",
+        limits=before.limits,
+        origin=before.origin,
     )
-    adjusted._params = before._params
-    return adjusted

@@ -1,29 +1,39 @@
-"""The nested-error model and its extension to random slopes."""
+"""The nested-error model."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.base.linear import LinearModel, make_options
+from statsmodels_sae.base.linear import read_options
+from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.checks import check_choice, check_number, strict
-from statsmodels_sae.covariance.groups import Groups, sort_order
-from statsmodels_sae.covariance.nested import NestedStructure, UnitStructure
-from statsmodels_sae.covariance.slopes import SlopesStructure
-from statsmodels_sae.inputs.columns import as_frame, check_rows
-from statsmodels_sae.inputs.table import FormulaSource, array_frame
-from statsmodels_sae.inputs.units import read_units
+from statsmodels_sae.fits.units import NestedProblem, Slopes, UnitData
+from statsmodels_sae.inputs.columns import check_rows
+from statsmodels_sae.inputs.units import LinearRows, read_units
 from statsmodels_sae.replicates import root_seed
 from statsmodels_sae.solvers.influence import DEFAULT_K
-from statsmodels_sae.solvers.options import Options
-from statsmodels_sae.solvers.solution import Solution
-from statsmodels_sae.solvers.unit import fit_units
 from statsmodels_sae.transforms import TransformChoice
-from statsmodels_sae.unit.results import SlopesResults, UnitResults
+from statsmodels_sae.unit.results import UnitResults
+
+
+def unit_data(rows: LinearRows) -> UnitData:
+    """Return the arrays of checked rows."""
+    slopes = None
+    if rows.slopes is not None and rows.slopes_design is not None:
+        slopes = Slopes(rows.slopes, rows.slopes_design.columns, rows.correlated)
+    return UnitData(
+        y=rows.endog,
+        exog=rows.exog,
+        area=rows.area,
+        n_areas=len(rows.areas),
+        fixed=rows.fixed,
+        precision_weights=rows.precision_weights,
+        transform=rows.transform,
+        slopes=slopes,
+    )
 
 
 def _read_transform(name: str | None, shift: Any, power: Any) -> TransformChoice | None:
@@ -34,38 +44,35 @@ def _read_transform(name: str | None, shift: Any, power: Any) -> TransformChoice
         return None
     if shift is not None:
         shift = check_number("shift", shift, -np.inf, np.inf)
-    if power is not None and power != 0:
+    elif name != "shifted_log":
+        shift = 0.0
+    if name != "boxcox" or power == 0:
+        power = 0.0
+    elif power is not None:
         power = check_number("power", power, 0, np.inf)
-    if name == "boxcox":
-        return TransformChoice(shift or 0.0, power)
-    return TransformChoice(shift if name == "shifted_log" else shift or 0.0, 0.0)
+    return TransformChoice(shift, power)
 
 
-class UnitModel(LinearModel):
-    """What the linear unit-level models share."""
-
-    @cached_property
-    def _order(self) -> Array | None:  # type: ignore[override]
-        return sort_order(self._data().area)
-
-    def _grouped(self) -> tuple[Groups, Array | None]:
-        """Return the sorted units' areas and their precision weights."""
-        rows = self._data()
-        weights = None if rows.weights is None else self._sorted(rows.weights)
-        return Groups(self._sorted(rows.area), len(rows.areas)), weights
-
-    @cached_property
-    def _structure(self) -> UnitStructure:  # type: ignore[override]
-        rows = self._rows
-        random = ~np.isin(np.arange(len(rows.areas)), rows.fixed) if len(rows.fixed) else None
-        return NestedStructure(*self._grouped(), random)
-
-    def _solve(self, options: Options, start: tuple[Any, Any], report: Any) -> Solution:
-        y, transform = self._sorted(self.endog), self._rows.settings.get("transform")
-        return fit_units(self._structure, self._basis, y, options, transform, start, report)
+def _check_range(rows: LinearRows, shift: float) -> None:
+    """Refuse a response that a transform with the given shift has no value for."""
+    floor = 0.0 - shift
+    problem = f"The transform needs {rows.response!r} above {floor:g}, which fails"
+    remedy = f"Pass a shift over {-rows.endog.min():g}, or transform='shifted_log'."
+    too_low = np.bincount(rows.area, rows.endog <= floor) > 0
+    check_rows(too_low, rows.areas, problem, remedy)
 
 
-class RobustBHF(UnitModel):
+def _read_gamma(gamma: Any) -> float | None:
+    """Return the power of the divergence, or None to have it chosen."""
+    if gamma is None:
+        return None
+    if isinstance(gamma, str):
+        check_choice("gamma", gamma, ("auto",))
+        return None
+    return 0.0 if gamma == 0 else check_number("gamma", gamma, 0, np.inf)
+
+
+class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
     """The nested-error model of Battese, Harter and Fuller, for survey records.
 
     Each unit is a regression plus its area's effect plus its own error. The variance
@@ -93,6 +100,17 @@ class RobustBHF(UnitModel):
     missing : {"drop", "raise"}
         What a row with a missing value gets: a warning, or an error.
 
+    Notes
+    -----
+    Unit ``j`` of area ``i`` is ``y_ij = x_ij' beta + u_i + e_ij``. An area's estimated mean
+    takes its sampled units as they are, and ``x' beta + u_i`` for the others.
+
+    References
+    ----------
+    Battese, G. E., Harter, R. M. and Fuller, W. A. (1988). An error component model for
+    prediction of county crop areas using survey and satellite data. *Journal of the American
+    Statistical Association* 83, 28-36.
+
     Examples
     --------
     >>> import statsmodels_sae as sae
@@ -104,7 +122,10 @@ class RobustBHF(UnitModel):
 
     _title = "Robust Nested-Error Regression"
     _methods: ClassVar[tuple[str, ...]] = ("huber", "schoch", "dpd", "ml", "reml")
-    _results_class = UnitResults
+    _results_class: ClassVar[type[UnitResults]] = UnitResults
+
+    def _build_problem(self, rows: LinearRows) -> NestedProblem:
+        return NestedProblem.of(unit_data(rows))
 
     @strict
     def __init__(
@@ -120,19 +141,18 @@ class RobustBHF(UnitModel):
         fixed_areas: Any = None,
         missing: str = "drop",
     ) -> None:
-        scale = _read_transform(transform, shift, power)
-        keywords = {"precision_weights": precision_weights, "fixed_areas": fixed_areas}
+        choice = _read_transform(transform, shift, power)
         rows = read_units(
-            endog, exog, area=area, missing=missing, settings={"transform": scale}, **keywords
+            endog,
+            exog,
+            area=area,
+            missing=missing,
+            precision_weights=precision_weights,
+            fixed_areas=fixed_areas,
         )
-        if scale is not None and scale.shift is not None:
-            problem = (
-                f"The transform needs {rows.response!r} above {-scale.shift + 0.0:g}, which fails"
-            )
-            remedy = f"Pass a shift over {-rows.endog.min():g}, or transform='shifted_log'."
-            low = np.bincount(rows.area, rows.endog <= -scale.shift) > 0
-            check_rows(low, rows.areas, problem, remedy)
-        self._accept(rows)
+        if choice is not None and choice.shift is not None:
+            _check_range(rows, choice.shift)
+        self._accept(replace(rows, transform=choice))
 
     @strict
     def fit(
@@ -151,7 +171,7 @@ class RobustBHF(UnitModel):
         effects_k: float | None = None,
         rng: Any = 0,
         progress: bool = False,
-    ) -> Any:
+    ) -> UnitResults:
         """Estimate the parameters and predict the effects. The model is left unchanged.
 
         Parameters
@@ -192,140 +212,37 @@ class RobustBHF(UnitModel):
         Returns
         -------
         UnitResults
+
+        Notes
+        -----
+        "huber" solves the equations of `RobustFayHerriot.fit`, which clip each marginal residual
+        at `k` of its standard deviations. "schoch" first decorrelates the residuals within
+        each area, and clips those (his 14, 18 and 20). "dpd" gives each area one weight, which
+        falls exponentially with its Mahalanobis distance from the regression.
+
+        References
+        ----------
+        Schoch, T. (2012). Robust unit-level small area estimation: a fast algorithm for large
+        datasets.
+
+        Niu (2023). Robust small area estimation for unit level model with density power
+        divergence. doi:10.1371/journal.pone.0288639.
         """
         check_choice("centering", centering, ("mean", "median"))
         check_choice("start", start, ("huber", "lts"))
-        others = {"maxiter": maxiter, "tol": tol, "effects": effects, "effects_k": effects_k}
-        options = make_options(
-            method, self._methods, k, M, start=start, seed=root_seed(rng), **others
+        options = read_options(
+            method,
+            self._methods,
+            k=k,
+            M=M,
+            maxiter=maxiter,
+            tol=tol,
+            effects=effects,
+            effects_k=effects_k,
         )
         if (centering != "mean" and method != "schoch") or (gamma is not None and method != "dpd"):
             raise ValueError("centering goes with method='schoch', and gamma with method='dpd'.")
-        if isinstance(gamma, str):
-            check_choice("gamma", gamma, ("auto",))
-        power = (
-            None
-            if gamma is None or isinstance(gamma, str)
-            else gamma and check_number("gamma", gamma, 0, np.inf)
+        options = replace(
+            options, centering=centering, gamma=_read_gamma(gamma), start=start, seed=root_seed(rng)
         )
-        return self._fit(replace(options, centering=centering, gamma=power), start_params, progress)
-
-
-class RandomSlopesBHF(UnitModel):
-    """The nested-error model with coefficients that vary between areas.
-
-    The variance parameters are ``var(term)`` for each random term, ``cov(term, term)`` for
-    each pair if they are correlated, and ``unit_var``.
-
-    Parameters
-    ----------
-    endog : array_like
-    exog : array_like
-        The covariates. No constant is added.
-    area : str or array_like
-        Each unit's area.
-    re_formula : str, optional
-        With `from_formula`: the terms with random coefficients, as in ``"~ x1"``. An intercept
-        is included unless the formula removes it.
-    exog_re : array_like, optional
-        In its place: those covariates as columns.
-    correlated : bool
-        Whether the random coefficients may be correlated.
-    precision_weights : str or array_like, optional
-        A unit's error variance is ``unit_var`` divided by its weight. These are not survey
-        weights.
-    missing : {"drop", "raise"}
-        What a row with a missing value gets: a warning, or an error.
-    """
-
-    _title = "Robust Random-Slopes Regression"
-    _results_class = SlopesResults
-
-    @strict
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        *,
-        area: Any = None,
-        re_formula: str | None = None,
-        exog_re: Any = None,
-        correlated: bool = False,
-        precision_weights: Any = None,
-        missing: str = "drop",
-    ) -> None:
-        if (re_formula is None) == (exog_re is None):
-            raise ValueError("Give the random terms as either re_formula or exog_re.")
-        if not isinstance(correlated, bool | np.bool_):
-            raise ValueError(f"correlated must be True or False, not {correlated!r}.")
-        if re_formula is not None and not isinstance(endog, FormulaSource):
-            raise ValueError("re_formula needs from_formula; with arrays, pass exog_re.")
-        rows = read_units(
-            endog,
-            exog,
-            area=area,
-            missing=missing,
-            precision_weights=precision_weights,
-            re_formula=re_formula,
-            more_columns=None if exog_re is None else _named_columns(exog_re, exog),
-            settings={"correlated": bool(correlated)},
-        )
-        m = np.asarray(rows.slopes).shape[1]
-        if len(rows.areas) <= m or np.bincount(rows.area).max() <= m:
-            raise ValueError(
-                f"Too few areas or units for {m} random terms: there are {len(rows.areas)} areas, "
-                f"the largest with {np.bincount(rows.area).max()} units. Both must exceed {m}."
-            )
-        self._accept(rows)
-
-    @cached_property
-    def _structure(self) -> UnitStructure:  # type: ignore[override]
-        rows, (groups, weights) = self._data(), self._grouped()
-        design = self._sorted(rows.slopes).T
-        return SlopesStructure(
-            groups, design, rows.slopes_design.columns, rows.settings["correlated"], weights
-        )
-
-    @strict
-    def fit(
-        self,
-        method: str = "huber",
-        *,
-        k: float = DEFAULT_K,
-        M: Any = None,
-        start_params: Any = None,
-        maxiter: int = 200,
-        tol: float = 1e-8,
-        effects: str = "fellner",
-        effects_k: float | None = None,
-        progress: bool = False,
-    ) -> Any:
-        """Estimate the parameters and predict the random coefficients.
-
-        Parameters
-        ----------
-        method : {"huber", "ml", "reml"}
-        k, M, start_params, maxiter, tol, effects, effects_k, progress
-            As in `RobustFayHerriot.fit`.
-
-        Returns
-        -------
-        SlopesResults
-        """
-        others = {"maxiter": maxiter, "tol": tol, "effects": effects, "effects_k": effects_k}
-        return self._fit(
-            make_options(method, self._methods, k, M, **others), start_params, progress
-        )
-
-
-def _named_columns(exog_re: Any, exog: Any) -> dict[str, Any]:
-    """Name the columns of `exog_re`, after the equal column of `exog` where there is one."""
-    if hasattr(exog_re, "columns"):
-        return {str(name): column for name, column in as_frame(exog_re).items()}
-    known = {} if exog is None else dict(array_frame(np.zeros(len(exog)), exog)[0].items())
-    named = {}
-    for j, column in enumerate(np.asarray(exog_re, dtype=float).reshape(len(exog_re), -1).T, 1):
-        same = [name for name, values in known.items() if np.array_equal(values, column)]
-        name = same[0] if same and same[0] not in named else f"z{j}"
-        named["const" if (column == 1).all() else name] = column
-    return named
+        return self._results_class(self, self._solve(options, start_params, progress))

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import typing
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ def test_it_is_a_statsmodels_model(name):
     results = fitted(name)
     assert isinstance(results.model, Model) and isinstance(results, ResultsWrapper)
     assert isinstance(results._results, LikelihoodModelResults)
+    assert type(results) is typing.get_type_hints(ZOO[name].model.fit)["return"]
     assert getattr(saf, name) == ZOO[name].model.from_formula
     assert results.model.exog_names == list(results.params.index) == ["Intercept", "x1", "x2"]
     assert results.df_resid == results.nobs - 3 == len(ZOO[name].data()) - 3

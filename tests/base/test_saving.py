@@ -14,12 +14,15 @@ import statsmodels.api as sm
 from statsmodels.robust.norms import TukeyBiweight
 
 import statsmodels_sae as sae
-from statsmodels_sae.base import state
+from statsmodels_sae.storage.encoding import decode, encode
+from statsmodels_sae.storage.migrations import FORMAT
 from tests.cases import ROOT, close
 from tests.saved.figures import TERMS, figures
 from tests.zoo import ZOO, fitted, names
 
 every_model = pytest.mark.parametrize("name", names())
+#: What release 0.1.0 gave for the files that it wrote with each option, with and without data.
+OPTIONS_OF_1 = json.loads((ROOT / "tests/saved/format_1_options/figures.json").read_text())
 FRESH = """
 import json, sys
 import statsmodels_sae as sae
@@ -59,6 +62,17 @@ def test_format_1_still_opens(name):
     close(results.model.fit().params, results.params)
 
 
+@pytest.mark.parametrize("file", sorted(OPTIONS_OF_1))
+def test_every_option_of_format_1_still_opens(file):
+    expected = OPTIONS_OF_1[file]
+    results = sae.load(ROOT / "tests" / "saved" / "format_1_options" / file)
+    for copy in (results, pickle.loads(pickle.dumps(results))):
+        assert str(copy.summary()) == expected["summary"]
+        close(copy.random_effects, expected["random_effects"], 1e-9)
+        if expected["estimates"] is not None:
+            close(copy.predict(*ZOO[expected["specimen"]].target()), expected["estimates"], 1e-7)
+
+
 @every_model
 def test_a_file_names_no_class(name):
     fitted(name).save(stream := io.BytesIO())
@@ -74,7 +88,12 @@ def test_remove_data(name):
     model, summary, estimates = results.model, str(results.summary()), results.predict(*target)
     results.save(whole := io.BytesIO())
     results.save(small := io.BytesIO(), remove_data=True)
-    assert results.model.endog is not None and model.exog[:, 1].tobytes() not in small.getvalue()
+    assert results.model.endog is not None
+    # An area-level estimate or an area's sum may equal a value of the data, but not all of these.
+    for column in (model.endog, model.exog[:, 1]):
+        values = [value.tobytes() for value in column[column % 1 != 0]]
+        assert all(value in whole.getvalue() for value in values)
+        assert sum(value in small.getvalue() for value in values) <= len(values) / 10
     assert len(small.getvalue()) < len(whole.getvalue())
     results.remove_data()
     for stripped in (results, sae.load(io.BytesIO(small.getvalue()))):
@@ -130,7 +149,7 @@ def test_a_local_function_is_missed_only_for_new_rows():
     ],
 )
 def test_labels_survive(index):
-    copy = state.decode(pickle.loads(pickle.dumps(state.encode(index))))
+    copy = decode(pickle.loads(pickle.dumps(encode(index))))
     assert list(copy) == list(index) and copy.names == index.names
 
 
@@ -152,4 +171,4 @@ def test_bad_files_and_failed_saves(tmp_path):
         with pytest.raises(ValueError, match=message):
             sae.load(io.BytesIO(bad))
     with pytest.raises(ValueError, match="Upgrade"):
-        sae._restore(fitted("rfh")._state() | {"format": state.FORMAT + 1})
+        sae._restore({"format": FORMAT + 1})

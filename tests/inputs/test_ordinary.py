@@ -1,5 +1,7 @@
 """Awkward but unambiguous input gives the same result as clean input, in every model."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -251,4 +253,6 @@ def test_forms_of_time_with_a_gap(name, kind):
         ZOO[name].fit(d, time="year") for d in (data.assign(year=TIMES[kind](data["year"])), data)
     )
     close(results.variance_params, expected.variance_params)
-    assert results.random_effects.index.equals(sae._restore(results._state()).random_effects.index)
+    assert results.random_effects.index.equals(
+        pickle.loads(pickle.dumps(results)).random_effects.index
+    )

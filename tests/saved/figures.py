@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from statsmodels_sae.base.state import FORMAT
+from statsmodels_sae.storage.migrations import FORMAT
 from tests.zoo import ZOO
 
 TERMS = "x1 + np.log1p(x2) + C(g) + center(k)"

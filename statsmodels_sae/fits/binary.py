@@ -1,0 +1,195 @@
+"""What the fits of a binary or binomial response share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.fits.base import Fit, HeldOut, Problem, Report, Start
+from statsmodels_sae.solvers.glmm import normal_nodes
+from statsmodels_sae.solvers.options import BinaryOptions
+
+#: Gauss-Hermite nodes for the probability of a unit whose area was left out.
+_HELD_OUT_NODES = 21
+
+
+@dataclass(frozen=True)
+class BinaryData:
+    """The rows of a binary or binomial sample, in the data's order.
+
+    Attributes
+    ----------
+    y : ndarray
+        The successes.
+    trials : ndarray
+        A single one where every row is one trial.
+    period : ndarray of int
+        All zero in a model without time.
+    """
+
+    y: Array
+    trials: Array
+    exog: Array
+    area: Array
+    n_areas: int
+    period: Array
+    n_periods: int
+
+    def trials_of(self, rows: Array) -> Array:
+        """Return the trials of some rows."""
+        return self.trials if len(self.trials) == 1 else self.trials[rows]
+
+    def without(self, left_out: Array) -> BinaryData:
+        """Return the rows of the other areas, with those areas numbered anew."""
+        rows = ~left_out[self.area]
+        new_code = np.cumsum(~left_out) - 1
+        return replace(
+            self,
+            y=self.y[rows],
+            trials=self.trials_of(rows),
+            exog=self.exog[rows],
+            area=new_code[self.area[rows]],
+            n_areas=int((~left_out).sum()),
+            period=self.period[rows],
+        )
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A population's areas by the model's periods; its targets are numbered period within area.
+
+    Attributes
+    ----------
+    sample_target : ndarray of int
+        The target of each row of the sample; empty if the sample has no areas.
+    """
+
+    n_areas: int
+    n_periods: int
+    sample_target: Array
+
+    @property
+    def size(self) -> int:
+        """The number of targets."""
+        return self.n_areas * self.n_periods
+
+
+class EffectNodes(NamedTuple):
+    """A discrete distribution of each target's total effect, a node a row."""
+
+    values: Array
+    probabilities: Array
+
+    @classmethod
+    def zero(cls, grid: Grid) -> EffectNodes:
+        """Return the distribution of effects that are surely zero."""
+        return cls(np.zeros((1, grid.size)), np.ones((1, grid.size)))
+
+
+@dataclass(frozen=True, eq=False)
+class BinaryProblem(Problem[BinaryOptions]):
+    """A model for a binary response."""
+
+    data: BinaryData
+
+    @abstractmethod
+    def probability(self, eta: Array) -> Array:
+        """Return the inverse link."""
+
+    @abstractmethod
+    def solve(
+        self, options: BinaryOptions, start: Start | None = None, report: Report | None = None
+    ) -> BinaryFit:
+        """Estimate the parameters and predict the effects."""
+
+    @abstractmethod
+    def on(self, data: BinaryData) -> BinaryProblem:
+        """Return the same model for other rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class BinaryFit(Fit):
+    """A solved model for a binary response. The defaults are those of a model without effects."""
+
+    normal_errors: ClassVar[bool] = False
+
+    problem: BinaryProblem
+    options: BinaryOptions
+
+    @property
+    def area_var(self) -> float:
+        """The variance of an area's effect."""
+        return 0.0
+
+    def row_effects(self) -> Array | float:
+        """Return the total predicted effect of each row."""
+        return 0.0
+
+    def row_effect_var(self, period: Array) -> Array | float:
+        """Return the variance of the total effect of rows in the given periods."""
+        return 0.0
+
+    def posterior_effects(self, grid: Grid) -> EffectNodes:
+        """Return the distribution of the targets' effects given the sample."""
+        return EffectNodes.zero(grid)
+
+    def modal_effects(self, grid: Grid) -> EffectNodes:
+        """Return the mode of `posterior_effects`, as a single node."""
+        return EffectNodes.zero(grid)
+
+    def prior_effects(self, grid: Grid) -> EffectNodes:
+        """Return the distribution of the targets' effects before any sample."""
+        return EffectNodes.zero(grid)
+
+    def draw_effects(self, grid: Grid, rng: np.random.Generator) -> Array:
+        """Draw each target's total effect."""
+        return np.zeros(grid.size)
+
+    def chance(self, exog: Array, effects: Array | float) -> Array:
+        """Return the probability of a success, for given covariates and effects."""
+        return self.problem.probability(exog @ self.solution.params + effects)
+
+    def _expected(self, effects: Array | float) -> Array:
+        data = self.problem.data
+        return data.trials * self.chance(data.exog, effects)
+
+    def _binomial_var(self, mean: Array) -> Array:
+        return mean * (1 - mean / self.problem.data.trials)
+
+    @property
+    def area(self) -> Array:
+        return self.problem.data.area
+
+    def fitted_values(self) -> Array:
+        return self._expected(self.row_effects())
+
+    def residuals(self) -> Array:
+        return self.problem.data.y - self.fitted_values()
+
+    def marginal_residuals(self) -> Array:
+        return self.problem.data.y - self._expected(0.0)
+
+    def residual_scores(self) -> Array:
+        variance = self._binomial_var(self.fitted_values())
+        return self.residuals() / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
+
+    def domain_scores(self) -> Array:
+        # An area's total residual has the binomial variance, plus that of its linearised effect.
+        binomial = np.bincount(self.area, self._binomial_var(self._expected(0.0)))
+        variance = binomial + binomial**2 * self.area_var
+        return np.bincount(self.area, self.marginal_residuals()) / np.sqrt(variance)
+
+    def held_out(self, left_out: Array) -> HeldOut:
+        data = self.problem.data
+        again = self.problem.on(data.without(left_out)).solve(self.options)
+        sd = np.sqrt(again.row_effect_var(data.period))
+        chance = np.zeros(len(data.y))
+        for node, weight in zip(*normal_nodes(_HELD_OUT_NODES), strict=True):
+            chance += weight * again.chance(data.exog, sd * node)
+        excess = np.bincount(data.area, data.trials * chance - data.y)
+        trials = np.bincount(data.area, np.broadcast_to(data.trials, len(data.y)))
+        return HeldOut(excess / trials, again.solution.converged)

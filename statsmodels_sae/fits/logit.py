@@ -1,0 +1,213 @@
+"""The fit of the logit mixed model (Hobza 4.15)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.groups import Groups
+from statsmodels_sae.fits.base import EquationValues, Report, Start
+from statsmodels_sae.fits.binary import BinaryData, BinaryFit, BinaryProblem, EffectNodes, Grid
+from statsmodels_sae.parameters import Parameter, variance
+from statsmodels_sae.solvers.basis import Basis
+from statsmodels_sae.solvers.glmm import Mode, Nesting, Quadrature
+from statsmodels_sae.solvers.logit import LogitEquations, fit_logit
+from statsmodels_sae.solvers.options import BinaryOptions
+from statsmodels_sae.solvers.solution import Solution
+
+#: A node with less posterior probability than this in every target is skipped.
+_NEGLIGIBLE_MASS = 1e-11
+
+
+def likelihood_nodes(n_periods: int) -> int:
+    """Return the usual number of nodes for each effect; periods square the work."""
+    return 15 if n_periods == 1 else 7
+
+
+def expectation_nodes(n_periods: int) -> int:
+    """Return the nodes for each effect in an expected probability, which needs more."""
+    return 25 if n_periods == 1 else 11
+
+
+def _nest(
+    data: BinaryData, cell: Array, keys: Array, n_areas: int, by_period: bool
+) -> tuple[Array, Nesting]:
+    """Sort the rows into cells, whose `keys` count period within area; also return the order."""
+    order = np.argsort(cell, kind="stable")
+    area, period = np.divmod(keys, data.n_periods)
+    parameter = None
+    if data.n_periods > 1:
+        parameter = 1 + period if by_period else np.ones_like(period)
+    cells = Groups(cell[order], len(keys))
+    return order, Nesting(cells, Groups(area, n_areas), data.trials_of(order), parameter)
+
+
+@dataclass(frozen=True, eq=False)
+class LogitProblem(BinaryProblem):
+    """The logit mixed model. A *cell* is an area and period that has a sample.
+
+    Attributes
+    ----------
+    period_labels : tuple of str, optional
+        The periods, if each has a variance of its own.
+    keys : ndarray of int
+        Each cell's number, counting period within area.
+    cell : ndarray of int
+        Each row's cell.
+    order : ndarray of int
+        The rows, sorted by cell.
+    """
+
+    period_labels: tuple[str, ...] | None
+    keys: Array
+    cell: Array
+    order: Array
+    nesting: Nesting
+    basis: Basis
+
+    @classmethod
+    def of(cls, data: BinaryData, period_labels: tuple[str, ...] | None) -> LogitProblem:
+        """Sort the rows into their cells."""
+        keys, cell = np.unique(data.area * data.n_periods + data.period, return_inverse=True)
+        order, nesting = _nest(data, cell, keys, data.n_areas, period_labels is not None)
+        return cls(data, period_labels, keys, cell, order, nesting, Basis(data.exog, order))
+
+    def on(self, data: BinaryData) -> LogitProblem:
+        return self.of(data, self.period_labels)
+
+    @property
+    def variance_parameters(self) -> tuple[Parameter, ...]:
+        names = ["area_var"]
+        if self.period_labels is not None:
+            names += [f"time_var[{label}]" for label in self.period_labels]
+        elif self.data.n_periods > 1:
+            names.append("time_var")
+        return tuple(map(variance, names))
+
+    def probability(self, eta: Array) -> Array:
+        return special.expit(eta)
+
+    def solve(
+        self, options: BinaryOptions, start: Start | None = None, report: Report | None = None
+    ) -> LogitFit:
+        joined = None if start is None else np.append(start.params, start.variances)
+        solution = fit_logit(self.nesting, self.basis, self.data.y[self.order], options, joined)
+        return self.solved(options, solution)
+
+    def solved(self, options: BinaryOptions, solution: Solution) -> LogitFit:
+        return LogitFit(self, options, solution)
+
+    def nest_targets(self, grid: Grid) -> tuple[Array, Nesting]:
+        """Sort the rows into all the targets of a population, sampled or not."""
+        keys = np.arange(grid.size)
+        by_period = self.period_labels is not None
+        return _nest(self.data, grid.sample_target, keys, grid.n_areas, by_period)
+
+
+@dataclass(frozen=True, eq=False)
+class LogitFit(BinaryFit):
+    """A solved logit mixed model. Its effects are the modes by area, and then by cell."""
+
+    problem: LogitProblem
+
+    def _equations(self) -> LogitEquations:
+        problem = self.problem
+        y = problem.data.y[problem.order]
+        return LogitEquations(problem.nesting, problem.basis.rows, y, self.options)
+
+    @property
+    def _root(self) -> Array:
+        """The coefficients on the basis, followed by the variances."""
+        beta = self.problem.basis.from_params @ self.solution.params
+        return np.append(beta, self.solution.theta)
+
+    def _padded(self, coefficient_map: Array) -> Array:
+        """Extend a linear map of the coefficients so that it leaves the variances alone."""
+        p = len(coefficient_map)
+        padded = np.eye(p + len(self.solution.theta))
+        padded[:p, :p] = coefficient_map
+        return padded
+
+    @cached_property
+    def estimates_cov(self) -> Array:
+        """The covariance matrix of the coefficients and the variances together."""
+        free = np.append(np.ones(len(self.solution.params), bool), ~self.solution.at_boundary)
+        to_params = self._padded(self.problem.basis.to_params)
+        return to_params @ self._equations().covariance(self._root, free) @ to_params.T
+
+    def coefficient_cov(self) -> Array:
+        p = len(self.solution.params)
+        return self.estimates_cov[:p, :p]
+
+    def variance_cov(self) -> Array:
+        p = len(self.solution.params)
+        return self.estimates_cov[p:, p:]
+
+    def equation_values(self) -> EquationValues:
+        equations = self._equations()
+        value, value_cov, _ = equations(self._root)
+        if self.options.method == "msm":
+            by_area = equations.moments(self._root)
+            value_cov = by_area @ by_area.T
+        from_params = self._padded(self.problem.basis.from_params)
+        sd = np.sqrt((from_params.T @ value_cov @ from_params).diagonal())
+        return EquationValues(value @ from_params, sd)
+
+    def loglike(self) -> float | None:
+        return self._equations().loglike(self._root) if self.options.likelihood else None
+
+    @property
+    def area_var(self) -> float:
+        return self.solution.theta[0]
+
+    def row_effects(self) -> Array:
+        by_area, by_cell = np.split(self.solution.effects, [self.problem.data.n_areas])
+        return by_area[self.area] + by_cell[self.problem.cell]
+
+    def row_effect_var(self, period: Array) -> Array | float:
+        time_var = self.solution.theta[1:]
+        if self.problem.period_labels is not None:
+            return self.area_var + time_var[period]
+        return self.area_var + time_var.sum()
+
+    def _integrated(self, order: Array, nesting: Nesting, y: Array, count: int) -> EffectNodes:
+        eta = self.problem.data.exog @ self.solution.params
+        mode = Mode(nesting, y[order], eta[order], self.solution.theta)
+        posterior = Quadrature(mode, count)
+        values = posterior.offset.reshape(-1, nesting.cells.size)
+        mass = posterior.mass.reshape(-1, nesting.cells.size)
+        used = mass.max(axis=1) > _NEGLIGIBLE_MASS
+        return EffectNodes(values[used], mass[used])
+
+    def posterior_effects(self, grid: Grid) -> EffectNodes:
+        order, nesting = self.problem.nest_targets(grid)
+        count = expectation_nodes(grid.n_periods)
+        return self._integrated(order, nesting, self.problem.data.y, count)
+
+    def modal_effects(self, grid: Grid) -> EffectNodes:
+        order, nesting = self.problem.nest_targets(grid)
+        return self._integrated(order, nesting, self.problem.data.y, count=1)
+
+    def prior_effects(self, grid: Grid) -> EffectNodes:
+        # With no trials, the posterior is the prior.
+        order, nesting = self.problem.nest_targets(grid)
+        no_trials = replace(nesting, trials=np.zeros(1))
+        count = expectation_nodes(grid.n_periods)
+        return self._integrated(order, no_trials, np.zeros(len(order)), count)
+
+    def draw_effects(self, grid: Grid, rng: np.random.Generator) -> Array:
+        _, nesting = self.problem.nest_targets(grid)
+        area_sd, cell_sd = nesting.scales(self.solution.theta)
+        by_area = nesting.areas.expand(rng.standard_normal(grid.n_areas))
+        return area_sd * by_area + cell_sd * rng.standard_normal(grid.size)
+
+    def weights(self) -> Array:
+        return np.ones(len(self.area))
+
+    def refit(self, y: Array, start: Start, rng: np.random.Generator) -> LogitFit:
+        problem = replace(self.problem, data=replace(self.problem.data, y=y))
+        return problem.solve(self.options, start)

@@ -1,0 +1,141 @@
+"""The fit of Chambers and Tzavidis' M-quantile model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.groups import Groups
+from statsmodels_sae.fits.base import EquationValues, Fit, HeldOut, Problem, Report, Start
+from statsmodels_sae.fits.units import NestedProblem
+from statsmodels_sae.parameters import Parameter, variance
+from statsmodels_sae.solvers.options import Options
+from statsmodels_sae.solvers.quantiles import fit_mquantile
+from statsmodels_sae.solvers.solution import Solution
+from statsmodels_sae.solvers.start import mad_scale
+
+
+@dataclass(frozen=True, eq=False)
+class MQuantileProblem(Problem[Options]):
+    """The M-quantile model, on the sorted units of the nested-error model of the same data."""
+
+    nested: NestedProblem
+
+    @property
+    def variance_parameters(self) -> tuple[Parameter, ...]:
+        return (variance("resid_var"),)
+
+    def solve(
+        self, options: Options, start: Start | None = None, report: Report | None = None
+    ) -> MQuantileFit:
+        nested = self.nested
+        solution = fit_mquantile(nested.structure.groups, nested.basis, nested.y, options)
+        return self.solved(options, solution)
+
+    def solved(self, options: Options, solution: Solution) -> MQuantileFit:
+        return MQuantileFit(self, options, solution)
+
+
+@dataclass(frozen=True, eq=False)
+class MQuantileFit(Fit):
+    """A solved M-quantile model.
+
+    Its coefficients are those of order one half, and its effects each area's changes to them.
+    """
+
+    problem: MQuantileProblem
+    options: Options
+
+    @property
+    def units(self) -> NestedProblem:
+        """The sorted units."""
+        return self.problem.nested
+
+    @property
+    def groups(self) -> Groups:
+        """The observations by area."""
+        return self.units.structure.groups
+
+    @property
+    def scale(self) -> float:
+        """The MAD scale of the residuals at order one half."""
+        return np.sqrt(self.solution.theta[0])
+
+    @cached_property
+    def resid(self) -> Array:
+        """The residuals at order one half, by observation."""
+        basis = self.units.basis
+        return self.units.y - basis.from_params @ self.solution.params @ basis.rows
+
+    @cached_property
+    def errors(self) -> Array:
+        """The residuals from each area's own surface, by observation."""
+        basis = self.units.basis
+        changes = basis.from_params @ self.solution.effects.reshape(-1, self.groups.size)
+        return self.resid - (basis.rows * self.groups.expand(changes)).sum(axis=0)
+
+    def _area_equations(self) -> Array:
+        """Return each area's part of ``X' psi(r)``, a coefficient a row."""
+        basis = self.units.basis
+        clipped = self.scale * self.options.influence().psi(self.resid / self.scale)
+        return basis.from_params.T @ self.groups.sum(basis.rows * clipped)
+
+    def coefficient_cov(self) -> Array:
+        # Huber's sandwich, with the areas for clusters.
+        to_params = self.units.basis.to_params
+        n_inside = self.options.influence().slope(self.resid / self.scale).sum()
+        bread = to_params @ to_params.T / n_inside
+        influence = bread @ self._area_equations()
+        n_areas = self.groups.size
+        return influence @ influence.T * n_areas / (n_areas - 1)
+
+    def equation_values(self) -> EquationValues:
+        by_area = self._area_equations()
+        # The scale is a median, and has no equation.
+        value = np.append(by_area.sum(axis=1), 0.0)
+        sd = np.append(np.sqrt((by_area**2).sum(axis=1)), 0.0)
+        return EquationValues(value, sd)
+
+    @property
+    def area(self) -> Array:
+        return self.units.data.area
+
+    def fitted_values(self) -> Array:
+        return self.units.by_row(self.units.y - self.errors)
+
+    def residuals(self) -> Array:
+        return self.units.by_row(self.errors)
+
+    def marginal_residuals(self) -> Array:
+        return self.units.by_row(self.resid)
+
+    def residual_scores(self) -> Array:
+        return self.residuals() / self.scale
+
+    def weights(self) -> Array:
+        return self.options.influence().weight(self.marginal_residuals() / self.scale)
+
+    def domain_scores(self) -> Array:
+        means = self.groups.mean(self.resid)
+        return means / mad_scale(means)
+
+    def refit(self, y: Array, start: Start, rng: np.random.Generator) -> MQuantileFit:
+        return MQuantileProblem(replace(self.units, y=y)).solve(self.options)
+
+    def held_out(self, left_out: Array) -> HeldOut:
+        data = self.units.data
+        rest = MQuantileProblem(NestedProblem.of(data.without(left_out)))
+        again = rest.solve(self.options).solution
+        return HeldOut(self.domain_means(data.exog @ again.params - data.y), again.converged)
+
+    def generator(self, classical: bool) -> Fit:
+        # M-quantiles define no distribution, so the nested-error model stands in.
+        options = Options("ml") if classical else Options("huber", self.options.k)
+        return self.units.solve(options)
+
+    def estimates_under(self, generator: Fit) -> Array:
+        total_variance = generator.variances.sum()
+        return np.append(generator.solution.params, total_variance)

@@ -1,0 +1,198 @@
+"""Poverty and inequality indicators: their values in a population, and their expectations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.checks import check_choice, check_number
+from statsmodels_sae.covariance.groups import Groups
+from statsmodels_sae.transforms import ResponseTransform
+
+#: The exponents of the Foster-Greer-Thorbecke measures.
+_FGT = {"poverty_rate": 0, "poverty_gap": 1, "poverty_severity": 2, "fgt0": 0, "fgt1": 1, "fgt2": 2}
+NAMES = ("mean", "total", *_FGT, "median", "quantile", "gini", "quintile_share")
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+#: The normal density is below rounding error beyond this many standard deviations.
+_NORMAL_REACH = 8.5
+#: A convex back-transformation moves the integrand's mass up by one sd, counted up to this.
+_MOST_TILT = 4.0
+
+
+def _gini(y: Array) -> Array:
+    n = y.shape[-1]
+    centred_ranks = 2.0 * np.arange(1, n + 1) - n - 1
+    return np.sort(y) @ centred_ranks / (n * y.sum(axis=-1))
+
+
+def _quintile_share(y: Array) -> Array:
+    n = y.shape[-1]
+    # A unit on the edge of a fifth counts with the part of it that lies inside.
+    in_lowest = np.clip(n / 5 - np.arange(n), 0.0, 1.0)
+    ordered = np.sort(y)
+    return ordered @ in_lowest[::-1] / (ordered @ in_lowest)
+
+
+@dataclass(frozen=True)
+class Indicator:
+    """A function of an area's responses.
+
+    Attributes
+    ----------
+    name : str or callable
+    line : float
+        The poverty line of a Foster-Greer-Thorbecke (FGT) measure.
+    q : float
+        The level of a quantile.
+    """
+
+    name: str | Callable[[Array], float]
+    line: float = np.nan
+    q: float = 0.5
+
+    @property
+    def power(self) -> int | None:
+        """The exponent of an FGT measure."""
+        return _FGT.get(self.name) if isinstance(self.name, str) else None
+
+    @property
+    def is_total(self) -> bool:
+        """Whether the indicator is the sum of the responses."""
+        return self.name == "total"
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the indicator is the mean or the sum of the responses."""
+        return self.name in ("mean", "total")
+
+    @property
+    def additive(self) -> bool:
+        """Whether the indicator adds up a function of each unit."""
+        return self.is_linear or self.power is not None
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range of the indicator. Negative incomes can take a poverty gap past one."""
+        if self.power is None:
+            return -np.inf, np.inf
+        return 0.0, 1.0 if self.power == 0 else np.inf
+
+    def of_units(self, y: Array) -> Array:
+        """Return each unit's part in an additive indicator."""
+        if self.power is None:
+            return y
+        if self.power == 0:
+            return (y < self.line).astype(float)
+        return np.maximum(1 - y / self.line, 0.0) ** self.power
+
+    def of_area(self, y: Array) -> Array:
+        """Return the indicator of each row of `y`, an area's responses; for a total, the mean."""
+        if callable(self.name):
+            values = np.array([self.name(row.copy()) for row in y], dtype=float)
+            if values.shape != y.shape[:1]:
+                raise ValueError(
+                    "An indicator function must return one number for an area's responses."
+                )
+            return values
+        if self.additive:
+            return self.of_units(y).mean(axis=-1)
+        if self.name in ("median", "quantile"):
+            return np.quantile(y, self.q, axis=-1)
+        return _gini(y) if self.name == "gini" else _quintile_share(y)
+
+    def of_samples(self, y: Array, groups: Groups) -> tuple[Array, Array]:
+        """Return `of_area` of each group's sample, and its error under random sampling."""
+        if not self.additive:
+            with np.errstate(all="ignore"):
+                values = [self.of_area(part[None])[0] for part in np.split(y, groups.starts[1:])]
+            return np.array(values), np.full(groups.size, np.nan)
+        parts = self.of_units(y)
+        mean = groups.mean(parts)
+        mean_square = groups.mean((parts - groups.expand(mean)) ** 2)
+        df = np.where(groups.counts > 1, groups.counts - 1, np.nan)
+        return mean, np.sqrt(mean_square / df)
+
+    def expected(self, mean: Array, sd: Array, transform: ResponseTransform | None) -> Array:
+        """Return the expectation of `of_units` for a normal variable on the model's scale."""
+        if self.power is None:
+            return self._expected_response(mean, sd, transform)
+        line = self.line if transform is None else transform.forward(np.array(self.line))
+        z_line = (line - mean) / sd
+        if self.power == 0:
+            return special.ndtr(z_line)
+        if transform is None:
+            return (sd / self.line) ** self.power * _normal_shortfall(z_line, self.power)
+        if transform.power == 0:
+            ceiling = self.line + transform.shift
+            shortfall = _lognormal_shortfall(mean, sd, z_line, ceiling, self.power)
+            return shortfall / self.line**self.power
+        return self._integrated(mean, sd, transform, z_line)
+
+    def _expected_response(
+        self, mean: Array, sd: Array, transform: ResponseTransform | None
+    ) -> Array:
+        if transform is None:
+            return mean
+        if transform.power == 0:
+            return transform.inverse(mean + sd**2 / 2)
+        return self._integrated(mean, sd, transform, np.full(len(mean), np.inf))
+
+    def _integrated(
+        self, mean: Array, sd: Array, transform: ResponseTransform, z_top: Array
+    ) -> Array:
+        """Integrate between the floor of a Box-Cox transform and `z_top`, where all is smooth."""
+        z_floor = (-1 / transform.power - mean) / sd
+        low = np.maximum(z_floor, -_NORMAL_REACH)
+        high = np.minimum(z_top, _NORMAL_REACH + np.minimum(sd, _MOST_TILT))
+        half_width = np.maximum(high - low, 0.0) / 2
+        # What falls below the floor lands on it.
+        total = special.ndtr(z_floor) * self.of_units(np.array(-transform.shift))
+        for node, weight in zip(_NODES, _WEIGHTS / np.sqrt(2 * np.pi), strict=True):
+            z = low + half_width * (node + 1)
+            parts = self.of_units(transform.inverse(mean + sd * z))
+            total = total + weight * half_width * np.exp(-z * z / 2) * parts
+        return total
+
+
+def _normal_shortfall(line: Array, power: int) -> Array:
+    """Return ``E max(line - z, 0)^power`` for a standard normal z and a power of 1 or 2."""
+    below = special.ndtr(line)
+    density = np.exp(-(line**2) / 2) / np.sqrt(2 * np.pi)
+    if power == 1:
+        return line * below + density
+    return (1 + line**2) * below + line * density
+
+
+def _lognormal_shortfall(
+    mean: Array, sd: Array, z_ceiling: Array, ceiling: float, power: int
+) -> Array:
+    """Return ``E max(ceiling - exp(z), 0)^power``, from the partial moments of the lognormal."""
+    total = ceiling**power * special.ndtr(z_ceiling)
+    for j in range(1, power + 1):
+        partial_moment = np.exp(j * mean + (j * sd) ** 2 / 2) * special.ndtr(z_ceiling - j * sd)
+        total += special.comb(power, j) * (-1) ** j * ceiling ** (power - j) * partial_moment
+    return np.maximum(total, 0.0)
+
+
+def read_indicator(name: Any, poverty_line: Any, q: Any) -> Indicator:
+    """Check the keywords that define an indicator."""
+    if not callable(name):
+        check_choice("indicator", name, NAMES)
+    needs_line = isinstance(name, str) and name in _FGT
+    if needs_line != (poverty_line is not None):
+        raise ValueError(
+            f"poverty_line goes with the indicators {', '.join(_FGT)}, and they need it."
+        )
+    if (name == "quantile") != (q is not None):
+        raise ValueError("q goes with indicator='quantile', which needs it.")
+    if needs_line:
+        return Indicator(name, line=check_number("poverty_line", poverty_line, 0, np.inf))
+    if q is not None:
+        return Indicator(name, q=check_number("q", q, 0, 1))
+    return Indicator(name)

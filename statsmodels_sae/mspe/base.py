@@ -1,0 +1,69 @@
+"""The interface of a closed-form error estimator."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
+
+import numpy as np
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.fits.base import Fit
+from statsmodels_sae.predictors.base import Predictor
+
+FitT = TypeVar("FitT", bound=Fit)
+PredictorT = TypeVar("PredictorT", bound=Predictor)
+
+
+class Errors(NamedTuple):
+    """Mean squared prediction errors on the predictor's scale.
+
+    Attributes
+    ----------
+    numerical_se : ndarray, optional
+        The standard error of their computation, where that is not exact.
+    """
+
+    mspe: Array
+    numerical_se: Array | None = None
+
+    @property
+    def relative_error(self) -> float:
+        """The largest `numerical_se` as a share of its MSPE."""
+        if self.numerical_se is None:
+            return 0.0
+        return float(np.max(self.numerical_se / np.where(self.mspe > 0, self.mspe, np.inf)))
+
+
+class Doubt(NamedTuple):
+    """Targets for which an estimator's value cannot be right, and why."""
+
+    targets: Array
+    reason: str
+
+
+class Estimator(ABC, Generic[FitT, PredictorT]):
+    """An estimator of the MSPE. It takes a fit and a predictor, and predicts nothing itself."""
+
+    #: What users call it.
+    name: ClassVar[str]
+    #: The fits and the predictors that it is derived for.
+    fit_type: ClassVar[type[Fit]]
+    predictor_type: ClassVar[type[Predictor]]
+
+    def applies(self, fit: Fit, predictor: Predictor) -> bool:
+        """Whether this estimator is valid for a predictor at a fit."""
+        derived = isinstance(fit, self.fit_type) and isinstance(predictor, self.predictor_type)
+        return derived and self.holds(cast(FitT, fit))
+
+    def holds(self, fit: FitT) -> bool:
+        """Whether a fit of the right type also has the options that the derivation assumes."""
+        return True
+
+    def doubt(self, fit: FitT, predictor: PredictorT) -> Doubt | None:
+        """Return what keeps this estimator from being the default here, if anything does."""
+        return None
+
+    @abstractmethod
+    def estimate(self, fit: FitT, predictor: PredictorT, progress: bool) -> Errors:
+        """Return the MSPE of each of the predictor's targets."""

@@ -1,0 +1,97 @@
+"""Bootstrap replicates of the plain Fay-Herriot model, many at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from statsmodels_sae.covariance.diagonal import DiagonalStructure
+from statsmodels_sae.fits.area import AreaFit
+from statsmodels_sae.fits.base import Fit
+from statsmodels_sae.mspe.resampling import Outcome, Replicate, Resampler
+from statsmodels_sae.predictors.base import Draw, Predictor
+from statsmodels_sae.predictors.reblup import CellValues, WeightedPredictor
+from statsmodels_sae.solvers.batch import fit_batch
+from statsmodels_sae.solvers.fellner import independent_effects
+
+#: The direct estimates in one batch, which then fits the cache; and its fewest replicates.
+_BATCH_ENTRIES = 40_000
+_SMALLEST_BATCH = 4
+#: The most entries of the table of products of two covariates.
+_MOST_PRODUCTS = 10_000_000
+#: The steps that the batch solver takes. A smaller `maxiter` must be able to bind.
+_BATCH_STEPS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class BatchedResampler(Resampler):
+    """The replicates of `Resampler`, solved together; any that stays unsolved goes on alone."""
+
+    fit: AreaFit
+    generator: AreaFit
+    predictor: WeightedPredictor
+
+    @property
+    def batch_size(self) -> int:
+        return max(_BATCH_ENTRIES // len(self.fit.y), _SMALLEST_BATCH)
+
+    def batch(self, rngs: list[np.random.Generator]) -> Iterable[Outcome]:
+        generator = self.generator
+        options = self.fit.options
+        targets = self.predictor.targets
+        structure = generator.problem.structure
+        x = generator.x
+
+        innovations = np.array([targets.innovations(generator, rng) for rng in rngs])
+        y, truth = targets.realize(generator, innovations)
+        resid = y - generator.beta @ x
+        k = options.k[0]
+        [start] = generator.solution.theta
+        change, area_var, solved = fit_batch(
+            x, resid, structure.sampling_var, k, options.method == "reml", start, options.tol
+        )
+        beta = generator.beta + change
+
+        effects_k = k if options.effects_k is None else options.effects_k
+        effects = np.zeros((len(rngs), structure.n_effects))
+        effects[:, structure.observed] = independent_effects(
+            resid - change @ x, area_var[:, None], structure.sampling_var, effects_k
+        )
+        predicted = self.predictor.combine(CellValues(y, beta, effects, structure.sampling_var))
+        errors = predicted - truth
+        estimates = np.column_stack([beta @ generator.problem.basis.to_params.T, area_var])
+        return [
+            Replicate(errors[b], estimates[b])
+            if solved[b]
+            else self.refit(Draw(y[b], truth[b]), rng)
+            for b, rng in enumerate(rngs)
+        ]
+
+
+def _can_batch(fit: AreaFit) -> bool:
+    structure = fit.problem.structure
+    options = fit.options
+    one_variance = len(structure.parameters) == 1 and len(fit.problem.data.fixed) == 0
+    return (
+        type(structure) is DiagonalStructure
+        and one_variance
+        and options.method in ("huber", "ml", "reml")
+        and options.norm is None
+        and options.effects == "fellner"
+        and options.maxiter >= _BATCH_STEPS
+        and len(fit.x) ** 2 * structure.nobs < _MOST_PRODUCTS
+    )
+
+
+def fastest_resampler(fit: Fit, generator: Fit, predictor: Predictor) -> Resampler:
+    """Return the batched resampler where it applies, and else the general one."""
+    if (
+        isinstance(fit, AreaFit)
+        and isinstance(generator, AreaFit)
+        and isinstance(predictor, WeightedPredictor)
+        and _can_batch(fit)
+    ):
+        return BatchedResampler(fit, generator, predictor)
+    return Resampler(fit, generator, predictor)

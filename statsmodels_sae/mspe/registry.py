@@ -1,0 +1,19 @@
+"""The closed-form error estimators. The bootstrap applies to everything, and comes after them."""
+
+from __future__ import annotations
+
+from statsmodels_sae.mspe.analytic import AreaAnalytic
+from statsmodels_sae.mspe.base import Estimator
+from statsmodels_sae.mspe.mixture import Mixture
+from statsmodels_sae.mspe.pseudolinear import AreaPseudolinear
+from statsmodels_sae.mspe.unit_analytic import UnitAnalytic
+from statsmodels_sae.mspe.unit_pseudolinear import UnitPseudolinear
+
+#: The default is the first that applies and raises no doubt.
+ESTIMATORS: list[Estimator] = [
+    AreaAnalytic(),
+    UnitAnalytic(),
+    AreaPseudolinear(),
+    UnitPseudolinear(),
+    Mixture(),
+]

@@ -1,0 +1,145 @@
+"""What is to be predicted, how, and with what outcome."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+from scipy import special
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.fits.base import Fit
+from statsmodels_sae.fits.units import SampleSums
+from statsmodels_sae.solvers.solution import Solution
+from statsmodels_sae.transforms import Scale
+
+FitT = TypeVar("FitT", bound=Fit)
+
+UNLIMITED = (-np.inf, np.inf)
+
+
+class Direct(NamedTuple):
+    """The targets' direct estimates and standard errors, NaN where there is none."""
+
+    estimate: Array
+    se: Array
+    in_sample: Array
+
+
+class Draw(NamedTuple):
+    """A simulated response, in the problem's order, and the true values that go with it."""
+
+    y: Array
+    truth: Array
+
+
+def normal_interval(centre: Array, mspe: Array, alpha: float) -> tuple[Array, Array]:
+    """Return the limits of the normal interval."""
+    half_width = special.ndtri(1 - alpha / 2) * np.sqrt(mspe)
+    return centre - half_width, centre + half_width
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A predictor's values, with the way from its errors to intervals.
+
+    Attributes
+    ----------
+    values : ndarray
+        On the original scale.
+    limits : tuple of float
+        The range in which true values lie.
+    """
+
+    values: Array
+    limits: tuple[float, float]
+
+    def original_mspe(self, mspe: Array) -> Array:
+        """Carry an MSPE from the predictor's scale to the original one."""
+        return mspe
+
+    def interval(self, mspe: Array, alpha: float) -> tuple[Array, Array]:
+        """Return the intervals that go with an MSPE on the predictor's scale."""
+        return normal_interval(self.values, mspe, alpha)
+
+    def true_values(self, errors: Array) -> Array:
+        """Return the values that would be true, had the predictor made the given errors."""
+        return (self.values - errors).clip(*self.limits)
+
+
+@dataclass(frozen=True)
+class TransformedEstimates(Estimates):
+    """Estimates that were predicted as `centre`, on another `scale`."""
+
+    centre: Array
+    scale: Scale
+
+    def original_mspe(self, mspe: Array) -> Array:
+        mean, var = self.scale.moments(self.centre, mspe)
+        return var + (mean - self.values) ** 2
+
+    def interval(self, mspe: Array, alpha: float) -> tuple[Array, Array]:
+        lower, upper = normal_interval(self.centre, mspe, alpha)
+        return self.scale.inverse(lower), self.scale.inverse(upper)
+
+    def true_values(self, errors: Array) -> Array:
+        return self.scale.inverse(self.centre - errors)
+
+
+class Targets(ABC, Generic[FitT]):
+    """The quantities to be predicted, whatever the predictor."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """Their number."""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range in which they lie."""
+        return UNLIMITED
+
+    @abstractmethod
+    def direct(self, fit: FitT) -> Direct:
+        """Return what the sample alone says of them."""
+
+    @abstractmethod
+    def draw(self, generator: FitT, rng: np.random.Generator) -> Draw:
+        """Simulate a sample and the targets' true values from a fitted model."""
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor(ABC, Generic[FitT]):
+    """A rule that turns any fit of one problem into estimates of its `targets`.
+
+    It holds no fit, so a bootstrap can apply it to each replicate.
+    """
+
+    targets: Targets
+
+    @abstractmethod
+    def predict(self, fit: FitT, rng: np.random.Generator) -> Array:
+        """Return the estimates on the scale of the targets' draws; `rng` drives any simulation."""
+
+    def estimates(self, fit: FitT, seed: int) -> Estimates:
+        """Return the estimates that users get."""
+        return Estimates(self.predict(fit, np.random.default_rng(seed)), self.targets.limits)
+
+    def without_data(self, sums: SampleSums, solution: Solution) -> Array | None:
+        """Return the estimates if a sample's sums by area are enough for them, and else None."""
+        return None
+
+    @property
+    def correction(self) -> float | None:
+        """The constant of the predictor's bias correction, if it has one."""
+        return None
+
+    def bias_corrected(self, constant: float | None) -> Predictor[FitT]:
+        """Return this predictor with its bias correction; None takes the usual constant."""
+        raise ValueError("This kind of estimate takes no bias_correction.")
+
+    def response_weights(self, fit: FitT) -> Array:
+        """Return the weights that turn the observations into the estimates, a target a row."""
+        raise ValueError("These estimates are no weighted sum of the responses.")

@@ -1,0 +1,177 @@
+"""Predict the rates, or the numbers of successes, of a finite population from a binary model."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.fits.binary import BinaryFit, EffectNodes, Grid
+from statsmodels_sae.predictors.base import Direct, Draw, Predictor, Targets
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Rows of trials with equal covariates, each in one target of a grid."""
+
+    target: Array
+    exog: Array
+    counts: Array
+    n_targets: int
+
+    def total(self, per_trial: Array | float = 1.0) -> Array:
+        """Add up a value of each trial by target."""
+        return np.bincount(self.target, self.counts * per_trial, self.n_targets)
+
+    def expected_successes(self, fit: BinaryFit, effects: EffectNodes) -> Array:
+        """Return each target's expected successes, over a distribution of its effect."""
+        eta = self.exog @ fit.solution.params
+        chance = np.zeros(len(eta))
+        for values, probabilities in zip(*effects, strict=True):
+            chance += probabilities[self.target] * fit.problem.probability(
+                eta + values[self.target]
+            )
+        return self.total(chance)
+
+    def success_moments(self, fit: BinaryFit, effects: Array) -> Array:
+        """Return the mean, and below it the variance, of each target's successes."""
+        chance = fit.chance(self.exog, effects[self.target])
+        return np.array([self.total(chance), self.total(chance * (1 - chance))])
+
+
+@dataclass(frozen=True, eq=False)
+class RateTargets(Targets[BinaryFit]):
+    """The rates of a population's areas, or of its areas by periods.
+
+    A sum over the unsampled part of the population is the census' sum less the sample's.
+
+    Attributes
+    ----------
+    census, sample : Trials
+        The sample is empty if its rows have no areas.
+    totals : bool
+        Whether the targets are numbers of successes, and not rates.
+    change : tuple of int, optional
+        Two periods, if the targets are each area's change from the first to the second.
+    """
+
+    grid: Grid
+    census: Trials
+    sample: Trials
+    totals: bool
+    change: tuple[int, int] | None
+
+    @cached_property
+    def population_size(self) -> Array:
+        """The trials of each place in the grid; NaN for a period that the census lacks."""
+        size = self.census.total()
+        return np.where(size > 0, size, np.nan)
+
+    @property
+    def present(self) -> Array:
+        """The places in the grid that the census has."""
+        return ~np.isnan(self.population_size)
+
+    @property
+    def size(self) -> int:
+        return int(self.present.sum()) if self.change is None else self.grid.n_areas
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        top = np.inf if self.totals else 1.0
+        return 0.0 if self.change is None else -top, top
+
+    @property
+    def _per_success(self) -> Array | float:
+        return 1.0 if self.totals else 1 / self.population_size
+
+    def _both_periods(self, by_place: Array, periods: tuple[int, int]) -> Array:
+        return by_place.reshape(self.grid.n_areas, -1)[:, periods].T
+
+    def from_successes(self, successes: Array) -> Array:
+        """Return the targets, given the successes of each place in the grid."""
+        values = self._per_success * successes
+        if self.change is None:
+            return values[self.present]
+        first, second = self._both_periods(values, self.change)
+        return second - first
+
+    def observed(self, y: Array) -> Array:
+        """Return the sampled successes of each place in the grid."""
+        target = self.sample.target
+        return np.bincount(target, y[: len(target)], self.grid.size)
+
+    def direct(self, fit: BinaryFit) -> Direct:
+        size = self.population_size
+        n = self.sample.total()
+        n = np.where(n > 0, n, np.nan)
+        share = self.observed(fit.problem.data.y) / n
+        share_var = share * (1 - share) / np.where(n > 1, n - 1, np.nan) * (1 - n / size).clip(0)
+        var = (self._per_success * size) ** 2 * share_var
+        if self.change is None:
+            var = var[self.present]
+        else:
+            var = self._both_periods(var, self.change).sum(axis=0)
+        estimate = self.from_successes(size * share)
+        return Direct(estimate, np.sqrt(var), ~np.isnan(estimate))
+
+    def draw(self, generator: BinaryFit, rng: np.random.Generator) -> Draw:
+        data = generator.problem.data
+        effects = generator.draw_effects(self.grid, rng)
+        row_effects = effects[self.sample.target] if len(self.sample.target) else 0.0
+        chance = generator.chance(data.exog, row_effects)
+        y = rng.binomial(data.trials.astype(np.int64), chance).astype(float)
+
+        # The unsampled successes are drawn as a normal variable with their mean and variance.
+        in_census = self.census.success_moments(generator, effects)
+        mean, var = in_census - self.sample.success_moments(generator, effects)
+        unsampled = mean + np.sqrt(np.maximum(var, 0.0)) * rng.standard_normal(self.grid.size)
+        return Draw(y, self.from_successes(self.observed(y) + unsampled))
+
+
+@dataclass(frozen=True, eq=False)
+class RatePredictor(Predictor[BinaryFit]):
+    """A predictor of a binary model."""
+
+    targets: RateTargets
+
+
+class SampleAndRest(RatePredictor):
+    """The sampled successes as they are, plus those expected of the other trials."""
+
+    @abstractmethod
+    def effects(self, fit: BinaryFit) -> EffectNodes:
+        """Return the distribution of the effects that the expectation is taken over."""
+
+    def predict(self, fit: BinaryFit, rng: np.random.Generator) -> Array:
+        census = self.targets.census
+        sample = self.targets.sample
+        effects = self.effects(fit)
+        rest = census.expected_successes(fit, effects) - sample.expected_successes(fit, effects)
+        rest = rest.clip(0.0, np.maximum(census.total() - sample.total(), 0.0))
+        return self.targets.from_successes(self.targets.observed(fit.problem.data.y) + rest)
+
+
+class BestRates(SampleAndRest):
+    """The empirical best predictor, which averages over the effects' posterior."""
+
+    def effects(self, fit: BinaryFit) -> EffectNodes:
+        return fit.posterior_effects(self.targets.grid)
+
+
+class PluginRates(SampleAndRest):
+    """The predictor that inserts the effects' modes."""
+
+    def effects(self, fit: BinaryFit) -> EffectNodes:
+        return fit.modal_effects(self.targets.grid)
+
+
+class SyntheticRates(RatePredictor):
+    """The expectation as if no area had a sample."""
+
+    def predict(self, fit: BinaryFit, rng: np.random.Generator) -> Array:
+        effects = fit.prior_effects(self.targets.grid)
+        return self.targets.from_successes(self.targets.census.expected_successes(fit, effects))

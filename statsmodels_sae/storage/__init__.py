@@ -1,0 +1,1 @@
+"""The saved format: its encoding, its migrations and its files."""

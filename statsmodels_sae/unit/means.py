@@ -1,0 +1,165 @@
+"""The base of the results that predict a continuous response for a population."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import pandas as pd
+
+from statsmodels_sae.base.figures import SavedFigure
+from statsmodels_sae.base.population import PopulationResults
+from statsmodels_sae.base.prediction import Keywords, Request, describe, with_correction
+from statsmodels_sae.checks import check_choice, strict
+from statsmodels_sae.exceptions import warn
+from statsmodels_sae.fits.mquantile import MQuantileFit
+from statsmodels_sae.fits.units import SampleSums, UnitFit
+from statsmodels_sae.indicators import Indicator, read_indicator
+from statsmodels_sae.inputs.census import Census, read_population
+from statsmodels_sae.inputs.units import LinearRows
+from statsmodels_sae.predictors.base import Predictor
+from statsmodels_sae.predictors.means import MeanPredictor
+from statsmodels_sae.predictors.registry import MEAN_PREDICTORS
+from statsmodels_sae.protocols import DATA_REMOVED
+from statsmodels_sae.replicates import root_seed
+from statsmodels_sae.unit.targets import mean_targets
+
+MeanFitT = TypeVar("MeanFitT", bound=UnitFit | MQuantileFit)
+
+
+@dataclass(frozen=True)
+class PredictOptions:
+    """The keywords of `predict`, as a user gave them."""
+
+    indicator: Any = "mean"
+    kind: str = "reblup"
+    bias_correction: Any = False
+    poverty_line: float | None = None
+    q: float | None = None
+    draws: int = 200
+    rng: Any = None
+    progress: bool = False
+
+
+class _Labelled(NamedTuple):
+    predictor: Predictor
+    areas: pd.Index
+
+
+class MeanResults(PopulationResults[LinearRows, MeanFitT]):
+    """`predict` for the models of a continuous response."""
+
+    _predict_keywords = tuple(field.name for field in fields(PredictOptions))
+    _mean_predictors: ClassVar[Mapping[str, type[MeanPredictor]]] = MEAN_PREDICTORS
+
+    @SavedFigure
+    def _sums(self) -> SampleSums:
+        return self._fit.units.sums
+
+    def _census_predictor(
+        self, census: Census, indicator: Indicator, options: PredictOptions
+    ) -> Predictor:
+        """Return the predictor of an indicator that is not linear in the covariates."""
+        raise ValueError("This model predicts means and totals; other indicators need RobustBHF.")
+
+    def _predictor(self, population: Any, options: PredictOptions) -> _Labelled:
+        indicator = read_indicator(options.indicator, options.poverty_line, options.q)
+        if indicator.name != "mean" and re.search(r"\b(log\w*|sqrt)\(", self.rows.response):
+            warn(
+                f"This indicator is of {self.rows.response!r}. To have it on the original scale, "
+                "leave the response as it is, and pass `transform=` to the model."
+            )
+        linear = indicator.is_linear and self._solution.transform is None
+        census = read_population(population, self.rows, means=linear)
+        predictor: Predictor
+        if linear:
+            check_choice("kind", options.kind, self._mean_predictors)
+            targets = mean_targets(census, indicator, self._sums, self.rows.fixed)
+            predictor = self._mean_predictors[options.kind](targets)
+        else:
+            predictor = self._census_predictor(census, indicator, options)
+        return _Labelled(with_correction(predictor, options.bias_correction), census.areas)
+
+    def _request(self, population: Any, options: Keywords) -> Request:
+        chosen = PredictOptions(**options)
+        predictor, areas = self._predictor(population, chosen)
+        description = describe(
+            predictor,
+            chosen.kind,
+            indicator=chosen.indicator,
+            poverty_line=chosen.poverty_line,
+            q=chosen.q,
+        )
+        return self._request_for(self._fit, predictor, areas, description, root_seed(chosen.rng))
+
+    def _predict_without_data(self, population: Any, options: PredictOptions) -> pd.Series:
+        predictor, areas = self._predictor(population, options)
+        values = predictor.without_data(self._sums, self._solution)
+        if values is None:
+            raise ValueError(DATA_REMOVED)
+        return pd.Series(values, areas, name="estimate")
+
+    @strict
+    def predict(
+        self,
+        population: Any = None,
+        *,
+        indicator: Any = "mean",
+        kind: str = "reblup",
+        bias_correction: bool | float = False,
+        poverty_line: float | None = None,
+        q: float | None = None,
+        draws: int = 200,
+        rng: Any = None,
+        progress: bool = False,
+    ) -> pd.Series:
+        """Return an estimate for each area of a population, sampled or not.
+
+        Parameters
+        ----------
+        population : Population
+        indicator : str or callable
+            "mean" or "total". From `RobustBHF` and a census also "poverty_rate", "poverty_gap"
+            and "poverty_severity" (or "fgt0", "fgt1" and "fgt2"), which have closed forms, and
+            "median", "quantile", "gini", "quintile_share" or any function of an area's
+            responses, which are simulated.
+        kind : {"reblup", "synthetic"}
+            With the area's own sample and predicted effects, or from the regression alone.
+        bias_correction : bool or float
+            Add back the area's errors, clipped at this many robust standard deviations, as
+            Chambers et al. do; True means 3. For means and totals without a transform.
+        poverty_line : float, optional
+            On the response's original scale.
+        q : float, optional
+            The level of "quantile".
+        draws : int
+            The number of populations behind a simulated indicator.
+        rng : int or numpy.random.Generator, optional
+            The seed of those.
+        progress : bool
+
+        Returns
+        -------
+        Series
+            By area, in the population's order.
+
+        Notes
+        -----
+        An indicator's estimate is its expectation given the sample, at the fitted parameters:
+        the empirical best predictor. The manual's page on methods has the formulas.
+        """
+        options = {
+            "indicator": indicator,
+            "kind": kind,
+            "bias_correction": bias_correction,
+            "poverty_line": poverty_line,
+            "q": q,
+            "draws": draws,
+            "rng": rng,
+            "progress": progress,
+        }
+        if self.solved is None:
+            return self._predict_without_data(population, PredictOptions(**options))
+        return self._checked_request(population, options).estimate()
