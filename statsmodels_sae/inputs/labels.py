@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,17 +14,33 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.inputs.columns import is_missing
 from statsmodels_sae.wording import listing, near_matches
 
-_WHOLE = re.compile(r"([+-]?\d+)(\.0*)?", re.A)
+#: A whole number as text, such as "01001" or "1001.0".
+_WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0*)?", re.A)
+#: From here on a float skips whole numbers, so it may not be the label that was written.
+_EXACT_FLOATS = 2**53
+#: The labels shown when spellings clash: three pairs.
+_LISTED_TWINS = 6
 
 
-def plain_index(values: Any, name: Any = None) -> pd.Index:
+class Coded(NamedTuple):
+    """A column of labels as numbers."""
+
+    codes: Array  #: each row's position in `labels`
+    labels: pd.Index  #: the distinct labels
+
+
+def plain_index(values: Any, name: Hashable = None) -> pd.Index:
     """Return labels in a NumPy type; floats that are all whole become integers again."""
     index = pd.Index(values, tupleize_cols=False)
     if not isinstance(index.dtype, np.dtype) or index.dtype == object:
         index = pd.Index(index.tolist(), tupleize_cols=False)
-    if index.dtype.kind == "f" and (np.abs(index) < 2**53).all() and (index % 1 == 0).all():
+    if index.dtype.kind == "f" and _all_whole(index):
         index = index.astype(np.int64)
     return index.rename(name)
+
+
+def _all_whole(floats: pd.Index) -> bool:
+    return bool((np.abs(floats) < _EXACT_FLOATS).all() and (floats % 1 == 0).all())
 
 
 def _tidy(text: str) -> str:
@@ -32,20 +49,22 @@ def _tidy(text: str) -> str:
 
 def check_spelling(labels: pd.Index) -> None:
     """Refuse distinct labels that differ only in spacing, encoding or type."""
-    if labels.dtype.kind in "iufbM":
+    if labels.dtype.kind in "iufbM":  # numbers and dates have one spelling
         return
     spelled = pd.Index([_tidy(str(label)) for label in labels.tolist()], dtype=object)
     if spelled.has_duplicates:
+        twins = labels[spelled.duplicated(keep=False)].tolist()
         raise ValueError(
             f"{labels.name!r} has labels that differ only in spaces, encoding or type: "
-            f"{listing(labels[spelled.duplicated(keep=False)].tolist(), 6)}. Make them agree, "
+            f"{listing(twins, _LISTED_TWINS)}. Make them agree, "
             "for instance with `.astype(str).str.strip()`."
         )
 
 
-def encode_labels(column: pd.Series, rows: pd.Index) -> tuple[Array, pd.Index]:
+def encode_labels(column: pd.Series, rows: pd.Index) -> Coded:
     """Number the labels in order of first appearance; `rows` names the rows in errors."""
-    if (missing := is_missing(column)).any():
+    missing = is_missing(column)
+    if missing.any():
         raise ValueError(
             f"{column.name!r} is missing in rows {listing(rows[missing].tolist())}. "
             "Fill in the label, or drop those rows."
@@ -53,14 +72,30 @@ def encode_labels(column: pd.Series, rows: pd.Index) -> tuple[Array, pd.Index]:
     codes, values = pd.factorize(column)
     labels = plain_index(values, column.name)
     check_spelling(labels)
-    return codes, labels
+    return Coded(codes, labels)
 
 
-def _key(label: Any) -> Any:
+def _reading(label: Hashable) -> Hashable:
+    """Return what a label stands for, however it is spelled."""
     if not isinstance(label, str):
         return label
     text = _tidy(label)
-    return int(whole[1]) if (whole := _WHOLE.fullmatch(text)) else text
+    whole = _WHOLE_NUMBER.fullmatch(text)
+    return int(whole[1]) if whole else text
+
+
+def _readings(labels: pd.Index) -> pd.Index:
+    readings = [_reading(label) for label in labels.tolist()]
+    return pd.Index(readings, dtype=object, tupleize_cols=False)
+
+
+def _check_one_to_one(labels: pd.Index, readings: pd.Index, needed: pd.Index, where: str) -> None:
+    ambiguous = readings.duplicated(keep=False) & readings.isin(needed)
+    if ambiguous.any():
+        raise ValueError(
+            f"The labels cannot be matched one-to-one with {where}: "
+            f"{listing(labels[ambiguous].tolist())} read as the same. Spell them alike in both."
+        )
 
 
 def match_labels(labels: pd.Index, known: pd.Index, where: str) -> Array:
@@ -69,46 +104,56 @@ def match_labels(labels: pd.Index, known: pd.Index, where: str) -> Array:
     Labels that differ as ``"01001"``, ``1001`` and ``1001.0`` do are matched, provided that
     neither side then has two labels with one reading.
     """
-    found = known.get_indexer(labels)
-    if (found >= 0).all():
-        return found
-    ours, theirs = (
-        pd.Index([_key(label) for label in side.tolist()], dtype=object, tupleize_cols=False)
-        for side in (labels, known)
-    )
-    wanted = ours[(found < 0) & ours.isin(theirs)]
-    for side, keys in ((labels, ours), (known, theirs)):
-        if (clash := keys.duplicated(keep=False) & keys.isin(wanted)).any():
-            raise ValueError(
-                f"The labels cannot be matched one-to-one with {where}: "
-                f"{listing(side[clash].tolist())} read as the same. Spell them alike in both."
-            )
-    first = np.flatnonzero(~theirs.duplicated())
-    loose = theirs[first].get_indexer(ours)
-    return np.where(found >= 0, found, np.where(loose >= 0, first[loose], -1))
+    positions = known.get_indexer(labels)
+    unmatched = positions < 0
+    if not unmatched.any():
+        return positions
+
+    readings = _readings(labels)
+    known_readings = _readings(known)
+    needed = readings[unmatched & readings.isin(known_readings)]
+    _check_one_to_one(labels, readings, needed, where)
+    _check_one_to_one(known, known_readings, needed, where)
+
+    # An index is searched only if it is unique; the repeated readings are not needed.
+    distinct = np.flatnonzero(~known_readings.duplicated())
+    by_reading = known_readings[distinct].get_indexer(readings)
+    loose_positions = np.where(by_reading >= 0, distinct[by_reading], -1)
+    return np.where(unmatched, loose_positions, positions)
+
+
+def extend_labels(labels: pd.Index, known: pd.Index, where: str) -> Coded:
+    """Return each distinct label's position in `known`, to which the new ones are appended."""
+    positions = match_labels(labels, known, where)
+    new = positions < 0
+    if new.any():
+        positions[new] = len(known) + np.arange(new.sum())
+        known = known.append(labels[new])
+    return Coded(positions, known)
 
 
 def locate_labels(
     labels: pd.Index, known: pd.Index, where: str, remedy: str, what: str = "Areas"
 ) -> Array:
     """Return each distinct label's position in `known`; all must be there."""
-    found = match_labels(labels, known, where)
-    if (found < 0).any():
-        absent = labels[found < 0].tolist()
-        others = known.delete(found[found >= 0]).tolist() or known.tolist()
-        raise ValueError(
-            f"{what} {listing(absent)} are not in {where}.{near_matches(absent, others)} {remedy}"
-        )
-    return found
+    positions = match_labels(labels, known, where)
+    unmatched = positions < 0
+    if unmatched.any():
+        absent = labels[unmatched].tolist()
+        # A misspelled label most likely stands for one that nothing else has matched.
+        unclaimed = known.delete(positions[~unmatched]).tolist()
+        hint = near_matches(absent, unclaimed or known.tolist())
+        raise ValueError(f"{what} {listing(absent)} are not in {where}.{hint} {remedy}")
+    return positions
 
 
 def locate_fixed_areas(fixed_areas: Any, labels: pd.Index) -> Array:
     """Return the positions of the areas named in `fixed_areas`."""
     if fixed_areas is None:
         return np.zeros(0, dtype=np.intp)
-    single = isinstance(fixed_areas, str) or not hasattr(fixed_areas, "__iter__")
-    wanted = plain_index([fixed_areas] if single else list(fixed_areas)).unique()
+    is_one_label = isinstance(fixed_areas, str) or not hasattr(fixed_areas, "__iter__")
+    wanted = plain_index([fixed_areas] if is_one_label else list(fixed_areas)).unique()
+    if len(wanted) == 0:
+        return np.zeros(0, dtype=np.intp)
     remedy = "fixed_areas takes the labels of sampled areas."
-    return (
-        locate_labels(wanted, labels, "the data", remedy) if len(wanted) else np.zeros(0, np.intp)
-    )
+    return locate_labels(wanted, labels, "the data", remedy)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,23 @@ from scipy import sparse
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.sar import check_density
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_missing
-from statsmodels_sae.inputs.labels import encode_labels, locate_labels, match_labels, plain_index
+from statsmodels_sae.inputs.labels import encode_labels, extend_labels, locate_labels, plain_index
 
-#: The most areas that a map held as a dense array may have.
+#: The most areas that a map held as a dense array may have: 1.8 GB of floats.
 MAX_DENSE_AREAS = 15_000
+#: The columns of an edge list. A square frame no wider than this is read as one, too.
+_EDGE_COLUMNS = ("area", "neighbor", "weight")
 
 
-def read_neighbors(
-    neighbors: Any, areas: pd.Index, all_areas: pd.Index
-) -> tuple[sparse.csr_array, pd.Index]:
-    """Return the row-standardised weights, and the labels of their rows.
+class LabelledMap(NamedTuple):
+    """The weights between areas."""
+
+    weights: sparse.sparray  #: a row and a column for each area
+    labels: pd.Index  #: the areas, in that order
+
+
+def read_neighbors(neighbors: Any, areas: pd.Index, all_areas: pd.Index) -> LabelledMap:
+    """Return the row-standardised weights as compressed sparse rows, and their labels.
 
     Parameters
     ----------
@@ -33,117 +40,171 @@ def read_neighbors(
     all_areas : Index
         The areas of the data before any row was left out: the labels of an unlabelled matrix.
     """
-    weights, labels = _labelled(neighbors, all_areas)
+    given = _from_any_form(neighbors, all_areas)
+    labels = given.labels
     if labels.has_duplicates:
         check_rows(labels.duplicated(), labels, "neighbors has several rows", "Keep one each.")
-    weights = sparse.csr_array(weights, dtype=float, copy=True)
-    weights.sum_duplicates()
-    weights.eliminate_zeros()
-    owner = np.repeat(np.arange(len(labels)), np.diff(weights.indptr))
-    faults = {
-        "missing or infinite weights": ~np.isfinite(weights.data),
-        "negative weights": weights.data < 0,
-        "self-neighbors": owner == weights.indices,
-    }
-    for problem, bad in faults.items():
-        at_fault = np.bincount(owner[bad], minlength=len(labels)) > 0
-        check_rows(at_fault, labels, f"neighbors has {problem}", "Remove those links.")
-    weights.data /= np.bincount(owner, weights.data, len(labels))[owner]
+    weights = _row_standardised(given)
+
     remedy = "Add them: an island has an empty list, or an edge-list row with no neighbor."
-    first = locate_labels(areas, labels, "neighbors", remedy)
-    rest = np.setdiff1d(np.arange(len(labels)), first)
-    order = np.concatenate([first, rest])
+    fitted = locate_labels(areas, labels, "neighbors", remedy)
+    others = np.setdiff1d(np.arange(len(labels)), fitted)
+    order = np.concatenate([fitted, others])
     weights = weights[order][:, order]
     weights.sort_indices()
-    return weights, areas.append(labels[rest]).rename(areas.name) if len(rest) else areas
+    if len(others):
+        areas = areas.append(labels[others]).rename(areas.name)
+    return LabelledMap(weights, areas)
 
 
-def _labelled(neighbors: Any, all_areas: pd.Index) -> tuple[Any, pd.Index]:
+def _row_standardised(given: LabelledMap) -> sparse.csr_array:
+    """Check the links, and divide each by the sum of its row."""
+    n_areas = len(given.labels)
+    weights = sparse.csr_array(given.weights, dtype=float, copy=True)
+    weights.sum_duplicates()
+    weights.eliminate_zeros()
+    row = np.repeat(np.arange(n_areas), np.diff(weights.indptr))
+
+    def refuse(bad_links: Array, problem: str) -> None:
+        at_fault = np.bincount(row[bad_links], minlength=n_areas) > 0
+        check_rows(at_fault, given.labels, f"neighbors has {problem}", "Remove those links.")
+
+    refuse(~np.isfinite(weights.data), "missing or infinite weights")
+    refuse(weights.data < 0, "negative weights")
+    refuse(row == weights.indices, "self-neighbors")
+    row_sums = np.bincount(row, weights.data, n_areas)
+    weights.data /= row_sums[row]
+    return weights
+
+
+def _from_any_form(neighbors: Any, all_areas: pd.Index) -> LabelledMap:
     if type(neighbors).__module__.startswith("libpysal"):
-        ids = neighbors.unique_ids if hasattr(neighbors, "unique_ids") else neighbors.id_order
-        return neighbors.sparse, all_areas if ids is None else plain_index(list(ids))
+        return _from_libpysal(neighbors, all_areas)
     if isinstance(neighbors, Mapping):
         return _from_dict(neighbors)
     if hasattr(neighbors, "columns"):
-        return _from_frame(as_frame(neighbors, "neighbors"))
-    if not sparse.issparse(neighbors):
-        neighbors = np.asarray(neighbors)
-    n = len(all_areas)
-    if neighbors.shape != (n, n):
+        frame = as_frame(neighbors, "neighbors")
+        if frame.shape[0] == frame.shape[1] > len(_EDGE_COLUMNS):
+            return _from_square_frame(frame)
+        return _from_edge_list(frame)
+    return _from_matrix(neighbors, all_areas)
+
+
+def _from_libpysal(neighbors: Any, all_areas: pd.Index) -> LabelledMap:
+    is_graph = hasattr(neighbors, "unique_ids")
+    ids = neighbors.unique_ids if is_graph else neighbors.id_order
+    labels = all_areas if ids is None else plain_index(list(ids))
+    return LabelledMap(neighbors.sparse, labels)
+
+
+def _from_matrix(matrix: Any, all_areas: pd.Index) -> LabelledMap:
+    if not sparse.issparse(matrix):
+        matrix = np.asarray(matrix)
+    n_areas = len(all_areas)
+    if matrix.shape != (n_areas, n_areas):
         raise ValueError(
-            f"neighbors has shape {neighbors.shape}, but the data has {n:,} areas. A matrix "
+            f"neighbors has shape {matrix.shape}, but the data has {n_areas:,} areas. A matrix "
             "needs a row and a column for each, in order of first appearance; a dict or an "
             "edge list is matched by label."
         )
-    return neighbors if sparse.issparse(neighbors) else _from_dense(neighbors), all_areas
+    if not sparse.issparse(matrix):
+        matrix = _compressed(matrix)
+    return LabelledMap(matrix, all_areas)
 
 
-def _from_dense(matrix: Any) -> sparse.csr_array:
-    if len(matrix) > MAX_DENSE_AREAS:
+def _compressed(dense: Array | pd.DataFrame) -> sparse.csr_array:
+    if len(dense) > MAX_DENSE_AREAS:
         raise ValueError(
-            f"A dense map of {len(matrix):,} areas is past the limit of {MAX_DENSE_AREAS:,}. "
+            f"A dense map of {len(dense):,} areas is past the limit of {MAX_DENSE_AREAS:,}. "
             "Pass a sparse matrix, a dict, an edge list or a libpysal object."
         )
     try:
-        matrix = np.asarray(matrix)
-        matrix = matrix if matrix.dtype.kind in "biuf" else matrix.astype(float)
+        matrix = np.asarray(dense)
+        if matrix.dtype.kind not in "biuf":
+            matrix = matrix.astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The weights in neighbors must be numbers: {error}") from None
+    # Row by row, so that no second array of this size is made.
     check_density(np.array([np.count_nonzero(row) for row in matrix]))
     return sparse.csr_array(matrix)
 
 
-def _from_dict(neighbors: Mapping[Any, Any]) -> tuple[sparse.coo_array, pd.Index]:
+def _from_dict(neighbors: Mapping[Hashable, Any]) -> LabelledMap:
+    """Read a list of neighbours for each area, or a dict of their weights."""
     labels = plain_index(list(neighbors))
     lists = list(neighbors.values())
-    single = np.array([isinstance(v, str) or not hasattr(v, "__len__") for v in lists], dtype=bool)
-    check_rows(single, labels, "neighbors has no list", "Give each area a list of its neighbors.")
+    no_list = np.array([not _is_collection(links) for links in lists], dtype=bool)
+    check_rows(no_list, labels, "neighbors has no list", "Give each area a list of its neighbors.")
     degrees = np.array([len(links) for links in lists], dtype=np.intp)
     check_density(degrees)
-    targets = pd.Series([j for links in lists for j in links], dtype=object, name="neighbor")
-    values = [w for v in lists for w in (v.values() if isinstance(v, Mapping) else [1.0] * len(v))]
-    owner = np.repeat(np.arange(len(labels)), degrees)
-    return _from_edges(labels, owner, targets, as_numbers(pd.Series(values, name="weight")))
+
+    row = np.repeat(np.arange(len(labels)), degrees)
+    ends = pd.Series([end for links in lists for end in links], dtype=object, name="neighbor")
+    weights = pd.Series([w for links in lists for w in _link_weights(links)], name="weight")
+    return _from_links(labels, row, ends, as_numbers(weights))
 
 
-def _from_frame(frame: pd.DataFrame) -> tuple[Any, pd.Index]:
-    if frame.shape[0] == frame.shape[1] > 3:
-        labels, columns = plain_index(frame.index), plain_index(frame.columns)
-        for axis in (labels, columns):
-            check_rows(axis.duplicated(), axis, "neighbors repeats a label", "Keep one each.")
-        remedy = "A square frame needs the areas' labels as both its index and its columns."
-        return _from_dense(frame)[:, locate_labels(labels, columns, "its columns", remedy)], labels
-    names = {str(name).strip().lower().replace("neighbour", "neighbor"): name for name in frame}
-    if "area" in names and "neighbor" in names:
-        frame = frame[[names[key] for key in ("area", "neighbor", "weight") if key in names]]
-        if len(names) > 2 and "weight" not in names:
+def _is_collection(links: object) -> bool:
+    return hasattr(links, "__len__") and not isinstance(links, str)
+
+
+def _link_weights(links: Collection[Hashable]) -> Iterable[object]:
+    if isinstance(links, Mapping):
+        return links.values()
+    return [1.0] * len(links)
+
+
+def _from_square_frame(frame: pd.DataFrame) -> LabelledMap:
+    row_labels = plain_index(frame.index)
+    column_labels = plain_index(frame.columns)
+    for labels in (row_labels, column_labels):
+        check_rows(labels.duplicated(), labels, "neighbors repeats a label", "Keep one each.")
+    weights = _compressed(frame)
+    remedy = "A square frame needs the areas' labels as both its index and its columns."
+    column_order = locate_labels(row_labels, column_labels, "its columns", remedy)
+    return LabelledMap(weights[:, column_order], row_labels)
+
+
+def _edge_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the columns for area, neighbour and any weight: by name, or else as they stand."""
+    spelled = {str(name).strip().lower().replace("neighbour", "neighbor"): name for name in frame}
+    if "area" in spelled and "neighbor" in spelled:
+        if len(spelled) > 2 and "weight" not in spelled:
             raise ValueError(
-                f"neighbors has the columns {list(names)}. Name the weights 'weight', or keep "
+                f"neighbors has the columns {list(spelled)}. Name the weights 'weight', or keep "
                 "only 'area' and 'neighbor'."
             )
-    elif frame.shape[1] not in (2, 3):
+        return frame[[spelled[key] for key in _EDGE_COLUMNS if key in spelled]]
+    if frame.shape[1] not in (2, 3):
         raise ValueError(
             f"neighbors has shape {frame.shape}. A frame must be an edge list with the columns "
             "area, neighbor and optionally weight, or square with the areas' labels on both axes."
         )
-    linked = ~is_missing(frame.iloc[:, 1])
-    filled = linked | ~is_missing(frame.iloc[:, 0])
-    frame, linked = frame[filled], linked[filled]
-    owner, labels = encode_labels(frame.iloc[:, 0], frame.index)
-    values = as_numbers(frame.iloc[:, 2]) if frame.shape[1] == 3 else np.ones(len(frame))
-    return _from_edges(labels, owner[linked], frame.iloc[:, 1][linked], values[linked])
+    return frame
 
 
-def _from_edges(
-    labels: pd.Index, owner: Array, targets: pd.Series, values: Array
-) -> tuple[sparse.coo_array, pd.Index]:
-    codes, distinct = encode_labels(targets, labels[owner])
-    found = match_labels(distinct, labels, "neighbors")
-    if (new := found < 0).any():
-        found[new] = len(labels) + np.arange(new.sum())
-        labels = labels.append(distinct[new])
-    edges = pd.DataFrame({"i": owner, "j": found[codes], "w": values}).drop_duplicates()
-    twice = edges.duplicated(["i", "j"]).to_numpy()
-    check_rows(twice, labels[edges["i"]], "neighbors gives a link two weights", "Keep one.")
-    entries = (edges["w"].to_numpy(), (edges["i"].to_numpy(), edges["j"].to_numpy()))
-    return sparse.coo_array(entries, shape=(len(labels), len(labels))), labels
+def _from_edge_list(frame: pd.DataFrame) -> LabelledMap:
+    """Read a row for each link; a row without a neighbour declares an island."""
+    edges = _edge_columns(frame)
+    has_neighbor = ~is_missing(edges.iloc[:, 1])
+    not_blank = has_neighbor | ~is_missing(edges.iloc[:, 0])
+    edges = edges[not_blank]
+    is_link = has_neighbor[not_blank]
+
+    row, labels = encode_labels(edges.iloc[:, 0], edges.index)
+    ends = edges.iloc[:, 1]
+    weights = as_numbers(edges.iloc[:, 2]) if edges.shape[1] == 3 else np.ones(len(edges))
+    return _from_links(labels, row[is_link], ends[is_link], weights[is_link])
+
+
+def _from_links(labels: pd.Index, row: Array, ends: pd.Series, weights: Array) -> LabelledMap:
+    """Assemble links, each from the area ``labels[row]`` to the area named in `ends`."""
+    end_codes, end_labels = encode_labels(ends, labels[row])
+    end_positions, labels = extend_labels(end_labels, labels, "neighbors")
+    links = pd.DataFrame({"row": row, "column": end_positions[end_codes], "weight": weights})
+    links = links.drop_duplicates()
+    conflicting = links.duplicated(["row", "column"]).to_numpy()
+    check_rows(conflicting, labels[links["row"]], "neighbors gives a link two weights", "Keep one.")
+    places = (links["row"].to_numpy(), links["column"].to_numpy())
+    shape = (len(labels), len(labels))
+    return LabelledMap(sparse.coo_array((links["weight"].to_numpy(), places), shape=shape), labels)

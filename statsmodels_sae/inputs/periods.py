@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,27 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels
 from statsmodels_sae.wording import listing
 
-#: A gap this many times the usual one is taken for a typing error.
+#: A gap this many times the usual one is taken for a typing error, such as 2102 for 2012.
 TYPO_RATIO = 30
+#: An ordered categorical with more unused categories than this lists a long gap on purpose.
+_DELIBERATE_CATEGORIES = TYPO_RATIO
+
 _DAY = 86_400
-_TEXT_PERIODS = {
-    r"\d{4}-\d\d-\d\d([ T][\d:]+)?": None,
-    r"\d{4}-\d\d": "M",
-    r"\d{4}[- ]?Q[1-4]": "Q",
-}
+_YEAR = 365.25 * _DAY
+#: The shortest gaps in yearly and in monthly data, whose day of collection may wander.
+_SHORTEST_YEAR = 330 * _DAY
+_SHORTEST_MONTH = 25 * _DAY
+#: How far, in years, yearly dates may be from whole years apart: under two months.
+_YEAR_TOLERANCE = 0.15
+#: The years that a code such as 20153 or 201511 can plausibly start with.
+_FIRST_YEAR = 1900
+_LAST_YEAR = 2100
+
+_INTEGER_TEXT = r"-?\d+(\.0*)?"
+_DATE_TEXT = r"\d{4}-\d\d-\d\d([ T][\d:]+)?"
+_MONTH_TEXT = r"\d{4}-\d\d"
+_QUARTER_TEXT = r"\d{4}[- ]?Q[1-4]"
+_NUMPY_UNITS = {"year": "datetime64[Y]", "month": "datetime64[M]", "second": "datetime64[s]"}
 _REMEDY = "Use whole numbers, dates, pandas periods or an ordered categorical."
 
 
@@ -41,26 +54,51 @@ class TimeGrid:
     unit: str
     origin: int
     step: int
-    categories: list[Any] | None = None
+    categories: list[Hashable] | None = None
 
     def locate(self, column: pd.Series, rows: pd.Index) -> tuple[Array, pd.Index]:
         """Return the period and the label of each row."""
         codes, labels = encode_labels(column, rows)
-        counts: Array | None
-        if self.categories is not None:
-            known = pd.Index(self.categories, tupleize_cols=False)
-            remedy = "Give the fitted time column every category, future ones included."
-            counts = locate_labels(labels, known, "the fitted categories", remedy, "Periods")
-        else:
-            counts = _count(_interpret(labels), self.unit)
-        if counts is None:
+        times = self._times(labels)
+        if times is None:
             raise ValueError(f"{column.name!r} has {listing(labels)}, unlike the fitted periods.")
-        if (off := (counts - self.origin) % self.step != 0).any():
+        periods, remainders = np.divmod(times - self.origin, self.step)
+        off_grid = remainders != 0
+        if off_grid.any():
             raise ValueError(
-                f"{column.name!r} has {listing(labels[off])}, between the fitted periods, which "
-                f"are {self.step} apart. Add such periods to the data as rows without a response."
+                f"{column.name!r} has {listing(labels[off_grid])}, between the fitted periods, "
+                f"which are {self.step} apart. Add such periods to the data as rows without a "
+                "response."
             )
-        return ((counts - self.origin) // self.step)[codes], labels[codes]
+        return periods[codes], labels[codes]
+
+    def _times(self, labels: pd.Index) -> Array | None:
+        """Return the labels in the grid's unit; None if they are of another kind."""
+        if self.categories is None:
+            return _in_unit(_interpret(labels), self.unit)
+        known = pd.Index(self.categories, tupleize_cols=False)
+        remedy = "Give the fitted time column every category, future ones included."
+        return locate_labels(labels, known, "the fitted categories", remedy, "Periods")
+
+
+def infer_grid(column: pd.Series, rows: pd.Index) -> TimeGrid:
+    """Find the grid of a time column: its step is the largest that fits every gap."""
+    labels = encode_labels(column, rows).labels
+    values = _interpret(labels)
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        categories = pd.Index(column.cat.categories.tolist(), tupleize_cols=False)
+        n_unused = len(categories) - len(labels)
+        if values is None or n_unused > _DELIBERATE_CATEGORIES:
+            return TimeGrid("category", origin=0, step=1, categories=categories.tolist())
+
+    unit = _date_unit(values) if isinstance(values, pd.DatetimeIndex) else "number"
+    times = _in_unit(values, unit)
+    if times is None:
+        raise ValueError(f"{column.name!r} has no evident order: {listing(labels)}. {_REMEDY}")
+    _check_times(times, labels, unit)
+    origin = int(times.min())
+    step = int(np.gcd.reduce(times - origin))  # zero if there is one period
+    return TimeGrid(unit, origin, max(step, 1))
 
 
 def _interpret(labels: pd.Index) -> pd.Index | None:
@@ -73,81 +111,96 @@ def _interpret(labels: pd.Index) -> pd.Index | None:
         return labels.astype(np.int64)
     if labels.inferred_type in ("date", "datetime"):
         return pd.DatetimeIndex(labels.tolist()).tz_localize(None)
-    texts = [str(label).strip() for label in labels.tolist()]
-    if all(re.fullmatch(r"-?\d+(\.0*)?", text) for text in texts):
+    return _interpret_text([str(label).strip() for label in labels.tolist()])
+
+
+def _interpret_text(texts: list[str]) -> pd.Index | None:
+    def all_match(pattern: str) -> bool:
+        return all(re.fullmatch(pattern, text) for text in texts)
+
+    if all_match(_INTEGER_TEXT):
         return pd.Index([int(float(text)) for text in texts])
-    for pattern, frequency in _TEXT_PERIODS.items():
-        if all(re.fullmatch(pattern, text) for text in texts):
-            try:
-                if frequency is None:
-                    return pd.DatetimeIndex(texts)
-                return pd.PeriodIndex(
-                    [t.replace(" ", "") for t in texts], freq=frequency
-                ).to_timestamp()
-            except ValueError:
-                return None
+    try:
+        if all_match(_DATE_TEXT):
+            return pd.DatetimeIndex(texts)
+        if all_match(_MONTH_TEXT):
+            return pd.PeriodIndex(texts, freq="M").to_timestamp()
+        if all_match(_QUARTER_TEXT):
+            quarters = [text.replace(" ", "") for text in texts]
+            return pd.PeriodIndex(quarters, freq="Q").to_timestamp()
+    except ValueError:  # it has the shape of a date and is none, as "2020-13"
+        return None
     return None
 
 
-def _count(values: pd.Index | None, unit: str) -> Array | None:
-    if values is None or isinstance(values, pd.DatetimeIndex) == (unit == "number"):
+def _in_unit(values: pd.Index | None, unit: str) -> Array | None:
+    """Count integers or dates in a unit; None if the unit is for the other kind."""
+    if values is None:
         return None
+    are_dates = isinstance(values, pd.DatetimeIndex)
     if unit == "number":
-        return values.to_numpy(np.int64)
-    code = {"year": "Y", "month": "M", "second": "s"}[unit]
-    return values.to_numpy().astype(f"datetime64[{code}]").astype(np.int64)
+        return None if are_dates else values.to_numpy(np.int64)
+    return _count_dates(values, unit) if are_dates else None
+
+
+def _count_dates(dates: pd.DatetimeIndex, unit: str) -> Array:
+    return dates.to_numpy().astype(_NUMPY_UNITS[unit]).astype(np.int64)
 
 
 def _date_unit(dates: pd.DatetimeIndex) -> str:
+    """Choose the calendar unit in which dates are evenly spaced, though months differ in length."""
     dates = dates.sort_values()
-    gaps = np.diff(dates.to_numpy().astype("datetime64[s]").astype(np.int64))
-    if len(gaps) == 0 or (dates.month.nunique() > 1 and gaps.min() >= 330 * _DAY):
-        whole_years = np.abs(gaps / (365.25 * _DAY) - np.diff(dates.year)) < 0.15
-        if whole_years.all():
+    gaps = np.diff(_count_dates(dates, "second"))
+    if len(gaps) == 0:
+        return "year"
+    # Dates that all fall in one month of the year are evenly spaced in months already.
+    if dates.month.nunique() > 1 and gaps.min() >= _SHORTEST_YEAR:
+        drift = np.abs(gaps / _YEAR - np.diff(dates.year))
+        if (drift < _YEAR_TOLERANCE).all():
             return "year"
-    own_month = not pd.Index(dates.year * 12 + dates.month).has_duplicates
-    return "month" if own_month and (len(gaps) == 0 or gaps.min() >= 25 * _DAY) else "second"
+    months = pd.Index(dates.year * 12 + dates.month)
+    if months.is_unique and gaps.min() >= _SHORTEST_MONTH:
+        return "month"
+    return "second"
 
 
-def _check_gaps(counts: Array, labels: pd.Index, unit: str) -> None:
-    order = np.argsort(counts)
-    gaps = np.diff(counts[order])
+def _check_times(times: Array, labels: pd.Index, unit: str) -> None:
+    """Refuse labels whose differences are not the time that has elapsed."""
+    order = np.argsort(times)
+    gaps = np.diff(times[order])
+
+    def ends_of(gap: np.intp) -> pd.Index:
+        return labels[order[gap : gap + 2]]
+
     if (gaps == 0).any():
-        twins = order[np.flatnonzero(gaps == 0)[0] + np.arange(2)]
+        twins = ends_of(np.flatnonzero(gaps == 0)[0])
+        raise ValueError(f"{labels.name!r} spells one period in two ways: {listing(twins)}.")
+    if unit == "number" and _joins_year_and_part(times):
         raise ValueError(
-            f"{labels.name!r} spells one period in two ways: {listing(labels[twins])}."
+            f"{labels.name!r} seems to join a year and a quarter or month, as in "
+            f"{listing(labels, 2)}; such codes do not measure elapsed time. {_REMEDY}"
         )
-    if unit == "number":
-        for base, most in ((10, 4), (100, 12)):
-            year, part = np.divmod(counts, base)
-            coded = (year >= 1900) & (year <= 2100) & (part >= 1) & (part <= most)
-            if coded.all() and np.ptp(year) > 0:
-                raise ValueError(
-                    f"{labels.name!r} seems to join a year and a quarter or month, as in "
-                    f"{listing(labels, 2)}; such codes do not measure elapsed time. {_REMEDY}"
-                )
-    if len(gaps) > 1 and gaps.max() > TYPO_RATIO * np.sort(gaps)[(len(gaps) - 1) // 2]:
-        ends = labels[order[gaps.argmax() + np.arange(2)]].tolist()
+    if len(gaps) > 1 and gaps.max() > TYPO_RATIO * _lower_median(gaps):
+        before, after = ends_of(gaps.argmax()).tolist()
         raise ValueError(
-            f"{labels.name!r} jumps from {ends[0]!r} to {ends[1]!r}, over {TYPO_RATIO} times its "
+            f"{labels.name!r} jumps from {before!r} to {after!r}, over {TYPO_RATIO} times its "
             "usual gap. Correct the typing error; if the gap is real, pass an ordered "
             "categorical whose categories are all the periods."
         )
 
 
-def infer_grid(column: pd.Series, rows: pd.Index) -> TimeGrid:
-    """Find the grid of a time column: its step is the largest that fits every gap."""
-    labels = encode_labels(column, rows)[1]
-    values = _interpret(labels)
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-        categories = pd.Index(column.cat.categories.tolist(), tupleize_cols=False)
-        spelled_out = values is not None and len(categories) > len(labels) + TYPO_RATIO
-        if values is None or spelled_out:
-            return TimeGrid("category", 0, 1, categories.tolist())
-    unit = _date_unit(values) if isinstance(values, pd.DatetimeIndex) else "number"
-    counts = _count(values, unit)
-    if counts is None:
-        raise ValueError(f"{column.name!r} has no evident order: {listing(labels)}. {_REMEDY}")
-    _check_gaps(counts, labels, unit)
-    step = int(np.gcd.reduce(counts - counts.min()))
-    return TimeGrid(unit, int(counts.min()), step or 1)
+def _lower_median(gaps: Array) -> np.int64:
+    """Return the usual gap. The ordinary median of two gaps would take in half of a typo."""
+    return np.sort(gaps)[(len(gaps) - 1) // 2]
+
+
+def _joins_year_and_part(numbers: Array) -> bool:
+    """Whether numbers are codes such as 20153 or 201511, from more than one year."""
+
+    def are_codes(digits: int, parts_in_year: int) -> bool:
+        year, part = np.divmod(numbers, 10**digits)
+        valid_year = (year >= _FIRST_YEAR) & (year <= _LAST_YEAR)
+        valid_part = (part >= 1) & (part <= parts_in_year)
+        return bool((valid_year & valid_part).all() and np.ptp(year) > 0)
+
+    return are_codes(digits=1, parts_in_year=4) or are_codes(digits=2, parts_in_year=12)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,21 +13,45 @@ from statsmodels_sae.checks import strict
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_missing, per_row
 from statsmodels_sae.inputs.labels import encode_labels
 
-_CHUNK_ROWS = 500_000
+#: The most rows in a part, which bounds the memory that its design columns take.
+_PART_ROWS = 500_000
+
+
+class Part(NamedTuple):
+    """Consecutive rows of a population."""
+
+    frame: pd.DataFrame
+    area: Array  #: each row's position in `areas`
+    areas: pd.Index  #: the labels in the whole chunk that the rows come from
+    counts: Array | None  #: the units in each row, if they were given
+
+    def sliced(self, rows: slice) -> Part:
+        """Return some of the rows."""
+        counts = None if self.counts is None else self.counts[rows]
+        return Part(self.frame.iloc[rows], self.area[rows], self.areas, counts)
 
 
 def _is_frame(data: Any) -> bool:
     return hasattr(data, "columns") or isinstance(data, dict)
 
 
-def _without_empty_rows(frame: pd.DataFrame, area: pd.Series) -> Array | slice:
-    """Return the rows that are not wholly empty."""
-    empty = is_missing(area)
-    if not empty.any():
+def _copied_frames(data: Any) -> list[pd.DataFrame]:
+    """Copy a frame or an iterable of them, so that the user's later changes have no effect."""
+    if _is_frame(data):
+        data = [data]
+    elif isinstance(data, str | bytes) or not isinstance(data, Iterable):
+        raise ValueError(f"The population must be a data frame, not {type(data).__name__}.")
+    return [as_frame(chunk, "The population").copy() for chunk in data]
+
+
+def _not_blank(frame: pd.DataFrame, area: pd.Series) -> Array | slice:
+    """Return the rows that have any value."""
+    blank = is_missing(area)
+    if not blank.any():
         return slice(None)
     for _, column in frame.items():
-        empty = empty & is_missing(column)
-    return ~empty
+        blank = blank & is_missing(column)
+    return ~blank
 
 
 class Population:
@@ -47,23 +71,21 @@ class Population:
         raise TypeError("Create a Population with Population.from_means or Population.from_units.")
 
     @classmethod
-    def _create(cls, chunks: Any, area: Any, size: Any, is_census: bool) -> Population:
-        self = cls.__new__(cls)
-        self._area, self._size, self.is_census = area, size, is_census
-        single = _is_frame(chunks)
-        if not single and not all(isinstance(v, str | None) for v in (area, size)):
+    def _create(cls, data: Any, area: Any, size: Any, is_census: bool) -> Population:
+        in_chunks = not _is_frame(data)
+        by_name = isinstance(area, str | None) and isinstance(size, str | None)
+        if in_chunks and not by_name:
             raise ValueError("For a census in chunks, area and counts must be column names.")
-        if callable(chunks) and not single:
-            self._chunks = chunks
-            return self
-        if isinstance(chunks, str | bytes) or not (single or isinstance(chunks, Iterable)):
-            raise ValueError(f"The population must be a data frame, not {type(chunks).__name__}.")
-        frames = [
-            as_frame(chunk, "The population").copy() for chunk in ([chunks] if single else chunks)
-        ]
-        self._chunks = frames.__iter__
-        for _ in self.parts():
-            pass  # reading them checks the labels and the sizes now
+        self = cls.__new__(cls)
+        self._area = area
+        self._size = size
+        self.is_census = is_census
+        if in_chunks and callable(data):
+            self._chunks = data
+        else:
+            self._chunks = _copied_frames(data).__iter__
+            for _ in self.parts():
+                pass  # reading them checks the labels and the sizes now
         return self
 
     @classmethod
@@ -110,30 +132,38 @@ class Population:
         """
         return cls._create(frame, area, counts, is_census=True)
 
-    def parts(self) -> Iterator[tuple[pd.DataFrame, Array, pd.Index, Array | None]]:
+    def parts(self) -> Iterator[Part]:
         """Yield pieces of the frame, each with its area codes, their labels and its sizes."""
-        nothing = True
+        n_rows = 0
         for chunk in self._chunks():
-            frame = as_frame(chunk, "The population")
-            area = per_row(frame, self._area, "area in the population")
-            rows, size = _without_empty_rows(frame, area), None
-            codes, labels = encode_labels(area[rows], frame.index[rows])
-            if self._size is not None:
-                column = per_row(frame, self._size, "counts" if self.is_census else "size")
-                size = as_numbers(column)[rows]
-                bad = ~np.isfinite(size) | (size < 0 if self.is_census else size <= 0)
-                problem = f"{column.name!r} is missing or not a possible number of units"
-                check_rows(bad, labels[codes], problem, "Correct it.")
-            if not self.is_census and len(labels) < len(codes):
-                remedy = "Keep one row an area; for a census, use Population.from_units."
-                twice = pd.Index(codes).duplicated()
-                check_rows(twice, labels[codes], "The population has duplicate rows", remedy)
-            frame = frame[rows]
-            for first in range(0, len(frame), _CHUNK_ROWS):
-                part, nothing = slice(first, first + _CHUNK_ROWS), False
-                yield frame.iloc[part], codes[part], labels, None if size is None else size[part]
-        if nothing:
+            whole = self._read_chunk(as_frame(chunk, "The population"))
+            n_rows += len(whole.frame)
+            for first in range(0, len(whole.frame), _PART_ROWS):
+                yield whole.sliced(slice(first, first + _PART_ROWS))
+        if n_rows == 0:
             raise ValueError("The population has no rows.")
+
+    def _read_chunk(self, frame: pd.DataFrame) -> Part:
+        area_column = per_row(frame, self._area, "area in the population")
+        rows = _not_blank(frame, area_column)
+        area, areas = encode_labels(area_column[rows], frame.index[rows])
+        counts = None
+        if self._size is not None:
+            counts = self._read_counts(frame, rows, areas[area])
+        if not self.is_census and len(areas) < len(area):
+            repeated = pd.Index(area).duplicated()
+            remedy = "Keep one row an area; for a census, use Population.from_units."
+            check_rows(repeated, areas[area], "The population has duplicate rows", remedy)
+        return Part(frame[rows], area, areas, counts)
+
+    def _read_counts(self, frame: pd.DataFrame, rows: Array | slice, named: pd.Index) -> Array:
+        column = per_row(frame, self._size, "counts" if self.is_census else "size")
+        counts = as_numbers(column)[rows]
+        # A cell of a census may be empty, but a whole area may not.
+        too_few = counts < 0 if self.is_census else counts <= 0
+        problem = f"{column.name!r} is missing or not a possible number of units"
+        check_rows(~np.isfinite(counts) | too_few, named, problem, "Correct it.")
+        return counts
 
     def __repr__(self) -> str:
         return f"<Population of {'units' if self.is_census else 'area means'}>"
