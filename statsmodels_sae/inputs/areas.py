@@ -11,17 +11,21 @@ import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice
-from statsmodels_sae.inputs.columns import as_numbers, check_rows, is_missing
+from statsmodels_sae.inputs.columns import check_rows, is_missing
 from statsmodels_sae.inputs.identification import check_area_variation, check_rank
 from statsmodels_sae.inputs.labels import encode_labels, locate_fixed_areas, plain_index
-from statsmodels_sae.inputs.neighbors import read_neighbors
+from statsmodels_sae.inputs.neighbors import LabelledMap, read_neighbors
 from statsmodels_sae.inputs.periods import TimeGrid, infer_grid
-from statsmodels_sae.inputs.scales import to_model_scale
+from statsmodels_sae.inputs.scales import read_response
 from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table
 from statsmodels_sae.transforms import SCALES
-from statsmodels_sae.wording import listing
 
-_SMOOTH = "`statsmodels_sae.survey.smooth_variances` can supply one."
+#: The variance and two different lags tell area_var, time_var and time_rho apart.
+_LEAST_LAGS = 2
+_LEAST_PERIODS = _LEAST_LAGS + 1
+#: The fewest areas from which a group's variance can be estimated.
+_LEAST_GROUP_AREAS = 2
+_REPEATED_INDEX = "The data's index repeats labels, so name the areas with `area=`."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +44,12 @@ class AreaRows(Rows):
         Each row's position in `areas`.
     areas : Index
         The data's `n_areas` areas, then the map's others.
+    fixed : ndarray of int
+        The positions in `areas` of those with a fixed effect.
+    time : ndarray of int, optional
+        Each row's period on `grid`.
+    group : ndarray of int, optional
+        Each row's position in `groups`, which each have their own area variance.
     neighbors : tuple of ndarray, optional
         The row-standardised map as compressed sparse rows.
     sources : dict
@@ -48,7 +58,14 @@ class AreaRows(Rows):
 
     BY_ROW: ClassVar[tuple[str, ...]] = (
         *Rows.BY_ROW,
-        *("sampling_var", "direct", "direct_var", "targets", "area", "time", "group", "neighbors"),
+        "sampling_var",
+        "direct",
+        "direct_var",
+        "targets",
+        "area",
+        "time",
+        "group",
+        "neighbors",
     )
 
     sampling_var: Array
@@ -72,66 +89,15 @@ class AreaRows(Rows):
         return slice(None) if sampled.all() else np.flatnonzero(sampled)
 
 
-def _variances(
-    table: Table, targets: pd.Index, transform: str | None
-) -> tuple[Array, Array | None]:
-    """Return the sampling variances as given, and any effective sample sizes."""
-    keys = [key for key in ("sampling_var", "sampling_se", "sample_size") if key in table.columns]
-    if len(keys) != 1:
-        raise ValueError(
-            "Give exactly one of sampling_var and sampling_se (or, for rates under the logit or "
-            "arcsine transform, sample_size)."
-        )
-    column = table.columns[keys[0]]
-    values, y = as_numbers(column), table.rows.endog
-    bad = (values < 0) | (np.isinf(values) & ~np.isnan(y))
-    check_rows(bad, targets, f"{column.name!r} is negative or infinite", "Correct it.")
-    if keys[0] != "sample_size":
-        return values**2 if keys[0] == "sampling_se" else values, None
-    if transform not in ("logit", "arcsine"):
-        raise ValueError("sample_size is for rates: pass transform='arcsine' or 'logit' with it.")
-    sizes = np.where(values > 0, values, np.nan)
-    return y * (1 - y) / sizes, sizes
+@dataclass(frozen=True)
+class _Layout:
+    """Where each row is in space and time. The fields are those of `AreaRows`."""
 
-
-def _read_map(table: Table, neighbors: Any, areas: pd.Index) -> tuple[Any, pd.Index]:
-    if "area" in table.all_columns:
-        column = table.all_columns["area"]
-        return read_neighbors(neighbors, areas, plain_index(column[~is_missing(column)].unique()))
-    present = ~table.empty if table.empty.any() else slice(None)
-    numbered = table.all_index.equals(pd.RangeIndex(len(table.kept))) and not table.all_index.name
-    if numbered and isinstance(neighbors, Mapping) and not {0, "0"} & set(neighbors):
-        raise ValueError("neighbors goes by label, so name the data's areas with `area=`.")
-    if table.all_index[present].is_unique:
-        return read_neighbors(neighbors, areas, table.all_index[present])
-    if getattr(neighbors, "shape", None) is None or hasattr(neighbors, "columns"):
-        raise ValueError("The data's index repeats labels, so name the areas with `area=`.")
-    positions = pd.RangeIndex(len(table.kept))
-    weights, labels = read_neighbors(neighbors, positions[table.kept], positions[present])
-    return weights, table.all_index[labels]
-
-
-def _check_panel(area: Array, time: Array, sampled: Array) -> None:
-    periods = len(np.unique(time[sampled]))
-    order = np.lexsort((time[sampled], area[sampled]))
-    same = np.diff(area[sampled][order]) == 0
-    lags = np.unique(np.diff(time[sampled][order])[same])
-    if periods < 3 or (np.bincount(area[sampled]).max() < 3 and len(lags) < 2):
-        raise ValueError(
-            f"Too few periods to identify the model: the data has {periods}, and at most "
-            f"{np.bincount(area[sampled]).max()} in one area. Telling area_var, time_var and "
-            "time_rho apart needs 3; fit a model without time instead."
-        )
-
-
-def _read_groups(table: Table, targets: pd.Index, random: Array) -> dict[str, Any]:
-    codes, labels = encode_labels(table.columns["variance_groups"], targets)
-    order = np.argsort(labels.astype(str) if labels.dtype == object else labels)
-    codes, labels = np.argsort(order)[codes], labels[order]
-    few = np.bincount(codes[random], minlength=len(labels)) < 2
-    problem = "variance_groups has fewer than 2 sampled areas with a random effect"
-    check_rows(few, labels, problem, "Merge those groups with others.")
-    return {"group": codes, "groups": labels}
+    targets: pd.Index
+    area: Array
+    areas: pd.Index
+    time: Array | None = None
+    grid: TimeGrid | None = None
 
 
 def read_areas(
@@ -147,83 +113,162 @@ def read_areas(
     """Check the input of an area-level model; `keywords` holds its per-row keywords."""
     check_choice("transform", transform, (None, *SCALES))
     table = read_table(endog, exog, keywords, missing, keep_unobserved=True)
-    rows, columns, more = table.rows, table.columns, dict[str, Any]()
-    if "area" in columns:
-        area, areas = encode_labels(columns["area"], rows.index)
-        targets, cell = areas[area], area
-    else:
-        cell = area = np.arange(len(rows.index))
-        targets = areas = rows.index
-    if "time" in columns:
-        grid = infer_grid(columns["time"], rows.index)
-        time, periods = grid.locate(columns["time"], rows.index)
-        targets, cell = (
-            pd.MultiIndex.from_arrays([targets, periods]),
-            area * (time.max() + 1) + time,
-        )
-        more |= {"time": time, "grid": grid}
-    remedy = "Keep one row each" + ("." if more else "; several periods need a temporal model.")
-    check_rows(pd.Index(cell).duplicated(), targets, "The data has duplicate rows", remedy)
-
-    direct_var, sizes = _variances(table, targets, transform)
-    notes, direct = list(rows.notes), rows.endog
-    if (lone := ~np.isnan(direct) & np.isnan(direct_var)).any():
-        notes.append(
-            f"{listing(targets[lone].tolist())}: a response but no sampling variance, so treated "
-            f"as unsampled. Variance smoothing by {_SMOOTH}"
-        )
-    y = np.where(np.isnan(direct_var), np.nan, direct)
-    var = np.where(np.isnan(y), np.nan, direct_var)
-    if transform is not None:
-        y, var = to_model_scale(transform, y, var, sizes, targets, notes)
-    sampled = ~np.isnan(y)
-    if (exact := var == 0).any():
-        notes.append(
-            f"{listing(targets[exact].tolist())}: a sampling variance of zero, so fitted as "
-            f"exact. If that is an accident of a small sample, variance smoothing by {_SMOOTH}"
-        )
-
-    if rows.formula and "(" in rows.response and np.nanmedian(var) > 20 * np.nanvar(y):
-        notes.append(
-            f"The sampling variances are far larger than the variance of {rows.response!r}. They "
-            "must be on its scale; or leave the response as it is, and pass `transform=`."
-        )
-
-    fixed, spare = np.zeros(0, dtype=np.intp), 1
+    rows = _area_rows(table, transform)
     if fixed_areas is not None:
-        if not areas.is_unique:
-            raise ValueError("The data's index repeats labels, so name the areas with `area=`.")
-        fixed = locate_fixed_areas(fixed_areas, areas)
-        problem = "fixed_areas needs a direct estimate, but there is none"
-        check_rows(~sampled[fixed], areas[fixed], problem, "Leave those areas random.")
-        rows = add_fixed_areas(rows, area, areas, fixed)
-    if "variance_groups" in columns:
-        more |= _read_groups(table, targets, sampled & ~np.isin(area, fixed))
-        spare = len(more["groups"])
-    spare += (neighbors is not None) + 2 * ("time" in more)
-    unit = "sampled rows" if "time" in more else "sampled areas"
-    check_rank(rows.exog if sampled.all() else rows.exog[sampled], rows.names, spare, unit)
-    n_areas = len(areas)
-    if "time" in more:
-        _check_panel(area, more["time"], sampled)
-        check_area_variation(rows.exog[sampled], area[sampled], 1 + (neighbors is not None))
+        rows = _with_fixed_areas(rows, fixed_areas)
+    if "variance_groups" in table.columns:
+        rows = _with_groups(rows, table.columns["variance_groups"])
+    _check_identified(rows, spatial=neighbors is not None)
     if neighbors is not None:
-        weights, areas = _read_map(table, neighbors, areas)
-        seen = np.unique(area[sampled])
-        if weights[seen].nnz + weights[:, seen].nnz == 0:
-            raise ValueError("No sampled area has a neighbor, so spatial_rho is not identified.")
-        more["neighbors"] = (weights.data, weights.indices, weights.indptr)
-    return AreaRows(
-        **vars(replace(rows, endog=y, nobs=int(sampled.sum()), notes=notes)),
-        sampling_var=var,
-        direct=direct,
-        direct_var=direct_var,
-        targets=targets,
-        area=area,
-        areas=areas,
-        n_areas=n_areas,
-        sources={key: str(column.name) for key, column in columns.items()},
-        fixed=fixed,
-        transform=transform,
-        **more,
+        rows = _with_map(rows, _read_map(table, neighbors, rows.areas))
+    return rows
+
+
+def _area_rows(table: Table, transform: str | None) -> AreaRows:
+    """Add the areas, any periods and the sampling variances to a table's rows."""
+    layout = _read_layout(table)
+    response = read_response(table, layout.targets, transform)
+    rows = replace(
+        table.rows,
+        endog=response.y,
+        nobs=int(np.count_nonzero(~np.isnan(response.y))),
+        notes=[*table.rows.notes, *response.notes],
     )
+    return AreaRows(
+        **vars(rows),
+        sampling_var=response.sampling_var,
+        direct=table.rows.endog,
+        direct_var=response.direct_var,
+        targets=layout.targets,
+        area=layout.area,
+        areas=layout.areas,
+        n_areas=len(layout.areas),
+        sources={keyword: str(column.name) for keyword, column in table.columns.items()},
+        fixed=np.zeros(0, dtype=np.intp),
+        transform=transform,
+        time=layout.time,
+        grid=layout.grid,
+    )
+
+
+def _read_layout(table: Table) -> _Layout:
+    index = table.rows.index
+    if "area" in table.columns:
+        area, areas = encode_labels(table.columns["area"], index)
+        targets = areas[area]
+    else:
+        area = np.arange(len(index))
+        targets = areas = index
+    if "time" not in table.columns:
+        _check_distinct(area, targets, "Keep one row each; several periods need a temporal model.")
+        return _Layout(targets, area, areas)
+
+    grid = infer_grid(table.columns["time"], index)
+    time, period_labels = grid.locate(table.columns["time"], index)
+    targets = pd.MultiIndex.from_arrays([targets, period_labels])
+    area_and_period = area * (time.max() + 1) + time
+    _check_distinct(area_and_period, targets, "Keep one row each.")
+    return _Layout(targets, area, areas, time, grid)
+
+
+def _check_distinct(codes: Array, targets: pd.Index, remedy: str) -> None:
+    check_rows(pd.Index(codes).duplicated(), targets, "The data has duplicate rows", remedy)
+
+
+def _is_sampled(rows: AreaRows) -> Array:
+    return ~np.isnan(rows.endog)
+
+
+def _with_fixed_areas(rows: AreaRows, fixed_areas: Any) -> AreaRows:
+    if not rows.areas.is_unique:
+        raise ValueError(_REPEATED_INDEX)
+    fixed = locate_fixed_areas(fixed_areas, rows.areas)
+    problem = "fixed_areas needs a direct estimate, but there is none"
+    check_rows(~_is_sampled(rows)[fixed], rows.areas[fixed], problem, "Leave those areas random.")
+    return replace(add_fixed_areas(rows, rows.area, rows.areas, fixed), fixed=fixed)
+
+
+def _with_groups(rows: AreaRows, column: pd.Series) -> AreaRows:
+    """Add the variance groups, in the order of their labels."""
+    codes, labels = encode_labels(column, rows.targets)
+    # Labels of mixed types can be compared only as text.
+    order = np.argsort(labels.astype(str) if labels.dtype == object else labels)
+    rank = np.argsort(order)
+    group = rank[codes]
+    groups = labels[order]
+
+    has_random_effect = _is_sampled(rows) & ~np.isin(rows.area, rows.fixed)
+    sizes = np.bincount(group[has_random_effect], minlength=len(groups))
+    problem = (
+        f"variance_groups has fewer than {_LEAST_GROUP_AREAS} sampled areas with a random effect"
+    )
+    check_rows(sizes < _LEAST_GROUP_AREAS, groups, problem, "Merge those groups with others.")
+    return replace(rows, group=group, groups=groups)
+
+
+def _check_identified(rows: AreaRows, spatial: bool) -> None:
+    """Refuse a sample that is too small for the coefficients and the variance parameters."""
+    sampled = rows.fitted_rows()
+    exog = rows.exog[sampled]
+    n_variances = 1 if rows.groups is None else len(rows.groups)
+    if spatial:
+        n_variances += 1  # spatial_rho
+    if rows.time is None:
+        check_rank(exog, rows.names, n_variances, "sampled areas")
+        return
+
+    n_variances += 2  # time_var and time_rho
+    check_rank(exog, rows.names, n_variances, "sampled rows")
+    _check_panel(rows.area[sampled], rows.time[sampled])
+    n_between_areas = 2 if spatial else 1  # area_var, and any spatial_rho
+    check_area_variation(exog, rows.area[sampled], n_between_areas)
+
+
+def _check_panel(area: Array, time: Array) -> None:
+    """Refuse sampled rows that show too few lags within areas."""
+    n_periods = len(np.unique(time))
+    longest_series = np.bincount(area).max()
+    order = np.lexsort((time, area))
+    within_area = np.diff(area[order]) == 0
+    lags = np.unique(np.diff(time[order])[within_area])
+    enough_lags = longest_series >= _LEAST_PERIODS or len(lags) >= _LEAST_LAGS
+    if n_periods < _LEAST_PERIODS or not enough_lags:
+        raise ValueError(
+            f"Too few periods to identify the model: the data has {n_periods}, and at most "
+            f"{longest_series} in one area. Telling area_var, time_var and "
+            f"time_rho apart needs {_LEAST_PERIODS}; fit a model without time instead."
+        )
+
+
+def _read_map(table: Table, neighbors: Any, areas: pd.Index) -> LabelledMap:
+    """Match the map to the area column, or else to the data's index, or else to positions."""
+    if "area" in table.all_columns:
+        column = table.all_columns["area"]
+        all_areas = plain_index(column[~is_missing(column)].unique())
+        return read_neighbors(neighbors, areas, all_areas)
+
+    index = table.all_index
+    positions = pd.RangeIndex(len(index))
+    has_default_index = index.equals(positions) and not index.name
+    # Row numbers start at 0, so a dict without that key is keyed by something else.
+    if has_default_index and isinstance(neighbors, Mapping) and not {0, "0"} & set(neighbors):
+        raise ValueError("neighbors goes by label, so name the data's areas with `area=`.")
+    not_blank = ~table.blank if table.blank.any() else slice(None)
+    if index[not_blank].is_unique:
+        return read_neighbors(neighbors, areas, index[not_blank])
+
+    is_matrix = getattr(neighbors, "shape", None) is not None and not hasattr(neighbors, "columns")
+    if not is_matrix:
+        raise ValueError(_REPEATED_INDEX)
+    by_position = read_neighbors(neighbors, positions[table.selected], positions[not_blank])
+    return LabelledMap(by_position.weights, index[by_position.labels])
+
+
+def _with_map(rows: AreaRows, area_map: LabelledMap) -> AreaRows:
+    weights = area_map.weights
+    sampled_areas = np.unique(rows.area[_is_sampled(rows)])
+    n_links = weights[sampled_areas].nnz + weights[:, sampled_areas].nnz
+    if n_links == 0:
+        raise ValueError("No sampled area has a neighbor, so spatial_rho is not identified.")
+    compressed_rows = (weights.data, weights.indices, weights.indptr)
+    return replace(rows, areas=area_map.labels, neighbors=compressed_rows)

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, find_column
-from statsmodels_sae.inputs.design import Design
-from statsmodels_sae.inputs.labels import encode_labels, locate_labels, match_labels
-from statsmodels_sae.inputs.population import Population
+from statsmodels_sae.inputs.design import ARRAY_CONSTANT, Design
+from statsmodels_sae.inputs.labels import encode_labels, extend_labels, locate_labels
+from statsmodels_sae.inputs.population import Part, Population
 from statsmodels_sae.inputs.units import UnitRows
 from statsmodels_sae.wording import listing
+
+#: The rows, evenly spread, from which it is judged whether many are equal.
+_INSPECTED_ROWS = 5_000
+#: Merging equal rows repays its cost if it removes at least this share of them.
+_WORTH_MERGING = 0.5
+#: The relative rounding error of a sum of fractional counts.
+_COUNT_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -50,100 +56,15 @@ class Census:
     period: Array | None
 
 
-def _mean_columns(design: Design, frame: pd.DataFrame, areas: pd.Index) -> Array:
-    columns, known = [], frame.rename(columns=str)
-    for name in design.columns:
-        source = name if name in known.columns else design.linear_source(name)
-        if name == "Intercept" or (source is None and name == "const"):
-            columns.append(np.ones(len(frame)))
-            continue
-        if source is None and design.terms:
-            raise ValueError(
-                f"The population's means have no column {name!r}. The mean of a transformed, "
-                "coded or interacted covariate does not follow from the covariates' means: add "
-                "that column under exactly this name, or use Population.from_units."
-            )
-        columns.append(as_numbers(find_column(known, source or name, "the population's means")))
-        problem = f"The population's mean of {name!r} is missing or infinite"
-        check_rows(~np.isfinite(columns[-1]), areas, problem, "Fill it in.")
-    return np.column_stack(columns)
+class _Piece(NamedTuple):
+    """Some cells of a population. The fields are those of `Census`."""
 
-
-def _collapsed(
-    frame: pd.DataFrame, codes: Array, counts: Array, names: list[str]
-) -> tuple[Any, ...]:
-    """Merge the rows that agree in area and in every named column, if many do."""
-    if not set(names) <= set(frame.columns) or frame.columns.has_duplicates:
-        return frame, codes, counts
-    sample = frame[names].iloc[:: max(len(frame) // 5_000, 1)]
-    if names and sample.duplicated().mean() < 0.5:
-        return frame, codes, counts
-    key = codes
-    for name in names:
-        own, values = pd.factorize(frame[name], use_na_sentinel=False)
-        key = pd.factorize(key * len(values) + own)[0]
-    key = pd.factorize(key)[0]
-    first = np.flatnonzero(np.diff(np.maximum.accumulate(key), prepend=-1))
-    return frame.iloc[first], codes[first], np.bincount(key, counts)
-
-
-def _pieces(population: Population, rows: UnitRows) -> Iterator[tuple[pd.Index, dict[str, Any]]]:
-    """Yield the areas met so far, and the fields of a `Census` for one part of the population."""
-    designs = {"exog": rows.design} | ({"slopes": rows.slopes_design} if rows.slopes_design else {})
-    areas = None
-    for frame, codes, labels, counts in population.parts():
-        optional = {k: v for k, v in rows.sources.items() if k in ("precision_weights", "time")}
-        optional = {
-            k: v for k, v in optional.items() if population.is_census and v in frame.columns
-        }
-        if population.is_census:
-            names = [
-                name for d in designs.values() for name in (d.variables if d.terms else d.columns)
-            ]
-            names = [
-                n for n in dict.fromkeys([*names, *optional.values()]) if n != "const" or n in frame
-            ]
-            counts = np.ones(len(frame)) if counts is None else counts
-            frame, codes, counts = _collapsed(frame, codes, counts, names)
-            piece = {key: design.build(frame, "the population") for key, design in designs.items()}
-        else:
-            piece = {
-                key: _mean_columns(design, frame, labels[codes]) for key, design in designs.items()
-            }
-        if areas is None:
-            areas = labels
-        elif labels is not areas:
-            found = match_labels(labels, areas, "the census' earlier chunks")
-            new = found < 0
-            found[new] = len(areas) + np.arange(new.sum())
-            areas, codes = areas.append(labels[new]) if new.any() else areas, found[codes]
-        if "precision_weights" in optional:
-            weights = as_numbers(frame[optional["precision_weights"]])
-            problem = "The population's precision weights are not positive"
-            check_rows(~(weights > 0), areas[codes], problem, "Correct them.")
-            piece["error_scale"] = 1 / weights
-        if "time" in optional and rows.periods is not None:
-            own, periods = encode_labels(frame[optional["time"]], frame.index)
-            remedy = "The model predicts for its own periods."
-            piece["period"] = locate_labels(periods, rows.periods, "the sample", remedy, "Periods")[
-                own
-            ]
-        yield areas, piece | {"area": codes, "counts": counts}
-
-
-def _averaged(piece: dict[str, Any]) -> dict[str, Any]:
-    """Merge the cells of each area into one."""
-    area, counts = piece["area"], piece["counts"]
-    totals = np.bincount(area, counts)
-    present = np.flatnonzero(totals)
-
-    def mean(values: Array) -> Array:
-        if values.ndim == 2:
-            return np.column_stack([mean(column) for column in values.T])
-        return np.bincount(area, counts * values)[present] / totals[present]
-
-    means = {key: mean(piece[key]) for key in ("exog", "slopes", "error_scale") if key in piece}
-    return means | {"area": present, "counts": totals[present]}
+    area: Array
+    counts: Array | None
+    exog: Array
+    slopes: Array | None = None
+    error_scale: Array | None = None
+    period: Array | None = None
 
 
 def read_population(population: Any, rows: UnitRows, *, means: bool) -> Census:
@@ -158,33 +79,198 @@ def read_population(population: Any, rows: UnitRows, *, means: bool) -> Census:
             "This estimate is not linear in the covariates, so their means are not enough. "
             "Use Population.from_units, with a census or its cells."
         )
-    averaging, pieces = means and population.is_census, []
-    for areas, piece in _pieces(population, rows):  # noqa: B007
-        pieces.append(_averaged(piece) if averaging else piece)
-    if any(piece.keys() != pieces[0].keys() for piece in pieces):
-        raise ValueError("The chunks of the census must all have the same columns.")
-    fields = {
-        key: value
-        if value is None or len(pieces) == 1
-        else np.concatenate([p.pop(key) for p in pieces])
-        for key, value in list(pieces[0].items())
-    }
+    averaging = means and population.is_census
+    areas, cells = _read_cells(population, rows, averaging)
     if population.is_census:
-        empty = np.bincount(fields["area"], fields["counts"], len(areas)) == 0
-        check_rows(empty, areas, "The population has no units", "Drop those areas from it.")
-    fields = _averaged(fields) if averaging else fields
+        sizes = np.bincount(cells.area, cells.counts, len(areas))
+        check_rows(sizes == 0, areas, "The population has no units", "Drop those areas from it.")
+    if averaging:  # again, since an area may be spread over several parts
+        cells = _averaged(cells)
+
     sampled = np.zeros(0, dtype=np.intp)
     if "area" in rows.sources:
         remedy = "A population includes the sampled units."
         sampled = locate_labels(rows.areas, areas, "the population", remedy)
+    exog = cells.exog
     if len(rows.fixed):
-        fields["exog"] = np.hstack([fields["exog"], fields["area"][:, None] == sampled[rows.fixed]])
-    return Census(areas, sampled, **{"slopes": None, "error_scale": None, "period": None} | fields)
+        indicators = cells.area[:, None] == sampled[rows.fixed]
+        exog = np.hstack([exog, indicators])
+    return Census(
+        areas=areas,
+        sampled=sampled,
+        area=cells.area,
+        counts=cells.counts,
+        exog=exog,
+        slopes=cells.slopes,
+        error_scale=cells.error_scale,
+        period=cells.period,
+    )
+
+
+def _read_cells(population: Population, rows: UnitRows, averaging: bool) -> tuple[pd.Index, _Piece]:
+    """Return the population's areas and all its cells, reading one part at a time."""
+    areas: pd.Index | None = None
+    pieces = []
+    for part in population.parts():
+        if areas is not None and part.areas is not areas:
+            part = _recoded(part, areas)
+        areas = part.areas
+        piece = _census_piece(part, rows) if population.is_census else _means_piece(part, rows)
+        pieces.append(_averaged(piece) if averaging else piece)
+    return areas, _stacked(pieces)
+
+
+def _recoded(part: Part, earlier_areas: pd.Index) -> Part:
+    """Number a chunk's areas as in the earlier chunks, with its new ones after theirs."""
+    positions, areas = extend_labels(part.areas, earlier_areas, "the census' earlier chunks")
+    return Part(part.frame, positions[part.area], areas, part.counts)
+
+
+def _means_piece(part: Part, rows: UnitRows) -> _Piece:
+    named = part.areas[part.area]
+    exog = _mean_columns(rows.design, part.frame, named)
+    slopes = None
+    if rows.slopes_design is not None:
+        slopes = _mean_columns(rows.slopes_design, part.frame, named)
+    return _Piece(part.area, part.counts, exog, slopes)
+
+
+def _mean_columns(design: Design, frame: pd.DataFrame, named: pd.Index) -> Array:
+    """Return the areas' means of the design columns."""
+    frame = frame.rename(columns=str)
+    return np.column_stack([_mean_column(design, name, frame, named) for name in design.columns])
+
+
+def _mean_column(design: Design, name: str, frame: pd.DataFrame, named: pd.Index) -> Array:
+    if design.is_constant(name, frame.columns):
+        return np.ones(len(frame))
+    source = name if name in frame.columns else design.linear_source(name)
+    if source is None and design.terms:
+        raise ValueError(
+            f"The population's means have no column {name!r}. The mean of a transformed, "
+            "coded or interacted covariate does not follow from the covariates' means: add "
+            "that column under exactly this name, or use Population.from_units."
+        )
+    means = as_numbers(find_column(frame, source or name, "the population's means"))
+    problem = f"The population's mean of {name!r} is missing or infinite"
+    check_rows(~np.isfinite(means), named, problem, "Fill it in.")
+    return means
+
+
+def _census_piece(part: Part, rows: UnitRows) -> _Piece:
+    weights_name = _optional_column("precision_weights", rows, part.frame)
+    time_name = _optional_column("time", rows, part.frame)
+    optional_names = [name for name in (weights_name, time_name) if name is not None]
+    part = _merged(part, [*_covariate_names(rows, part.frame), *optional_names])
+
+    exog = rows.design.build(part.frame, "the population")
+    slopes = None
+    if rows.slopes_design is not None:
+        slopes = rows.slopes_design.build(part.frame, "the population")
+    error_scale = None
+    if weights_name is not None:
+        error_scale = _error_scale(part.frame[weights_name], part.areas[part.area])
+    period = None
+    if time_name is not None and rows.periods is not None:
+        period = _period(part.frame[time_name], rows.periods)
+    return _Piece(part.area, part.counts, exog, slopes, error_scale, period)
+
+
+def _optional_column(keyword: str, rows: UnitRows, frame: pd.DataFrame) -> str | None:
+    """Return the name of the sample's column for a keyword, if the census has it too."""
+    name = rows.sources.get(keyword)
+    return name if name is not None and name in frame.columns else None
+
+
+def _covariate_names(rows: UnitRows, frame: pd.DataFrame) -> list[str]:
+    """Return the columns of a census that the model's designs read."""
+    names = rows.design.inputs()
+    if rows.slopes_design is not None:
+        names += rows.slopes_design.inputs()
+    return [name for name in names if name != ARRAY_CONSTANT or name in frame]
+
+
+def _merged(part: Part, names: list[str]) -> Part:
+    """Count each row's units, and merge those that agree in area and in the named columns."""
+    frame = part.frame
+    names = list(dict.fromkeys(names))
+    counts = np.ones(len(frame)) if part.counts is None else part.counts
+    if not _worth_merging(frame, names):
+        return Part(frame, part.area, part.areas, counts)
+
+    cell = part.area
+    for name in names:
+        codes, values = pd.factorize(frame[name], use_na_sentinel=False)
+        # Renumbered after each column, so that the codes cannot overflow.
+        cell = pd.factorize(cell * len(values) + codes)[0]
+    cell = pd.factorize(cell)[0]
+    # Cells are numbered as they appear, so the running maximum rises at each one's first row.
+    first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(cell), prepend=-1))
+    cell_counts = np.bincount(cell, counts)
+    return Part(frame.iloc[first_rows], part.area[first_rows], part.areas, cell_counts)
+
+
+def _worth_merging(frame: pd.DataFrame, names: list[str]) -> bool:
+    if not set(names) <= set(frame.columns) or frame.columns.has_duplicates:
+        return False  # the design explains what is wrong
+    if not names:
+        return True
+    step = max(len(frame) // _INSPECTED_ROWS, 1)
+    return bool(frame[names].iloc[::step].duplicated().mean() >= _WORTH_MERGING)
+
+
+def _error_scale(column: pd.Series, named: pd.Index) -> Array:
+    weights = as_numbers(column)
+    problem = "The population's precision weights are not positive"
+    check_rows(~(weights > 0), named, problem, "Correct them.")
+    return 1 / weights
+
+
+def _period(column: pd.Series, sample_periods: pd.Index) -> Array:
+    codes, labels = encode_labels(column, column.index)
+    remedy = "The model predicts for its own periods."
+    return locate_labels(labels, sample_periods, "the sample", remedy, "Periods")[codes]
+
+
+def _averaged(piece: _Piece) -> _Piece:
+    """Merge the cells of each area into one, which has no period."""
+    sizes = np.bincount(piece.area, piece.counts)
+    present = np.flatnonzero(sizes)
+
+    def mean(values: Array) -> Array:
+        if values.ndim == 2:
+            return np.column_stack([mean(column) for column in values.T])
+        return np.bincount(piece.area, piece.counts * values)[present] / sizes[present]
+
+    return _Piece(
+        area=present,
+        counts=sizes[present],
+        exog=mean(piece.exog),
+        slopes=None if piece.slopes is None else mean(piece.slopes),
+        error_scale=None if piece.error_scale is None else mean(piece.error_scale),
+    )
+
+
+def _stacked(pieces: list[_Piece]) -> _Piece:
+    """Join the pieces. The list is emptied on the way, so that no census is held twice."""
+    if len(pieces) == 1:
+        return pieces.pop()
+    absent_fields = {(piece.error_scale is None, piece.period is None) for piece in pieces}
+    if len(absent_fields) > 1:
+        raise ValueError("The chunks of the census must all have the same columns.")
+    by_field = list(zip(*pieces, strict=True))
+    pieces.clear()
+    joined = []
+    while by_field:
+        arrays = by_field.pop(0)
+        joined.append(None if arrays[0] is None else np.concatenate(arrays))
+    return _Piece._make(joined)
 
 
 def check_sizes(size: Array, sample_size: Array, labels: pd.Index) -> None:
     """Refuse a population that is smaller than its sample."""
-    if (small := size < sample_size * (1 - 1e-12)).any():
+    small = size < sample_size * (1 - _COUNT_ROUNDING)
+    if small.any():
         raise ValueError(
             f"The population is smaller than the sample in {listing(labels[small].tolist())}: "
             f"{size[small][0]:g} units against {sample_size[small][0]:g} in the first. "

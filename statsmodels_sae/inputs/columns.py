@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,14 @@ from pandas.api import types
 from statsmodels_sae._typing import Array
 from statsmodels_sae.wording import listing, near_matches
 
+#: Text that means the same number in every locale.
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)
+#: Text that a person would read as a number, with currency signs and grouped digits.
 _NUMBER_LIKE = re.compile(r"[(+\-\u2212$€£\s]*\.?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?[\s%$€£)-]*")
+#: The rows that `looks_numeric` reads: enough to judge by, and quick in a census.
+_INSPECTED_ROWS = 5_000
+#: The most column names in a message, which keeps it to a few lines.
+_LISTED_COLUMNS = 30
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
@@ -23,32 +29,34 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         return data
     if type(data).__module__.startswith("polars") and hasattr(data, "get_column"):
         # Column by column, because polars' own conversion needs pyarrow.
-        return pd.DataFrame({c: _from_polars(data.get_column(c)) for c in data.columns})
+        return pd.DataFrame({key: _from_polars(data.get_column(key)) for key in data.columns})
     if hasattr(data, "to_pandas"):
         return pd.DataFrame(data.to_pandas())
-    if isinstance(data, Mapping) and data and all(np.isscalar(value) for value in data.values()):
-        return pd.DataFrame([data])
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+    if isinstance(data, Mapping):
+        is_one_row = bool(data) and all(np.isscalar(value) for value in data.values())
+        return pd.DataFrame([data] if is_one_row else data)
+    if _is_record_array(data):
         return pd.DataFrame(data)
     raise ValueError(f"{name} must be a data frame, not {type(data).__name__}.")
 
 
-def _from_polars(column: Any) -> Any:
+def _is_record_array(data: Any) -> bool:
+    dtype = getattr(data, "dtype", None)
+    return bool(getattr(dtype, "names", None))
+
+
+def _from_polars(column: Any) -> Array | pd.Categorical:
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     return column.to_numpy()
 
 
-def find_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     """Return the named column, or raise an error that lists the columns."""
     if name not in frame.columns:
-        hint = near_matches([name], frame.columns)
-        if any(re.search("[;\t|]", str(column)) for column in frame.columns[:1]):
-            hint = " The file seems to use another separator: read it with `sep=`."
-        elif any(str(column).startswith("Unnamed: ") for column in frame.columns[1:]):
-            hint += " If the file has a title above its header, read it with `skiprows=`."
         raise ValueError(
-            f"There is no column {name!r} for {role}. Columns: {listing(frame.columns, 30)}.{hint}"
+            f"There is no column {name!r} for {role}. "
+            f"Columns: {listing(frame.columns, _LISTED_COLUMNS)}.{_why_absent(name, frame.columns)}"
         )
     column = frame[name]
     if isinstance(column, pd.DataFrame):
@@ -56,35 +64,91 @@ def find_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     return column
 
 
-def per_row(frame: pd.DataFrame, value: Any, role: str) -> pd.Series:
+def _why_absent(name: Hashable, columns: pd.Index) -> str:
+    """Suggest a cause: a misspelling, or a file that was read with the wrong options."""
+    if len(columns) and re.search("[;\t|]", str(columns[0])):
+        return " The file seems to use another separator: read it with `sep=`."
+    hint = near_matches([name], columns)
+    if any(str(column).startswith("Unnamed: ") for column in columns[1:]):
+        hint += " If the file has a title above its header, read it with `skiprows=`."
+    return hint
+
+
+def per_row(
+    frame: pd.DataFrame,
+    value: Any,
+    role: str,
+    *,
+    by_position: bool = False,
+    default_name: str | None = None,
+) -> pd.Series:
     """Resolve a keyword that takes a column's name or a value for each row.
 
-    The result has positions for its index, and the column's name, or else `role`.
+    Parameters
+    ----------
+    frame : DataFrame
+    value : str or array_like
+    role : str
+        What to call the keyword in a message.
+    by_position : bool
+        Whether to ignore the index of a Series, because the frame's is not the user's.
+    default_name : str, optional
+        The name of values that have none; by default `role`.
+
+    Returns
+    -------
+    Series
+        With positions for its index.
     """
     if isinstance(value, str):
-        if value not in frame.columns and value in frame.index.names:
-            return pd.Series(frame.index.get_level_values(value), name=value)
-        return find_column(frame, value, role).reset_index(drop=True)
-    if np.ndim(value) == 2 and np.shape(value)[1] == 1:
-        value = value.iloc[:, 0] if isinstance(value, pd.DataFrame) else np.asarray(value)[:, 0]
-    if np.ndim(value) != 1 or len(value) != len(frame):
-        raise ValueError(
-            f"{role} must be a column's name or have one value for each of the {len(frame):,} "
-            f"rows; its shape is {np.shape(value)}."
-        )
+        return _column_or_level(frame, value, role)
+    value = _one_dimensional(value, len(frame), role)
+    name = default_name or role
     if not isinstance(value, pd.Series):
-        own = isinstance(value, list | tuple | pd.Index | pd.api.extensions.ExtensionArray)
-        masked = np.ma.isMaskedArray(value)
-        return pd.Series(value if own or masked else np.asarray(value), name=role)
-    if not value.index.equals(frame.index) and not frame.attrs.get("positional"):
-        unique = value.index.is_unique and frame.index.is_unique
-        if not (unique and frame.index.isin(value.index).all()):
-            raise ValueError(
-                f"The index of {role} does not match the data's. Align it, or pass "
-                "`.to_numpy()` to match by position."
-            )
-        value = value.reindex(frame.index)
-    return value.reset_index(drop=True).rename(value.name if isinstance(value.name, str) else role)
+        return _as_series(value, name)
+    if not by_position:
+        value = _aligned(value, frame.index, role)
+    if isinstance(value.name, str):
+        name = value.name
+    return value.reset_index(drop=True).rename(name)
+
+
+def _column_or_level(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
+    if name not in frame.columns and name in frame.index.names:
+        return pd.Series(frame.index.get_level_values(name), name=name)
+    return find_column(frame, name, role).reset_index(drop=True)
+
+
+def _one_dimensional(values: Any, n_rows: int, role: str) -> Any:
+    """Return the user's array-like with one dimension, which must have `n_rows` entries."""
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.asarray(values)[:, 0]
+    if np.ndim(values) != 1 or len(values) != n_rows:
+        raise ValueError(
+            f"{role} must be a column's name or have one value for each of the {n_rows:,} "
+            f"rows; its shape is {np.shape(values)}."
+        )
+    return values
+
+
+def _as_series(values: Any, name: str) -> pd.Series:
+    # NumPy would lose these containers' mixed types, categories or masks.
+    known_to_pandas = list | tuple | pd.Index | pd.api.extensions.ExtensionArray
+    if isinstance(values, known_to_pandas) or np.ma.isMaskedArray(values):
+        return pd.Series(values, name=name)
+    return pd.Series(np.asarray(values), name=name)
+
+
+def _aligned(values: pd.Series, index: pd.Index, role: str) -> pd.Series:
+    if values.index.equals(index):
+        return values
+    unambiguous = values.index.is_unique and index.is_unique
+    if not (unambiguous and index.isin(values.index).all()):
+        raise ValueError(
+            f"The index of {role} does not match the data's. Align it, or pass "
+            "`.to_numpy()` to match by position."
+        )
+    return values.reindex(index)
 
 
 def is_text(column: pd.Series) -> bool:
@@ -97,6 +161,7 @@ def is_missing(column: pd.Series) -> Array:
     if is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
         codes, values = pd.factorize(column)
         blank = [isinstance(value, str) and not value.strip() for value in values.tolist()]
+        # A missing value has the code -1, which picks the entry appended here.
         return np.array([*blank, True])[codes]
     if types.is_float_dtype(column.dtype):
         return np.isnan(column.to_numpy(float, na_value=np.nan))
@@ -105,38 +170,43 @@ def is_missing(column: pd.Series) -> Array:
 
 def looks_numeric(column: pd.Series) -> bool:
     """Whether most of a text column's distinct values read as numbers, in any locale."""
-    values = pd.unique(column.iloc[:5_000]).tolist()
-    hits = sum(not isinstance(v, str) or bool(_NUMBER_LIKE.fullmatch(v.strip())) for v in values)
-    return 2 * hits > len(values)
+    values = pd.unique(column.iloc[:_INSPECTED_ROWS]).tolist()
+    words = [v for v in values if isinstance(v, str) and not _NUMBER_LIKE.fullmatch(v.strip())]
+    return len(words) < len(values) / 2
 
 
 def as_numbers(column: pd.Series) -> Array:
     """Return a fresh float array, with NaN for missing values; text must be plain numbers."""
     if types.is_numeric_dtype(column.dtype) and not types.is_complex_dtype(column.dtype):
         return column.to_numpy(float, na_value=np.nan, copy=True)
-    codes, values = pd.factorize(column)
-    numbers, bad = [], []
-    for value in values.tolist():
-        if isinstance(value, str):
-            text = value.strip()
-            good = not text or bool(_PLAIN_NUMBER.fullmatch(text))
-            numbers.append(float(text or "nan") if good else np.nan)
-        else:
-            good = hasattr(value, "__float__") and not isinstance(value, complex)
-            numbers.append(float(value) if good else np.nan)
-        if not good:
-            bad.append(value)
-    if bad:
+    codes, distinct = pd.factorize(column)
+    values = distinct.tolist()
+    numbers = [_as_number(value) for value in values]
+    if None in numbers:
+        bad = [value for value, number in zip(values, numbers, strict=True) if number is None]
         remedy = "Convert it; `pandas.read_csv` takes `decimal=`, `thousands=` and `na_values=`."
         if len(bad) == len(values) == 2:
             remedy += f" For two categories, compare it with one: `== {bad[0]!r}`."
         raise ValueError(
             f"{column.name!r} must hold plain numbers, but has {listing(bad)}. {remedy}"
         )
+    # A missing value has the code -1, which picks the entry appended here.
     return np.array([*numbers, np.nan])[codes]
 
 
-def check_rows(bad: Array, labels: Any, problem: str, remedy: str) -> None:
+def _as_number(value: Any) -> float | None:
+    """Return a cell as a float: NaN if it is blank, and None if it is no number."""
+    if isinstance(value, str):
+        text = value.strip()
+        if not text:
+            return np.nan
+        return float(text) if _PLAIN_NUMBER.fullmatch(text) else None
+    if hasattr(value, "__float__") and not isinstance(value, complex):
+        return float(value)
+    return None
+
+
+def check_rows(bad: Array, labels: pd.Index | Array, problem: str, remedy: str) -> None:
     """Raise an error that names the first few rows at fault, if there are any."""
     if bad.any():
         raise ValueError(f"{problem} for {listing(labels[bad].tolist())}. {remedy}")

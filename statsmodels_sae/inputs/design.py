@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
-import importlib
-import sys
-from collections import OrderedDict
-from dataclasses import dataclass, field
+from collections.abc import Container, Hashable
+from dataclasses import InitVar, dataclass, field
 from functools import cached_property
-from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,13 +19,18 @@ from statsmodels_sae.inputs.columns import (
     find_column,
     is_missing,
 )
-from statsmodels_sae.inputs.formula import Usage, bare_name
+from statsmodels_sae.inputs.design_state import SavedFactor, SavedName, SavedTerm, restore_info
+from statsmodels_sae.inputs.formula import Covariate, bare_name
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels
 from statsmodels_sae.wording import listing
 
-#: The most levels of a categorical covariate.
-MAX_LEVELS = 2_000
-_KEEP_NAN = patsy.NAAction(NA_types=[])
+#: What patsy and statsmodels call the column of ones.
+FORMULA_CONSTANT = "Intercept"
+ARRAY_CONSTANT = "const"
+#: patsy must not drop rows: an undefined value is reported afterwards, with its row's name.
+KEEP_NAN = patsy.NAAction(NA_types=[])
+#: The most levels of a covariate in a message, which keeps it to a line or two.
+_LISTED_LEVELS = 10
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Design:
     """Design columns, and how to make them for new rows.
 
     patsy's own objects cannot be pickled, so their content is kept here as plain lists, from
-    which `info` rebuilds them.
+    which `info` rebuilds them. Until it is saved, a design made with `learned` uses that instead,
+    and so can still reach the caller's local functions.
 
     Attributes
     ----------
@@ -54,39 +56,28 @@ class Design:
     """
 
     columns: list[str]
-    variables: dict[str, Any] = field(default_factory=dict)
-    factors: list[dict[str, Any]] = field(default_factory=list)
-    terms: list[dict[str, Any]] = field(default_factory=list)
-    environment: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    variables: dict[str, str | list[Hashable]] = field(default_factory=dict)
+    factors: list[SavedFactor] = field(default_factory=list)
+    terms: list[SavedTerm] = field(default_factory=list)
+    environment: dict[str, SavedName] = field(default_factory=dict)
     pooled: list[str] = field(default_factory=list)
+    learned: InitVar[patsy.DesignInfo | None] = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __post_init__(self, learned: patsy.DesignInfo | None) -> None:
+        if learned is not None:
+            vars(self)["info"] = learned  # where the cached property looks first
+
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "info"}
 
     @cached_property
     def info(self) -> patsy.DesignInfo:
         """The design as patsy describes it."""
-        # A function that was defined in a script is looked for in the script now running.
-        scopes = [_restore_environment(self.environment), vars(sys.modules["__main__"])]
-        infos = {}
-        for saved in self.factors:
-            factor, state = patsy.EvalFactor(saved["code"]), dict[str, Any]()
-            factor.memorize_passes_needed(state, patsy.EvalEnvironment(scopes))
-            for name, transform in state["transforms"].items():
-                vars(transform).update(saved["transforms"][name])
-            kind = "numerical" if saved["levels"] is None else "categorical"
-            infos[factor] = patsy.FactorInfo(factor, kind, state, saved["width"], saved["levels"])
-        codings = OrderedDict()
-        for term in self.terms:
-            codings[patsy.Term(map(patsy.EvalFactor, term["factors"]))] = [
-                patsy.SubtermInfo(
-                    [patsy.EvalFactor(code) for code in codes],
-                    {patsy.EvalFactor(c): patsy.ContrastMatrix(*m) for c, m in contrasts.items()},
-                    width,
-                )
-                for codes, contrasts, width in term["parts"]
-            ]
-        return patsy.DesignInfo(self.columns, infos, codings)
+        return restore_info(self.columns, self.factors, self.terms, self.environment)
+
+    def inputs(self) -> list[str]:
+        """Return the names of the user's columns that `build` reads."""
+        return list(self.variables if self.terms else self.columns)
 
     def term_slices(self) -> dict[str, slice]:
         """Return the columns of each term."""
@@ -94,11 +85,26 @@ class Design:
             return dict(self.info.term_name_slices)
         return {name: slice(j, j + 1) for j, name in enumerate(self.columns)}
 
+    def is_constant(self, column: str, supplied: Container[str]) -> bool:
+        """Whether a design column is the column of ones, given the columns that a user supplies.
+
+        A formula's terms tell its intercept from a covariate of that name. Arrays have only the
+        names to go by, so a column that the user supplies is taken at its value.
+        """
+        if self.terms:
+            has_intercept = any(not term["factors"] for term in self.terms)
+            return has_intercept and column == FORMULA_CONSTANT
+        return column in (FORMULA_CONSTANT, ARRAY_CONSTANT) and column not in supplied
+
     def linear_source(self, column: str) -> str | None:
         """Return the variable that a design column equals, if there is one."""
         code = column.removesuffix("[T.True]")
-        name = bare_name(code) if any(f["code"] == code for f in self.factors) else None
-        return name if name is not None and self.variables.get(name) in ("number", "bool") else None
+        if not any(factor["code"] == code for factor in self.factors):
+            return None
+        name = bare_name(code)
+        if name is not None and self.variables.get(name) in ("number", "bool"):
+            return name
+        return None
 
     def build(self, data: Any, role: str = "exog") -> Array:
         """Return the design columns of new rows, which must be complete."""
@@ -108,62 +114,85 @@ class Design:
                 f"mean something else in {role}. Use center() or standardize(), which remember the "
                 "fitted data, or compute the column beforehand."
             )
-        if not self.terms:
-            matrix, rows = self._from_array(data, role)
-        else:
+        if self.terms or hasattr(data, "columns"):
             frame = as_frame(data, role)
+            matrix = self._by_formula(frame, role) if self.terms else self._by_name(frame, role)
             rows = frame.index
-            columns = {name: self._variable(frame, name, role) for name in self.variables}
-            matrix = _evaluate(self.info, columns, len(frame))
+        else:
+            matrix = self._by_position(data, role)
+            rows = pd.RangeIndex(len(matrix))
         check_finite(matrix, self.columns, rows)
         return matrix
 
-    def _variable(self, frame: pd.DataFrame, name: str, role: str) -> Any:
-        column, kind = find_column(frame, name, f"the formula in {role}"), self.variables[name]
-        if (missing := is_missing(column)).any():
+    def _by_formula(self, frame: pd.DataFrame, role: str) -> Array:
+        covariates = {name: self._covariate(frame, name, role) for name in self.variables}
+        return evaluate(self.info, covariates, len(frame))
+
+    def _covariate(self, frame: pd.DataFrame, name: str, role: str) -> Covariate:
+        """Return a column of new rows in the type that it had in the fit."""
+        column = find_column(frame, name, f"the formula in {role}")
+        missing = is_missing(column)
+        if missing.any():
             raise ValueError(
                 f"{name!r} is missing in {role}, in rows {listing(frame.index[missing].tolist())}. "
                 "Fill it in, or drop those rows."
             )
+        kind = self.variables[name]
         if isinstance(kind, list):
-            codes, seen = encode_labels(column, frame.index)
-            levels = pd.Index(kind, tupleize_cols=False)
-            remedy = f"The model has no coefficient for them; it knows {listing(kind, 10)}."
-            found = locate_labels(seen, levels, f"the fitted data's {name!r}", remedy, "Levels")
-            return pd.Categorical.from_codes(found[codes], levels)
+            return _with_fitted_levels(column, name, kind)
         if kind == "object":
-            return column.to_numpy(object) if column.dtype.kind != "M" else column.array
+            is_date = column.dtype.kind == "M"
+            return column.array if is_date else column.to_numpy(object)
         numbers = as_numbers(column)
         if kind == "bool":
             problem = f"{name!r} is neither true nor false in {role}"
             check_rows((numbers != 0) & (numbers != 1), frame.index, problem, "Correct it.")
-        return numbers.astype(bool) if kind == "bool" else numbers
+            return numbers.astype(bool)
+        return numbers
 
-    def _from_array(self, data: Any, role: str) -> tuple[Array, pd.Index]:
-        if hasattr(data, "columns"):
-            frame = as_frame(data, role).rename(columns=str)
-            columns = [
-                np.ones(len(frame))
-                if name == "const" and name not in frame
-                else as_numbers(find_column(frame, name, role))
-                for name in self.columns
-            ]
-            return np.column_stack(columns), frame.index
+    def _by_name(self, frame: pd.DataFrame, role: str) -> Array:
+        frame = frame.rename(columns=str)
+        columns = []
+        for name in self.columns:
+            if name == ARRAY_CONSTANT and name not in frame:
+                columns.append(np.ones(len(frame)))
+            else:
+                columns.append(as_numbers(find_column(frame, name, role)))
+        return np.column_stack(columns)
+
+    def _by_position(self, data: Any, role: str) -> Array:
         matrix = np.array(data, dtype=float)
+        # A flat array is the only column of many rows, or else one row.
         matrix = matrix.reshape(-1, 1) if len(self.columns) == 1 else np.atleast_2d(matrix)
         if matrix.ndim != 2 or matrix.shape[1] != len(self.columns):
             raise ValueError(
                 f"{role} needs the columns {self.columns}; its shape is {matrix.shape}."
             )
-        return matrix, pd.RangeIndex(len(matrix))
+        return matrix
 
 
-def check_finite(matrix: Array, names: list[str], rows: Any) -> None:
+class DesignMatrix(NamedTuple):
+    """A design, with its columns for some rows."""
+
+    design: Design
+    matrix: Array
+
+
+def _with_fitted_levels(column: pd.Series, name: str, fitted: list[Hashable]) -> pd.Categorical:
+    codes, labels = encode_labels(column, column.index)
+    levels = pd.Index(fitted, tupleize_cols=False)
+    remedy = f"The model has no coefficient for them; it knows {listing(fitted, _LISTED_LEVELS)}."
+    positions = locate_labels(labels, levels, f"the fitted data's {name!r}", remedy, "Levels")
+    return pd.Categorical.from_codes(positions[codes], levels)
+
+
+def check_finite(matrix: Array, names: list[str], rows: pd.Index) -> None:
     """Refuse design columns with infinite or undefined values."""
-    if not np.isfinite(matrix).all():
-        for column, name in zip(matrix.T, names, strict=True):
-            problem = f"{name!r} is infinite or undefined"
-            check_rows(~np.isfinite(column), rows, problem, "Correct it, or drop those rows.")
+    if np.isfinite(matrix).all():
+        return
+    for column, name in zip(matrix.T, names, strict=True):
+        problem = f"{name!r} is infinite or undefined"
+        check_rows(~np.isfinite(column), rows, problem, "Correct it, or drop those rows.")
 
 
 def formula_error(error: Exception) -> ValueError:
@@ -181,137 +210,38 @@ def formula_error(error: Exception) -> ValueError:
     return ValueError(f"The formula cannot be evaluated. {message}")
 
 
-def _as_frame(columns: dict[str, Any], n: int) -> pd.DataFrame:
+def covariate_frame(covariates: dict[str, Covariate], n_rows: int) -> pd.DataFrame:
+    """Return covariates as a frame, without copying them or inferring a type for objects."""
     series = {
         name: pd.Series(values, dtype=object if values.dtype == object else None, copy=False)
-        for name, values in columns.items()
+        for name, values in covariates.items()
     }
-    return pd.DataFrame(series, index=pd.RangeIndex(n), copy=False)
+    return pd.DataFrame(series, index=pd.RangeIndex(n_rows), copy=False)
 
 
-def _evaluate(info: patsy.DesignInfo, columns: dict[str, Any], n: int) -> Array:
-    plain = {"Intercept": np.ones(n)} | {
-        name: values
-        for name, values in columns.items()
-        if name.isidentifier() and isinstance(values, np.ndarray) and values.dtype.kind in "if"
-    }
-    if all(name in plain for name in info.column_names):  # patsy would only copy these, slowly
-        return np.column_stack([plain[name] for name in info.column_names]).astype(
-            float, copy=False
-        )
+def evaluate(info: patsy.DesignInfo, covariates: dict[str, Covariate], n_rows: int) -> Array:
+    """Return the design columns of cleaned covariates."""
+    ready = [_ready_column(term, covariates, n_rows) for term in info.terms]
+    columns = [column for column in ready if column is not None]
+    if len(columns) == len(ready):  # patsy would only copy these, slowly
+        return np.column_stack(columns).astype(float, copy=False)
     try:
         with np.errstate(all="ignore"):
-            built = patsy.build_design_matrices([info], _as_frame(columns, n), NA_action=_KEEP_NAN)
+            frame = covariate_frame(covariates, n_rows)
+            (matrix,) = patsy.build_design_matrices([info], frame, NA_action=KEEP_NAN)
     except patsy.PatsyError as error:
         raise formula_error(error) from error
-    return np.asarray(built[0])
+    return np.asarray(matrix)
 
 
-def learn_design(
-    terms: list[patsy.Term], used: Usage, columns: dict[str, Any], n: int, env: Any
-) -> tuple[Design, Array]:
-    """Build the design of cleaned columns, and record how."""
-    if not terms:
-        raise ValueError("The formula has no term on its right; write 'y ~ 1' for a mean alone.")
-    for name, values in columns.items():
-        if isinstance(values, pd.Categorical) and len(values.categories) > MAX_LEVELS:
-            raise ValueError(
-                f"{name!r} has {len(values.categories):,} levels, past the limit of "
-                f"{MAX_LEVELS:,} for a "
-                "term with a column each. Merge levels; the areas themselves belong in `area=`."
-            )
-    try:
-        with np.errstate(all="ignore"):
-            numbers = all(values.dtype.kind in "if" for values in columns.values())
-            frame = (
-                columns
-                if numbers and used.bare == set(used.names) and not used.computed | used.compared
-                else _as_frame(columns, n)
-            )
-            info = patsy.design_matrix_builders([terms], lambda: iter([frame]), env, _KEEP_NAN)[0]
-    except patsy.PatsyError as error:
-        raise formula_error(error) from error
-    if len(info.column_names) > n:
-        raise ValueError(
-            f"The formula makes {len(info.column_names):,} columns from only {n:,} rows: too few "
-            "to identify the model. Drop terms, or merge levels."
-        )
-    factors = [
-        {
-            "code": factor.code,
-            "width": about.num_columns,
-            "levels": None if about.categories is None else list(about.categories),
-            "transforms": {k: dict(vars(t)) for k, t in about.state["transforms"].items()},
-        }
-        for factor, about in info.factor_infos.items()
-    ]
-    saved_terms = [
-        {
-            "factors": [factor.code for factor in term.factors],
-            "parts": [
-                (
-                    [factor.code for factor in part.factors],
-                    {
-                        f.code: (m.matrix, m.column_suffixes)
-                        for f, m in part.contrast_matrices.items()
-                    },
-                    part.num_columns,
-                )
-                for part in parts
-            ],
-        }
-        for term, parts in info.term_codings.items()
-    ]
-    kinds = {"b": "bool", "i": "number", "f": "number"}
-    variables = {
-        name: values.categories.tolist()
-        if isinstance(values, pd.Categorical)
-        else kinds.get(values.dtype.kind, "object")
-        for name, values in columns.items()
-    }
-    names = sorted((used.other | set(used.names)) - set(columns))
-    environment = _describe_environment(names, env.namespace)
-    matrix = _evaluate(info, columns, n)
-    pooled = _pooled_columns(info, columns, matrix) if used.computed or used.compared else []
-    design = Design(list(info.column_names), variables, factors, saved_terms, environment, pooled)
-    vars(design)["info"] = info
-    return design, matrix
-
-
-def _pooled_columns(info: patsy.DesignInfo, columns: dict[str, Any], matrix: Array) -> list[str]:
-    """Find the columns that change when a few rows are evaluated without the others."""
-    n, changed = len(matrix), np.zeros(matrix.shape[1], dtype=bool)
-    k = min(n // 2, 20)
-    for part in (slice(0, k), slice(n - k, n)) if k else ():
-        # A term that fails on a few rows gives its own error when new ones are predicted.
-        with contextlib.suppress(ValueError):
-            again = _evaluate(info, {name: values[part] for name, values in columns.items()}, k)
-            changed |= ~np.isclose(again, matrix[part], rtol=1e-9, atol=1e-12).all(axis=0)
-    return [name for name, flag in zip(info.column_names, changed, strict=True) if flag]
-
-
-def _describe_environment(names: list[str], namespace: Any) -> dict[str, tuple[Any, ...]]:
-    described: dict[str, tuple[Any, ...]] = {}
-    for name in (name for name in names if name in namespace):
-        value = namespace[name]
-        own = getattr(value, "__name__", "")
-        if isinstance(value, ModuleType):
-            described[name] = ("module", own)
-        elif isinstance(value, str | int | float | list | tuple | dict | np.ndarray | np.generic):
-            described[name] = ("value", value)
-        else:
-            for home in (getattr(value, "__module__", None), "numpy", "scipy.special"):
-                if home != "__main__" and getattr(sys.modules.get(home or ""), own, None) is value:
-                    described[name] = ("member", home, own)
-                    break
-    return described
-
-
-def _restore_environment(described: dict[str, tuple[Any, ...]]) -> dict[str, Any]:
-    namespace = {}
-    for name, (kind, first, *rest) in described.items():
-        # What cannot be found is missed only when new rows are predicted, and named then.
-        with contextlib.suppress(ImportError, AttributeError):
-            value = first if kind == "value" else importlib.import_module(first)
-            namespace[name] = getattr(value, rest[0]) if rest else value
-    return namespace
+def _ready_column(term: patsy.Term, covariates: dict[str, Covariate], n_rows: int) -> Array | None:
+    """Return the column of the intercept, or of a term that is just a numeric covariate."""
+    if not term.factors:
+        return np.ones(n_rows)
+    code = term.factors[0].code
+    if len(term.factors) > 1 or not code.isidentifier():
+        return None
+    values = covariates.get(code)
+    if isinstance(values, np.ndarray) and values.dtype.kind in "if":
+        return values
+    return None
