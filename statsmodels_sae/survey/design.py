@@ -2,76 +2,130 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
-from statsmodels_sae.inputs.labels import encode_labels
+from statsmodels_sae.inputs.labels import Coded, encode_labels
 
 
-def cross(first: Array, second: Array) -> tuple[Array, Array]:
-    """Number the pairs of two codes; also return the first code of each pair."""
+class Pairs(NamedTuple):
+    """The combinations of two codes that occur, numbered in order of first appearance."""
+
+    codes: Array  #: each row's pair
+    first: Array  #: each pair's first code
+    second: Array  #: each pair's second code
+
+
+class DesignColumns(NamedTuple):
+    """The columns that describe the first stage of sampling, as far as they were given."""
+
+    strata: pd.Series | None
+    cluster: pd.Series | None
+    fpc: pd.Series | None
+
+
+def cross(first: Array, second: Array) -> Pairs:
+    """Number the pairs of two codes."""
     width = int(second.max()) + 1
     codes, keys = pd.factorize(first.astype(np.int64) * width + second)
-    return codes, keys // width
+    return Pairs(codes, *np.divmod(keys, width))
 
 
 def constant_within(column: pd.Series, codes: Array, labels: pd.Index, what: str) -> Array:
     """Return the one positive value that a column has in each group."""
-    values, out = as_numbers(column), np.zeros(len(labels))
-    out[codes] = values
+    values = as_numbers(column)
+    by_group = np.zeros(len(labels))
+    by_group[codes] = values
+    bad = ~(values > 0) | (values != by_group[codes])
     problem = f"{column.name!r} must be one positive number within each {what}, which fails"
-    check_rows(~(values > 0) | (values != out[codes]), labels[codes], problem, "Correct it.")
-    return out
+    check_rows(bad, labels[codes], problem, "Correct it.")
+    return by_group
 
 
 class SampleDesign:
-    """Strata and first-stage clusters. Each period counts as a survey of its own."""
+    """Strata and first-stage clusters. Each period counts as a survey of its own.
 
-    def __init__(
-        self, columns: dict[str, pd.Series], period: Array, rows: pd.Index, lonely: str
-    ) -> None:
-        own, names = np.zeros(len(rows), dtype=np.intp), pd.Index(["the sample"])
-        if "strata" in columns:
-            own, names = encode_labels(columns["strata"], rows)
-        stratum, first = cross(own, period)
-        unit = (
-            encode_labels(columns["cluster"], rows)[0]
-            if "cluster" in columns
-            else np.arange(len(rows))
-        )
-        self.cluster, self.home = cross(stratum, unit)
-        self.count, names = np.bincount(self.home), names[first]
-        self.kept = np.ones(len(names))
-        if "fpc" in columns:
-            given = constant_within(columns["fpc"], stratum, names, "stratum")
-            fraction = given if (given <= 1).all() else self.count / given
-            check_rows(
-                fraction > 1,
-                names,
-                "fpc is less than the number of sampled clusters",
-                "Correct it.",
-            )
-            self.kept = 1 - fraction
-        single = (self.count == 1) & (self.kept > 0)
+    Attributes
+    ----------
+    cluster : ndarray of int
+        Each record's cluster. Without a cluster column, each record is one.
+    cluster_stratum : ndarray of int
+        Each cluster's stratum.
+    n_clusters : ndarray of int
+        The sampled clusters in each stratum, m_h.
+    correction : ndarray
+        Each stratum's finite-population correction 1 - f_h; zero where it adds no variance.
+    """
+
+    def __init__(self, columns: DesignColumns, period: Array, rows: pd.Index, lonely: str) -> None:
+        stratum, names = _strata(columns.strata, period, rows)
+        if columns.cluster is None:
+            within_stratum = np.arange(len(rows))
+        else:
+            within_stratum = encode_labels(columns.cluster, rows).codes
+        clusters = cross(stratum, within_stratum)
+        self.cluster = clusters.codes
+        self.cluster_stratum = clusters.first
+        self.n_clusters = np.bincount(self.cluster_stratum)
+
+        self.correction = np.ones(len(names))
+        if columns.fpc is not None:
+            fpc = constant_within(columns.fpc, stratum, names, "stratum")
+            self.correction = 1 - _sampling_fraction(fpc, self.n_clusters, names)
+
+        # A stratum that is sampled in full has no variance, so one cluster is enough there.
+        is_lonely = (self.n_clusters == 1) & (self.correction > 0)
         if lonely == "raise":
             remedy = "Merge such strata, or pass lonely='certainty' or 'adjust'."
-            check_rows(single, names, "There is only one sampled cluster in the stratum", remedy)
-        self.kept[single] *= lonely == "adjust"
+            check_rows(is_lonely, names, "There is only one sampled cluster in the stratum", remedy)
+        elif lonely == "certainty":
+            self.correction[is_lonely] = 0.0
 
     def variance(self, domain: Array, values: Array) -> Array:
-        """Return the variance of each domain's total of `values`."""
-        pair, pair_domain = cross(domain, self.cluster)
-        totals, pair_stratum = np.bincount(pair, values), np.zeros(len(pair_domain), dtype=np.intp)
-        pair_stratum[pair] = self.home[self.cluster]
-        part, part_domain = cross(pair_domain, pair_stratum)
-        stratum = np.zeros(len(part_domain), dtype=np.intp)
-        stratum[part] = pair_stratum
-        n = self.count[stratum]
-        # A stratum's clusters outside the domain count with a total of zero.
-        centre = np.bincount(part, totals) / n * (n > 1)
-        squares = (
-            np.bincount(part, (totals - centre[part]) ** 2) + (n - np.bincount(part)) * centre**2
-        )
-        return np.bincount(part_domain, self.kept[stratum] * squares * n / np.maximum(n - 1, 1))
+        """Return the variance of each domain's total of `values`.
+
+        It is ``sum_h (1 - f_h) m_h / (m_h - 1) sum_c (t_hc - mean_h)^2``, where ``t_hc`` is the
+        domain's total in cluster c of stratum h. A lonely cluster is centred at zero.
+        """
+        # Only those clusters and strata are visited in which a domain has records.
+        domain_clusters = cross(domain, self.cluster)
+        totals = np.bincount(domain_clusters.codes, values)
+        domain_strata = cross(domain_clusters.first, self.cluster_stratum[domain_clusters.second])
+        cell = domain_strata.codes
+        stratum = domain_strata.second
+        m = self.n_clusters[stratum]
+
+        mean = np.where(m > 1, np.bincount(cell, totals) / m, 0.0)
+        visited_squares = np.bincount(cell, (totals - mean[cell]) ** 2)
+        # The stratum's other clusters count with a total of zero.
+        n_unvisited = m - np.bincount(cell)
+        squares = visited_squares + n_unvisited * mean**2
+        by_stratum = self.correction[stratum] * squares * m / np.maximum(m - 1, 1)
+        return np.bincount(domain_strata.first, by_stratum)
+
+    def clusters_in(self, domain: Array, used: Array, n_domains: int) -> Array:
+        """Count the clusters in which each domain has a record that is used."""
+        domain_clusters = cross(domain[used], self.cluster[used])
+        return np.bincount(domain_clusters.first, minlength=n_domains)
+
+
+def _strata(column: pd.Series | None, period: Array, rows: pd.Index) -> Coded:
+    """Return each record's stratum within its period, and what to call each in a message."""
+    if column is None:
+        given = Coded(np.zeros(len(rows), dtype=np.intp), pd.Index(["the sample"]))
+    else:
+        given = encode_labels(column, rows)
+    by_period = cross(given.codes, period)
+    return Coded(by_period.codes, given.labels[by_period.first])
+
+
+def _sampling_fraction(fpc: Array, n_clusters: Array, names: pd.Index) -> Array:
+    """Read `fpc` as the fractions if none exceeds one, and else as numbers of clusters."""
+    fraction = fpc if (fpc <= 1).all() else n_clusters / fpc
+    problem = "fpc is less than the number of sampled clusters"
+    check_rows(fraction > 1, names, problem, "Correct it.")
+    return fraction

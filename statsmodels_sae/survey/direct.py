@@ -1,8 +1,9 @@
-"""Direct estimates by area from survey records (Hobza 1.1; Warnholz 2.1 and 6.3.3)."""
+"""Direct estimates by area from survey records."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,69 +11,17 @@ import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, strict
-from statsmodels_sae.covariance.base import CHI2_MEDIAN
-from statsmodels_sae.exceptions import DataWarning, warn
-from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_missing, per_row
-from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
-from statsmodels_sae.survey.design import SampleDesign, constant_within, cross
-from statsmodels_sae.wording import listing
-
-_OUTPUT = ("n", "estimate", "var", "se", "cv")
-
-
-def _median(y: Array, domain: Array) -> Array:
-    return pd.Series(y).groupby(domain).median().to_numpy()
-
-
-def _sizes(
-    size: Any, columns: dict[str, pd.Series], domain: Array, index: pd.Index
-) -> Array | None:
-    if "size" in columns:
-        return constant_within(columns["size"], domain, index, "area")
-    if size is None:
-        return None
-    known = pd.Series(size)
-    if isinstance(index, pd.MultiIndex) and isinstance(known.index, pd.MultiIndex):
-        values = as_numbers(known.reindex(index))
-    else:
-        codes, areas = pd.factorize(index.get_level_values(0))
-        values = as_numbers(known)[
-            locate_labels(areas, plain_index(known.index), "size", "Add them.")[codes]
-        ]
-    check_rows(~(values > 0), index, "size is missing or not positive", "Correct it.")
-    return values
-
-
-def _joined(table: pd.DataFrame, covariates: Any, keys: list[str]) -> pd.DataFrame:
-    """Put the estimates beside the rows of an area-level frame, matched by label."""
-    frame = as_frame(covariates, "covariates")
-    if clash := [name for name in _OUTPUT if name in frame]:
-        raise ValueError(
-            f"covariates has the columns {listing(clash)}, which the estimates need. Rename them."
-        )
-    if len(keys) == 2 and keys[1] not in frame:
-        frame = frame.merge(table[[keys[1]]].drop_duplicates(), how="cross")
-    ours, theirs = np.zeros(len(table), dtype=np.int64), np.zeros(len(frame), dtype=np.int64)
-    for key in keys:
-        codes, known = encode_labels(per_row(frame, key, "covariates"), frame.index)
-        own, labels = encode_labels(table[key], table.index)
-        found = locate_labels(labels, known, "covariates", "Add their rows.", f"Values of {key!r}")
-        ours, theirs = ours * len(known) + found[own], theirs * len(known) + codes
-    check_rows(
-        pd.Index(theirs).duplicated(),
-        known[codes],
-        "covariates has duplicate rows",
-        "Keep one each.",
-    )
-    check_rows(
-        ~np.isin(ours, theirs),
-        pd.MultiIndex.from_frame(table[keys]),
-        "covariates has no row",
-        "Add it.",
-    )
-    estimates = table[list(_OUTPUT)].set_axis(ours).reindex(theirs)
-    estimates["n"] = estimates["n"].fillna(0).astype(np.int64)
-    return frame.assign(**{name: column.to_numpy() for name, column in estimates.items()})
+from statsmodels_sae.inputs.columns import as_frame
+from statsmodels_sae.survey.design import SampleDesign
+from statsmodels_sae.survey.estimators import (
+    Estimates,
+    hajek_mean,
+    horvitz_thompson_total,
+    sample_median,
+    simple_mean,
+)
+from statsmodels_sae.survey.joining import join_estimates
+from statsmodels_sae.survey.records import Records, read_records
 
 
 @strict
@@ -93,7 +42,7 @@ def direct_estimates(
     lonely: str = "raise",
     covariates: Any = None,
 ) -> pd.DataFrame:
-    """Estimate each area's mean or total from its own sample, with the sampling variance.
+    r"""Estimate each area's mean or total from its own sample, with the sampling variance.
 
     Parameters
     ----------
@@ -134,104 +83,151 @@ def direct_estimates(
     DataFrame
         The area (and time) columns, and ``n``, ``estimate``, ``var``, ``se`` and ``cv``. The
         variance of a mean from a single unit or cluster is missing.
+
+    Notes
+    -----
+    Take an area with :math:`N` units, of which :math:`n` are sampled, with responses
+    :math:`y_j` and weights :math:`w_j`. The "simple" mean has the variance
+    :math:`(1 - n / N) s^2 / n`, without the first factor if `size` is not given. The "median"
+    has :math:`\mathrm{MAD}^2 / n`, with the MAD scaled to the normal standard deviation.
+
+    The Horvitz-Thompson total and the Hajek mean are
+
+    .. math::
+
+        \hat{Y} = \sum_j w_j y_j, \qquad \bar{y}_w = \hat{Y} / \hat{N},
+        \qquad \hat{N} = \sum_j w_j.
+
+    Each has the variance of a total :math:`\sum_j w_j z_j`, with :math:`z_j = y_j` for the first
+    and :math:`z_j = (y_j - \bar{y}_w) / \hat{N}` for the second, and :math:`z_j = 0` outside the
+    area. For "poisson" that variance is :math:`\sum_j w_j (w_j - 1) z_j^2`. For "linearization"
+    it is
+
+    .. math::
+
+        \sum_h (1 - f_h) \frac{m_h}{m_h - 1} \sum_{c=1}^{m_h} (t_{hc} - \bar{t}_h)^2,
+
+    where stratum :math:`h` has :math:`m_h` sampled clusters and the sampling fraction
+    :math:`f_h`, and :math:`t_{hc}` is the total of :math:`w_j z_j` in its cluster :math:`c`. A
+    mean becomes a total, or a total a mean, by the factor :math:`N`.
+
+    References
+    ----------
+    Hobza, T. (2017). *Model-based methods for small area estimation*. Habilitation thesis, Czech
+    Technical University in Prague. Section 1.1.
+
+    Horvitz, D. G. and Thompson, D. J. (1952). A generalization of sampling without replacement
+    from a finite universe. *Journal of the American Statistical Association* 47, 663-685.
+
+    Särndal, C.-E., Swensson, B. and Wretman, J. (1992). *Model Assisted Survey Sampling*. New
+    York: Springer.
+
+    Warnholz, S. (2016). *Small Area Estimation Using Robust Extensions to Area Level Models*.
+    Doctoral thesis, Freie Universität Berlin. Sections 2.1 and 6.3.3.
     """
     frame = as_frame(data)
-    by_label = isinstance(size, Mapping) or (
-        isinstance(size, pd.Series) and not size.index.equals(frame.index)
-    )
     design = {"weights": weights, "strata": strata, "cluster": cluster, "fpc": fpc}
-    designed = [name for name, value in design.items() if value is not None]
-    estimator = estimator or ("hajek" if designed else "simple")
-    check_choice("estimator", estimator, ("simple", "hajek", "ht", "median"))
-    check_choice("statistic", statistic, ("mean", "total"))
-    check_choice("variance", variance, ("linearization", "poisson"))
-    check_choice("lonely", lonely, ("raise", "certainty", "adjust"))
-    unweighted = estimator in ("simple", "median")
-    if unweighted and designed:
-        raise ValueError(
-            f"estimator={estimator!r} assumes random sampling within areas; it takes no "
-            f"{designed[0]}."
-        )
-    if variance == "poisson" and designed != ["weights"]:
-        raise ValueError("variance='poisson' takes weights, and no strata, cluster or fpc.")
-    given = {"y": y, "area": area, "time": time, "size": None if by_label else size} | design
-    columns = {
-        name: per_row(frame, value, name) for name, value in given.items() if value is not None
-    }
-    filled = ~np.logical_and.reduce([is_missing(column) for column in columns.values()])
-    columns, rows = {name: column[filled] for name, column in columns.items()}, frame.index[filled]
+    design_given = [keyword for keyword, value in design.items() if value is not None]
+    default_estimator = "hajek" if design_given else "simple"
+    method = _Method(estimator or default_estimator, statistic, variance, lonely)
+    method.check(design_given)
 
-    values = as_numbers(columns["y"])
-    w = as_numbers(columns["weights"]) if weights is not None else np.ones(len(values))
-    check_rows(np.isinf(values), rows, f"{columns['y'].name!r} is infinite", "Correct those rows.")
-    bad = ~np.isfinite(w) | (w < (1 if variance == "poisson" else 0))
-    check_rows(bad, rows, "The weight is missing, infinite or too small", "Correct those rows.")
-    if (absent := np.isnan(values)).any():
-        warn(
-            f"{absent.sum():,} records have no {columns['y'].name!r} and are left out.", DataWarning
-        )
-    if absent.all():
-        raise ValueError("No record has a response.")
-    keys = [encode_labels(columns[name], rows) for name in ("area", "time") if name in columns]
-    period = keys[1][0] if time is not None else np.zeros(len(values), dtype=np.intp)
-    domain = cross(keys[0][0], period)[0]
-    first = np.unique(domain, return_index=True)[1]
-    table = pd.DataFrame({labels.name: labels[codes[first]] for codes, labels in keys})
-    if clash := [name for name in table if name in _OUTPUT]:
-        raise ValueError(f"The column {clash[0]!r} would clash with the estimates'. Rename it.")
-    index = pd.MultiIndex.from_frame(table) if time is not None else pd.Index(table.iloc[:, 0])
-    used = ~absent & (w > 0)
-    n, sizes = np.bincount(domain, used), _sizes(size if by_label else None, columns, domain, index)
-    if sizes is not None:
-        check_rows(sizes < n, index, "size is smaller than the sample", "Correct it.")
-    as_total = estimator == "ht" or (
-        estimator == "hajek" and statistic == "total" and sizes is None
+    by_label = _is_by_label(size, frame)
+    records = read_records(
+        frame,
+        {"y": y, "area": area, "time": time, "size": None if by_label else size, **design},
+        sizes_by_label=size if by_label else None,
+        # The Poisson formula reads a weight as one over a probability.
+        least_weight=1 if variance == "poisson" else 0,
     )
-    if as_total and weights is None:
-        raise ValueError("A Horvitz-Thompson estimate needs `weights=`.")
-    if sizes is None and as_total != (statistic == "total"):
-        raise ValueError(f"The {estimator!r} estimator of a {statistic} needs the areas' `size=`.")
-
-    values, w = np.where(used, values, 0.0), w * used
     with np.errstate(divide="ignore", invalid="ignore"):
-        weight_sum = np.bincount(domain, w)
-        estimate = np.bincount(domain, w * values) / (1.0 if as_total else weight_sum)
-        score = (
-            values if as_total else np.nan_to_num((values - estimate[domain]) / weight_sum[domain])
-        )
-        clusters = n
-        if estimator == "median":
-            seen = np.where(used, values, np.nan)
-            estimate = _median(seen, domain)
-            var = _median(np.abs(seen - estimate[domain]), domain) ** 2 / CHI2_MEDIAN / n
-        elif estimator == "simple":
-            var = (
-                np.bincount(domain, w * score**2)
-                * n
-                / (n - 1)
-                * (1 if sizes is None else 1 - n / sizes)
+        estimates = _estimate(records, method, has_weights=weights is not None)
+        table = _tabulate(estimates, records)
+    if covariates is None:
+        return table
+    return join_estimates(table, as_frame(covariates, "covariates"), list(records.labels.columns))
+
+
+@dataclass(frozen=True)
+class _Method:
+    """The options of `direct_estimates` that choose its formulas."""
+
+    estimator: str
+    statistic: str
+    variance: str
+    lonely: str
+
+    def check(self, design_given: list[str]) -> None:
+        """Refuse unknown options, and those that do not suit the design's given keywords."""
+        check_choice("estimator", self.estimator, ("simple", "hajek", "ht", "median"))
+        check_choice("statistic", self.statistic, ("mean", "total"))
+        check_choice("variance", self.variance, ("linearization", "poisson"))
+        check_choice("lonely", self.lonely, ("raise", "certainty", "adjust"))
+        if self.estimator in ("simple", "median") and design_given:
+            raise ValueError(
+                f"estimator={self.estimator!r} assumes random sampling within areas; it takes no "
+                f"{design_given[0]}."
             )
-        elif variance == "poisson":
-            var = np.bincount(domain, w * (w - 1) * score**2)
-        else:
-            sample = SampleDesign(columns, period, rows, lonely)
-            var = sample.variance(domain, w * score)
-            clusters = np.bincount(cross(domain[used], sample.cluster[used])[1], minlength=len(n))
-        if not as_total:
-            # Equal responses have no variance, though rounding would leave a trace of one.
-            var[var < (1e-14 * estimate) ** 2] = 0.0
-            var = np.where(clusters > 1, var, np.where(sizes == n, 0.0, np.nan))
-        factor = 1.0 if sizes is None else sizes ** (float(statistic == "total") - as_total)
-        estimate, var = (
-            np.where(n > 0, estimate * factor, np.nan),
-            np.where(n > 0, var * factor**2, np.nan),
+        if self.variance == "poisson" and design_given != ["weights"]:
+            raise ValueError("variance='poisson' takes weights, and no strata, cluster or fpc.")
+
+
+def _is_by_label(size: Any, frame: pd.DataFrame) -> bool:
+    """Whether `size` has a value for each area, and not for each record."""
+    if isinstance(size, pd.Series):
+        return not size.index.equals(frame.index)
+    return isinstance(size, Mapping)
+
+
+def _estimate(records: Records, method: _Method, has_weights: bool) -> Estimates:
+    """Estimate the statistic, by way of the other one where the estimator is made for that."""
+    wants_total = method.statistic == "total"
+    # A Hajek mean times the sum of the weights is the Horvitz-Thompson total.
+    hajek_is_ht = method.estimator == "hajek" and wants_total and records.sizes is None
+    if method.estimator == "ht" or hajek_is_ht:
+        if not has_weights:
+            raise ValueError("A Horvitz-Thompson estimate needs `weights=`.")
+        if wants_total:
+            return _total(records, method)
+        sizes = _needed_sizes(records, method)
+        return _total(records, method).times(1 / sizes)
+    if wants_total:
+        sizes = _needed_sizes(records, method)
+        return _mean(records, method).times(sizes)
+    return _mean(records, method)
+
+
+def _needed_sizes(records: Records, method: _Method) -> Array:
+    if records.sizes is None:
+        raise ValueError(
+            f"The {method.estimator!r} estimator of a {method.statistic} needs the areas' `size=`."
         )
-        names = list(table.columns)
-        table = table.assign(
-            n=n.astype(np.int64),
-            estimate=estimate,
-            var=var,
-            se=np.sqrt(var),
-            cv=np.sqrt(var) / np.abs(estimate),
-        )
-    return table if covariates is None else _joined(table, covariates, names)
+    return records.sizes
+
+
+def _mean(records: Records, method: _Method) -> Estimates:
+    if method.estimator == "simple":
+        return simple_mean(records)
+    if method.estimator == "median":
+        return sample_median(records)
+    return hajek_mean(records, _sample_design(records, method))
+
+
+def _total(records: Records, method: _Method) -> Estimates:
+    return horvitz_thompson_total(records, _sample_design(records, method))
+
+
+def _sample_design(records: Records, method: _Method) -> SampleDesign | None:
+    if method.variance == "poisson":
+        return None
+    return SampleDesign(records.design, records.period, records.rows, method.lonely)
+
+
+def _tabulate(estimates: Estimates, records: Records) -> pd.DataFrame:
+    sampled = records.n > 0
+    estimate = np.where(sampled, estimates.value, np.nan)
+    var = np.where(sampled, estimates.var, np.nan)
+    se = np.sqrt(var)
+    return records.labels.assign(
+        n=records.n.astype(np.int64), estimate=estimate, var=var, se=se, cv=se / np.abs(estimate)
+    )

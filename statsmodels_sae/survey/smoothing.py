@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,24 +13,50 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, strict
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, per_row
 from statsmodels_sae.inputs.identification import check_rank
-from statsmodels_sae.inputs.table import FormulaSource, read_table
+from statsmodels_sae.inputs.table import read_covariates
 from statsmodels_sae.solvers.basis import Basis
+from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.quantiles import fit_quantile
 
+#: How far up the stack the user's code is: past the function itself and `strict`'s wrapper.
+_CALLER = 2
+#: The variance allowed to the true log variances about the regression, a spread of about 30%.
+#: Without it the largest samples would take all the weight.
+_LACK_OF_FIT = 0.1
+#: A variance is outlying if its chi-square noise reaches that far with less than this chance,
+_OUTLIER_CHANCE = 0.001
+#: and it is also over this many times its fitted value, as true variances may well differ.
+_OUTLIER_FACTOR = 3.0
+#: The passes that leave out outliers and find the level again. The set settles in far fewer.
+_TRIMMING_PASSES = 50
+#: The M-quantile of this order is Huber's regression.
+_CENTRAL_ORDER = 0.5
 
-def _level(ratios: Array, df: Array, robust: bool) -> float:
-    """Return the mean of observed over fitted variances, weighted by degrees of freedom."""
-    if not robust:
-        return float(np.average(ratios, weights=df))
-    # Leave a ratio out where neither its chi-square noise nor a factor of three explains it.
-    cap, level = (
-        np.maximum(special.chdtri(df, 0.001) / df, 3.0),
-        float(np.median(ratios[ratios > 0])),
-    )
-    for _ in range(50):
-        level = float(np.average(ratios, weights=df * (ratios <= cap * level))) or level
-    return level
+
+class _Variances(NamedTuple):
+    """The direct variances and the sample sizes of the sampled areas."""
+
+    var: Array
+    n: Array
+
+    @property
+    def estimated(self) -> Array:
+        """Which variances rest on at least one degree of freedom."""
+        return ~np.isnan(self.var) & (self.n > 1)
+
+    @property
+    def positive(self) -> Array:
+        """Which of those have a logarithm."""
+        return self.estimated & (self.var > 0)
+
+
+class _Regressors(NamedTuple):
+    """The right side of a variance function, with a row for each sampled area."""
+
+    exog: Array
+    names: list[str]
+    offset: Array  #: -log(n), or zero if the user's formula has n
 
 
 @strict
@@ -44,7 +70,7 @@ def smooth_variances(
     robust: bool = False,
     replace: str = "all",
 ) -> pd.Series:
-    """Replace noisy, zero or missing sampling variances by smoothed ones.
+    r"""Replace noisy, zero or missing sampling variances by smoothed ones.
 
     Parameters
     ----------
@@ -68,61 +94,135 @@ def smooth_variances(
     -------
     Series
         With the index of `data`; missing for an area without a sample.
+
+    Notes
+    -----
+    A direct variance :math:`v_d` from :math:`n_d` units is taken to be the true variance times
+    :math:`\chi^2_\nu / \nu`, with :math:`\nu = n_d - 1`. Its logarithm then has the bias
+    :math:`b_d = \psi(\nu / 2) - \log(\nu / 2)` and the variance :math:`\psi'(\nu / 2)`, where
+    :math:`\psi` is the digamma function. The "gvf" method fits
+
+    .. math::
+
+        \log v_d - b_d = x_d' \beta - \log n_d + e_d
+
+    to the positive variances, with the weights :math:`1 / (\psi'(\nu / 2) + 0.1)`. The term
+    :math:`\log n_d` is left out if `formula` uses n. The fitted variance is
+    :math:`g_d = \exp(x_d' \hat\beta - \log n_d)`, and for "pooled" it is :math:`g_d = 1 / n_d`.
+    The smoothed variance is :math:`c \, g_d`, with
+
+    .. math::
+
+        c = \frac{\sum_d (n_d - 1) \, v_d / g_d}{\sum_d (n_d - 1)}.
+
+    For "pooled", this is Warnholz's pooled unit variance. With `robust`, the regression is
+    Huber's, and :math:`c` leaves out any variance that exceeds both three times its smoothed
+    value and the 99.9% point of its distribution.
+
+    References
+    ----------
+    Warnholz, S. (2016). *Small Area Estimation Using Robust Extensions to Area Level Models*.
+    Doctoral thesis, Freie Universität Berlin. Section 6.3.3.
+
+    Wolter, K. (2007). *Introduction to Variance Estimation*. Springer. Pages 272 ff.
     """
     check_choice("method", method, ("gvf", "pooled"))
     check_choice("replace", replace, ("all", "missing"))
     if formula is not None and method != "gvf":
         raise ValueError("formula goes with method='gvf'.")
     frame = as_frame(data)
-    direct, size = as_numbers(per_row(frame, var, "var")), as_numbers(per_row(frame, n, "n"))
-    bad = (
-        (direct < 0)
-        | np.isinf(direct)
-        | (size < 0)
-        | np.isinf(size)
-        | (np.isnan(size) & ~np.isnan(direct))
-    )
-    check_rows(
-        bad, frame.index, "The variance or the sample size is impossible", "Correct those rows."
-    )
-    sampled = size > 0
-    own, size = direct[sampled], size[sampled]
-    known = ~np.isnan(own) & (size > 1)
-    positive = known & (own > 0)
-    if not positive.any():
+    sampled, direct = _read_variances(frame, var, n)
+
+    if method == "pooled":
+        fitted = 1 / direct.n
+    elif formula is None:
+        fitted = _variance_function(direct, _default_regressors(direct), robust)
+    else:
+        env = patsy.EvalEnvironment.capture(_CALLER)
+        regressors = _formula_regressors(formula, frame[sampled], direct.n, env)
+        fitted = _variance_function(direct, regressors, robust)
+
+    estimated = direct.estimated
+    ratios = direct.var[estimated] / fitted[estimated]
+    df = direct.n[estimated] - 1
+    level = _trimmed_level(ratios, df) if robust else float(np.average(ratios, weights=df))
+    smoothed = fitted * level
+    if replace == "missing":
+        smoothed = np.where(direct.var > 0, direct.var, smoothed)
+
+    by_row = np.full(len(frame), np.nan)
+    by_row[sampled] = smoothed
+    return pd.Series(by_row, frame.index, name="smoothed_var")
+
+
+def _read_variances(frame: pd.DataFrame, var: Any, n: Any) -> tuple[Array, _Variances]:
+    """Return which rows have a sample, and the variances of those."""
+    variances = as_numbers(per_row(frame, var, "var"))
+    sizes = as_numbers(per_row(frame, n, "n"))
+    bad_variance = (variances < 0) | np.isinf(variances)
+    bad_size = (sizes < 0) | np.isinf(sizes)
+    lacks_size = np.isnan(sizes) & ~np.isnan(variances)
+    problem = "The variance or the sample size is impossible"
+    check_rows(bad_variance | bad_size | lacks_size, frame.index, problem, "Correct those rows.")
+    sampled = sizes > 0
+    direct = _Variances(variances[sampled], sizes[sampled])
+    if not direct.positive.any():
         raise ValueError(
             "No area has a positive variance from two or more units, so there is nothing to smooth."
         )
-    fitted = 1 / size
-    if method == "gvf":
-        x, names = np.column_stack([np.ones(len(size)), np.log(size)]), ["Intercept", "log(n)"]
-        uses_n = False
-        if formula is not None:
-            rows = frame[sampled].assign(_variance=1.0)
-            source = FormulaSource(
-                "_variance ~ " + formula.rpartition("~")[2],
-                rows,
-                None,
-                patsy.EvalEnvironment.capture(2),
-            )
-            table = read_table(source, None, {}, "raise").rows
-            x, names = table.exog, table.names
-            uses_n = any(
-                name in rows and np.array_equal(rows[name], size) for name in table.design.variables
-            )
-        elif np.ptp(size[positive]) == 0:  # one sample size shows no slope, so take that of 1 / n
-            x, names = x[:, :1], names[:1]
-        check_rank(x[positive], names, 1, "areas with a positive variance")
-        # The log of a variance on df degrees of freedom has a known bias and precision.
-        half, offset = (size[positive] - 1) / 2, np.log(fitted) * (not uses_n)
-        root = (special.polygamma(1, half) + 0.1) ** -0.5
-        y = root * (np.log(own[positive] * half) - special.digamma(half) - offset[positive])
-        basis = Basis(x[positive] * root[:, None])
-        beta = basis.least_squares(y)
-        if robust and (y != beta @ basis.rows).any():
-            beta = fit_quantile(basis.rows, y, 0.5, beta, Options("huber", (1.345,) * 3))[0]
-        fitted = np.exp(x @ basis.to_params @ beta + offset)
-    fitted *= _level(own[known] / fitted[known], size[known] - 1, robust)
-    out = np.full(len(frame), np.nan)
-    out[sampled] = fitted if replace == "all" else np.where(own > 0, own, fitted)
-    return pd.Series(out, frame.index, name="smoothed_var")
+    return sampled, direct
+
+
+def _default_regressors(direct: _Variances) -> _Regressors:
+    n = direct.n
+    exog = np.column_stack([np.ones(len(n)), np.log(n)])
+    offset = np.log(1 / n)
+    if np.ptp(n[direct.positive]) == 0:  # one sample size shows no slope, so take that of 1 / n
+        return _Regressors(exog[:, :1], ["Intercept"], offset)
+    return _Regressors(exog, ["Intercept", "log(n)"], offset)
+
+
+def _formula_regressors(
+    formula: str, frame: pd.DataFrame, n: Array, env: patsy.EvalEnvironment
+) -> _Regressors:
+    right_side = formula.rpartition("~")[2]
+    design, exog = read_covariates(right_side, frame, env)
+    # By value, since n may have been given as an array.
+    uses_n = any(name in frame and np.array_equal(frame[name], n) for name in design.variables)
+    offset = np.zeros(len(n)) if uses_n else np.log(1 / n)
+    return _Regressors(exog, design.columns, offset)
+
+
+def _variance_function(direct: _Variances, regressors: _Regressors, robust: bool) -> Array:
+    """Regress the log variances, and return the fitted variance of every sampled area."""
+    rows = direct.positive
+    exog = regressors.exog[rows]
+    check_rank(exog, regressors.names, 1, "areas with a positive variance")
+
+    # The log of a variance on df degrees of freedom has a known bias and precision.
+    half_df = (direct.n[rows] - 1) / 2
+    unbiased_log = np.log(direct.var[rows] * half_df) - special.digamma(half_df)
+    root_weight = (special.polygamma(1, half_df) + _LACK_OF_FIT) ** -0.5
+
+    y = root_weight * (unbiased_log - regressors.offset[rows])
+    basis = Basis(exog * root_weight[:, None])
+    beta = basis.least_squares(y)
+    fits_exactly = (y == beta @ basis.rows).all()  # which leaves Huber's scale undefined
+    if robust and not fits_exactly:
+        options = Options("huber", (DEFAULT_K, DEFAULT_K, DEFAULT_K))
+        beta = fit_quantile(basis.rows, y, _CENTRAL_ORDER, beta, options)[0]
+    return np.exp(regressors.exog @ basis.to_params @ beta + regressors.offset)
+
+
+def _trimmed_level(ratios: Array, df: Array) -> float:
+    """Return the weighted mean of direct over fitted variances, without the outlying ones."""
+    noise_limit = special.chdtri(df, _OUTLIER_CHANCE) / df
+    limit = np.maximum(noise_limit, _OUTLIER_FACTOR)
+    level = float(np.median(ratios[ratios > 0]))
+    for _ in range(_TRIMMING_PASSES):
+        weights = np.where(ratios <= limit * level, df, 0.0)
+        mean = float(np.average(ratios, weights=weights))
+        if mean == 0:  # only zeros are left, and a smoothed variance must be positive
+            break
+        level = mean
+    return level
