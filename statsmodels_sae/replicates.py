@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Generator, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from statsmodels_sae._threads import single_thread
 
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
+
 T = TypeVar("T")
+
+#: A seed is drawn below the largest signed integer that each kind of generator has everywhere.
+_LEGACY_SEEDS = 2**31
+_SEEDS = 2**63
 
 
 def root_seed(rng: Any) -> int:
@@ -19,9 +26,9 @@ def root_seed(rng: Any) -> int:
     if isinstance(rng, int | np.integer) and not isinstance(rng, bool) and rng >= 0:
         return int(rng)
     if isinstance(rng, np.random.RandomState):
-        return int(rng.randint(2**31))
+        return int(rng.randint(_LEGACY_SEEDS))
     try:
-        return int(np.random.default_rng(rng).integers(2**63))
+        return int(np.random.default_rng(rng).integers(_SEEDS))
     except (TypeError, ValueError):
         raise ValueError(
             f"rng must be a seed of 0 or more, a Generator or None, not {rng!r}."
@@ -33,7 +40,9 @@ def replicate_rng(seed: int, replicate: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate,)))
 
 
-def progress_bar(show: bool, total: int | None, unit: str) -> Any:
+def progress_bar(
+    show: bool, total: int | None, unit: str
+) -> contextlib.AbstractContextManager[tqdm | None]:
     """Return a context with a tqdm bar, or with None."""
     if not show:
         return contextlib.nullcontext()
@@ -55,30 +64,45 @@ def run_batches(
     batch_size: int,
     n_jobs: int | None,
     progress: bool,
-) -> Iterator[T]:
+) -> Generator[T, None, None]:
     """Yield ``task(seed, batch)`` for consecutive batches of replicates, in their order.
 
     The batches do not depend on the workers, so neither does anything summed over them.
     """
-    import joblib
-
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, -1 for all or None, not {n_jobs!r}.")
-    batches = [replicates[i : i + batch_size] for i in range(0, len(replicates), batch_size)]
-    calls = (joblib.delayed(_run_batch)(task, seed, batch) for batch in batches)
+    starts = range(0, len(replicates), batch_size)
+    batches = [replicates[start : start + batch_size] for start in starts]
     with progress_bar(progress, len(replicates), "replicate") as bar:
-        try:
-            runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
-        except ValueError:  # a backend that hands back its results only at the end
-            runner = joblib.Parallel(n_jobs=n_jobs)
-        outcomes = runner(calls)
+        outcomes = _dispatch(task, seed, batches, n_jobs)
         try:
             for batch, outcome in zip(batches, outcomes, strict=True):
                 if bar is not None:
                     bar.update(len(batch))
                 yield outcome
         finally:
-            # Closing stops the workers at once, also when the interruption came in our caller.
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                getattr(outcomes, "close", list)()
+            _stop_workers(outcomes)
+
+
+def _dispatch(
+    task: Callable[[int, Sequence[int]], T],
+    seed: int,
+    batches: list[Sequence[int]],
+    n_jobs: int | None,
+) -> Iterable[T]:
+    """Hand the batches to joblib, and return their outcomes as they come if the backend can."""
+    import joblib
+
+    try:
+        runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # a backend that hands back its results only at the end
+        runner = joblib.Parallel(n_jobs=n_jobs)
+    return runner(joblib.delayed(_run_batch)(task, seed, batch) for batch in batches)
+
+
+def _stop_workers(outcomes: Iterable[object]) -> None:
+    """Stop the workers at once, also when the interruption came in the caller's loop."""
+    if isinstance(outcomes, Generator):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # joblib warns of the batches that it cancels
+            outcomes.close()

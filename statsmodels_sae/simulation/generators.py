@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +12,10 @@ from scipy.sparse.linalg import spsolve
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, check_count, check_number
 from statsmodels_sae.inputs.columns import as_numbers, find_column
-from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
+from statsmodels_sae.inputs.labels import Coded, encode_labels, locate_labels, plain_index
 from statsmodels_sae.inputs.neighbors import read_neighbors
 from statsmodels_sae.inputs.periods import infer_grid
-
-Step = Callable[..., pd.DataFrame]
+from statsmodels_sae.simulation.steps import Step
 
 
 def base_frame(areas: int, *, units: Any = None, periods: int | None = None) -> pd.DataFrame:
@@ -37,30 +35,34 @@ def base_frame(areas: int, *, units: Any = None, periods: int | None = None) -> 
     """
     frame = pd.DataFrame({"area": np.arange(1, check_count("areas", areas) + 1)})
     if periods is not None:
-        frame = frame.merge(
-            pd.DataFrame({"time": np.arange(1, check_count("periods", periods) + 1)}), how="cross"
-        )
+        times = pd.DataFrame({"time": np.arange(1, check_count("periods", periods) + 1)})
+        frame = frame.merge(times, how="cross")
     if units is not None:
-        sizes = np.asarray(units)
-        if sizes.dtype.kind not in "iu" or sizes.shape not in ((), (areas,)) or (sizes < 1).any():
-            raise ValueError(
-                f"units must be a positive whole number, or one for each of {areas} areas."
-            )
-        frame = frame.loc[frame.index.repeat(np.broadcast_to(sizes, areas)[frame["area"] - 1])]
+        repeats = _units_by_area(units, areas)[frame["area"] - 1]
+        frame = frame.loc[frame.index.repeat(repeats)]
         frame = frame.assign(unit=frame.groupby(level=0).cumcount().to_numpy() + 1)
     return frame.reset_index(drop=True)
 
 
-def _areas(frame: pd.DataFrame, area: str) -> tuple[Array, pd.Index]:
+def _units_by_area(units: Any, n_areas: int) -> Array:
+    sizes = np.asarray(units)
+    if sizes.dtype.kind not in "iu" or sizes.shape not in ((), (n_areas,)) or (sizes < 1).any():
+        raise ValueError(
+            f"units must be a positive whole number, or one for each of {n_areas} areas."
+        )
+    return np.broadcast_to(sizes, n_areas)
+
+
+def _areas(frame: pd.DataFrame, area: str) -> Coded:
     return encode_labels(find_column(frame, area, "area"), frame.index)
 
 
-def _sd(frame: pd.DataFrame, var: Any) -> Any:
-    values = (
-        as_numbers(find_column(frame, var, "var"))
-        if isinstance(var, str)
-        else np.asarray(var, float)
-    )
+def _sd(frame: pd.DataFrame, var: float | str) -> Array:
+    """Return the root of a variance, or of the column that holds it."""
+    if isinstance(var, str):
+        values = as_numbers(find_column(frame, var, "var"))
+    else:
+        values = np.asarray(var, float)
     if not (values >= 0).all():
         raise ValueError(f"A variance must be zero or more, but var={var!r} is not.")
     return np.sqrt(values)
@@ -83,7 +85,8 @@ def unit_effects(name: str, *, mean: float = 0.0, var: float | str = 1.0) -> Ste
     """
 
     def draw_unit_effects(frame: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-        return frame.assign(**{name: mean + _sd(frame, var) * rng.standard_normal(len(frame))})
+        effects = mean + _sd(frame, var) * rng.standard_normal(len(frame))
+        return frame.assign(**{name: effects})
 
     return draw_unit_effects
 
@@ -109,9 +112,8 @@ def area_effects(
 
     def draw_area_effects(frame: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
         codes, labels = _areas(frame, area)
-        return frame.assign(
-            **{name: mean + _sd(frame, var) * rng.standard_normal(len(labels))[codes]}
-        )
+        effects = mean + _sd(frame, var) * rng.standard_normal(len(labels))[codes]
+        return frame.assign(**{name: effects})
 
     return draw_area_effects
 
@@ -140,9 +142,11 @@ def sar_effects(
 
     def draw_sar_effects(frame: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
         codes, labels = _areas(frame, area)
-        weights = read_neighbors(neighbors, labels, labels)[0]
-        system = sparse.csc_matrix(sparse.identity(weights.shape[0]) - rho * weights)
-        effects = spsolve(system, rng.standard_normal(weights.shape[0]))
+        weights = read_neighbors(neighbors, labels, labels).weights
+        n_mapped = weights.shape[0]
+        # u = rho W u + e, so that (I - rho W) u = e.
+        system = sparse.csc_matrix(sparse.identity(n_mapped) - rho * weights)
+        effects = spsolve(system, rng.standard_normal(n_mapped))
         return frame.assign(**{name: _sd(frame, var) * effects[codes]})
 
     return draw_sar_effects
@@ -169,10 +173,11 @@ def ar1_effects(
     check_number("rho", rho, -1, 1)
 
     def draw_ar1_effects(frame: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-        (codes, labels), column = _areas(frame, area), find_column(frame, time, "time")
-        period = infer_grid(column, frame.index).locate(column, frame.index)[0]
+        codes, labels = _areas(frame, area)
+        column = find_column(frame, time, "time")
+        period, _ = infer_grid(column, frame.index).locate(column, frame.index)
         series = rng.standard_normal((period.max() + 1, len(labels)))
-        series[0] /= np.sqrt(1 - rho**2)
+        series[0] /= np.sqrt(1 - rho**2)  # the stationary variance
         for t in range(1, len(series)):
             series[t] += rho * series[t - 1]
         return frame.assign(**{name: _sd(frame, var) * series[period, codes]})
@@ -222,25 +227,51 @@ def contaminate(
         raise ValueError(f"share must be between 0 and 1, not {share!r}.")
 
     def draw_outliers(frame: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-        owner, eligible = np.arange(len(frame)), np.ones(len(frame), dtype=bool)
-        if level == "area" or areas is not None:
-            codes, labels = _areas(frame, area)
-            eligible = np.full(len(labels), areas is None)
-            if areas is not None:
-                eligible[
-                    locate_labels(plain_index(list(areas)), labels, "the frame", "Correct `areas`.")
-                ] = True
-            owner, eligible = (codes, eligible) if level == "area" else (owner, eligible[codes])
-        luck = np.where(eligible, rng.random(len(eligible)), 2.0)
-        hit = (luck.argsort().argsort() < round(share * eligible.sum()) if exact else luck < share)[
-            owner
-        ]
+        owner, eligible = _candidates(frame, level, areas, area)
+        is_outlier = _choose(eligible, share, exact, rng)[owner]
         values = as_numbers(find_column(frame, name, "contaminate"))
-        outliers = mean + _sd(frame, var) * rng.standard_normal(len(eligible))[owner] + add * values
-        flag = hit | frame.get(f"{name}_outlier", False)
-        return frame.assign(**{name: np.where(hit, outliers, values), f"{name}_outlier": flag})
+        outliers = mean + _sd(frame, var) * rng.standard_normal(len(eligible))[owner]
+        if add:
+            outliers = outliers + values
+        else:
+            outliers[~np.isfinite(values)] = np.nan  # an outlier does not fill a gap
+        flag_name = f"{name}_outlier"
+        flags = is_outlier | frame.get(flag_name, False)
+        return frame.assign(**{name: np.where(is_outlier, outliers, values), flag_name: flags})
 
     return draw_outliers
+
+
+class _Candidates(NamedTuple):
+    """The rows, or the areas, that each get one draw."""
+
+    owner: Array  #: each row's candidate
+    eligible: Array  #: whether each candidate may be an outlier
+
+
+def _candidates(frame: pd.DataFrame, level: str, only_areas: Any, area: str) -> _Candidates:
+    each_row = np.arange(len(frame))
+    if level == "unit" and only_areas is None:
+        return _Candidates(each_row, np.ones(len(frame), dtype=bool))
+    codes, labels = _areas(frame, area)
+    if only_areas is None:
+        eligible = np.ones(len(labels), dtype=bool)
+    else:
+        wanted = plain_index(list(only_areas))
+        eligible = np.zeros(len(labels), dtype=bool)
+        eligible[locate_labels(wanted, labels, "the frame", "Correct `areas`.")] = True
+    if level == "area":
+        return _Candidates(codes, eligible)
+    return _Candidates(each_row, eligible[codes])
+
+
+def _choose(eligible: Array, share: float, exact: bool, rng: np.random.Generator) -> Array:
+    """Mark a share of the eligible candidates: those with the lowest uniform draws."""
+    draws = np.where(eligible, rng.random(len(eligible)), np.inf)
+    if not exact:
+        return draws < share
+    ranks = draws.argsort().argsort()
+    return ranks < round(share * eligible.sum())
 
 
 def area_means(*, by: str | list[str] = "area", size: str | None = None, **columns: str) -> Step:

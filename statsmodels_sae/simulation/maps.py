@@ -4,18 +4,24 @@ from __future__ import annotations
 
 from statsmodels_sae.checks import check_count
 
+#: The moves to a neighbour, as (rows down, columns right), in the order of the areas' numbers.
+_ROOK_MOVES = ((-1, 0), (0, -1), (0, 1), (1, 0))
+_QUEEN_MOVES = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1))
 
-def _grid(rows: int, columns: int, moves: list[tuple[int, int]]) -> dict[int, list[int]]:
-    rows, columns = check_count("rows", rows), check_count("columns", columns)
-    return {
-        r * columns + c + 1: [
-            (r + down) * columns + c + right + 1
-            for down, right in moves
-            if 0 <= r + down < rows and 0 <= c + right < columns
-        ]
-        for r in range(rows)
-        for c in range(columns)
-    }
+
+def _grid(rows: int, columns: int, moves: tuple[tuple[int, int], ...]) -> dict[int, list[int]]:
+    rows = check_count("rows", rows)
+    columns = check_count("columns", columns)
+    neighbors = {}
+    for row in range(rows):
+        for column in range(columns):
+            area = row * columns + column + 1
+            neighbors[area] = [
+                area + down * columns + right
+                for down, right in moves
+                if 0 <= row + down < rows and 0 <= column + right < columns
+            ]
+    return neighbors
 
 
 def rook_neighbors(rows: int, columns: int) -> dict[int, list[int]]:
@@ -30,7 +36,7 @@ def rook_neighbors(rows: int, columns: int) -> dict[int, list[int]]:
     dict
         The neighbours of each area; the areas are numbered from 1, row by row.
     """
-    return _grid(rows, columns, [(-1, 0), (0, -1), (0, 1), (1, 0)])
+    return _grid(rows, columns, _ROOK_MOVES)
 
 
 def queen_neighbors(rows: int, columns: int) -> dict[int, list[int]]:
@@ -45,7 +51,7 @@ def queen_neighbors(rows: int, columns: int) -> dict[int, list[int]]:
     dict
         The neighbours of each area; the areas are numbered from 1, row by row.
     """
-    return _grid(rows, columns, [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j])
+    return _grid(rows, columns, _QUEEN_MOVES)
 
 
 def chain_neighbors(areas: int) -> dict[int, list[int]]:

@@ -6,7 +6,7 @@ already, as after an earlier stage of sampling, it is multiplied.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,44 +15,92 @@ import pandas as pd
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_number
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, find_column
+from statsmodels_sae.inputs.labels import Coded
+from statsmodels_sae.simulation.steps import Step
 
-Step = Callable[..., pd.DataFrame]
 By = str | list[str] | None
 
 
-def _strata(frame: pd.DataFrame, by: By) -> tuple[Array, pd.Index]:
+def _groups(frame: pd.DataFrame, by: By) -> Coded:
+    """Number the combinations of some columns' values, in ascending order."""
     if by is None:
-        return np.zeros(len(frame), dtype=np.intp), pd.Index(["the population"])
-    keys = [find_column(frame, key, "by") for key in ([by] if isinstance(by, str) else by)]
+        return Coded(np.zeros(len(frame), dtype=np.intp), pd.Index(["the population"]))
+    names = [by] if isinstance(by, str) else by
+    keys = [find_column(frame, name, "by") for name in names]
     grouped = frame.groupby(keys, sort=True, observed=True, dropna=False)
-    return grouped.ngroup().to_numpy(), grouped.size().index
+    return Coded(grouped.ngroup().to_numpy(), grouped.size().index)
 
 
-def _wanted(n: Any, labels: pd.Index, available: Array) -> Array:
+def _sample_sizes(n: Any, stratum: Array, labels: pd.Index) -> Array:
+    """Return the sample size of each stratum; `stratum` has an entry for each sampling unit."""
     if isinstance(n, Mapping | pd.Series):
         n = [n.get(label, np.nan) for label in labels]
     if np.shape(n) not in ((), (len(labels),)):
         raise ValueError(f"n must be one number, or one for each of the {len(labels)} strata.")
     sizes = np.broadcast_to(np.asarray(n, dtype=float), len(labels))
-    bad = ~(sizes >= 0) | (sizes % 1 != 0) | (sizes > available)
-    check_rows(
-        bad, labels, "The sample size is not a whole number within the stratum's size", "Correct n."
-    )
+    bad = ~(sizes >= 0) | (sizes % 1 != 0) | (sizes > np.bincount(stratum))
+    problem = "The sample size is not a whole number within the stratum's size"
+    check_rows(bad, labels, problem, "Correct n.")
     return sizes.astype(np.intp)
 
 
-def _simple(stratum: Array, sizes: Array, rng: np.random.Generator) -> Array:
-    """Return each row's weight under stratified simple random sampling; zero if it is left out."""
+def _shuffled(stratum: Array, rng: np.random.Generator) -> Array:
+    """Return the units stratum by stratum, and at random within each."""
+    # A uniform draw is below one, so it cannot carry a unit into the next stratum.
+    return np.argsort(stratum + rng.random(len(stratum)))
+
+
+def _simple_random_weights(stratum: Array, sizes: Array, rng: np.random.Generator) -> Array:
+    """Return each unit's weight under stratified simple random sampling; zero if not drawn."""
+    n_units = len(stratum)
     counts = np.bincount(stratum)
-    order = np.argsort(stratum + rng.random(len(stratum)))
-    place = np.empty(len(stratum), dtype=np.intp)
-    place[order] = np.arange(len(stratum)) - np.repeat(np.cumsum(counts) - counts, counts)
-    return (place < sizes[stratum]) * (counts / np.maximum(sizes, 1))[stratum]
+    starts = np.cumsum(counts) - counts
+    place_in_stratum = np.empty(n_units, dtype=np.intp)
+    place_in_stratum[_shuffled(stratum, rng)] = np.arange(n_units) - np.repeat(starts, counts)
+    drawn = place_in_stratum < sizes[stratum]
+    stratum_weights = counts / np.maximum(sizes, 1)
+    return np.where(drawn, stratum_weights[stratum], 0.0)
+
+
+def _inclusion_probabilities(measure: Array, stratum: Array, sizes: Array) -> Array:
+    """Share each stratum's sample size in proportion to the measure, with no share above one."""
+    certain = np.zeros(len(measure), dtype=bool)
+    while True:
+        sizes_left = sizes - np.bincount(stratum, certain)
+        measure_left = np.bincount(stratum, np.where(certain, 0.0, measure))
+        # Nothing is left of either in a stratum whose units are all certain.
+        rate = sizes_left / np.maximum(measure_left, np.finfo(float).tiny)
+        probabilities = np.where(certain, 1.0, measure * rate[stratum])
+        if not (probabilities > 1).any():
+            return probabilities
+        certain |= probabilities >= 1
+
+
+def _systematic_weights(
+    probabilities: Array, stratum: Array, n_strata: int, rng: np.random.Generator
+) -> Array:
+    """Return each unit's weight under systematic sampling from a random order; zero if not drawn.
+
+    The probabilities are laid end to end from a random start, and a unit is drawn if its stretch
+    holds a whole number. Each stratum's add up to a whole number, so one running sum serves all.
+    """
+    order = _shuffled(stratum, rng)
+    lengths = probabilities[order]
+    ends = np.cumsum(lengths)
+    start = rng.random(n_strata)[stratum[order]]
+    drawn = np.empty(len(order), dtype=bool)
+    drawn[order] = np.floor(ends + start) > np.floor(ends - lengths + start)
+    weights = np.zeros(len(order))
+    weights[drawn] = 1 / probabilities[drawn]
+    return weights
 
 
 def _take(frame: pd.DataFrame, weights: Array, name: str) -> pd.DataFrame:
-    sample = frame[weights > 0]
-    return sample.assign(**{name: weights[weights > 0] * sample.get(name, 1.0)})
+    """Return the rows that were drawn, with their weights in the named column."""
+    drawn = weights > 0
+    sample = frame[drawn]
+    earlier_weights = sample.get(name, 1.0)
+    return sample.assign(**{name: weights[drawn] * earlier_weights})
 
 
 def sample_number(n: Any, *, by: By = None, weight: str = "weight") -> Step:
@@ -73,8 +121,9 @@ def sample_number(n: Any, *, by: By = None, weight: str = "weight") -> Step:
     """
 
     def draw_number(frame: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-        stratum, labels = _strata(frame, by)
-        return _take(frame, _simple(stratum, _wanted(n, labels, np.bincount(stratum)), rng), weight)
+        stratum, labels = _groups(frame, by)
+        sizes = _sample_sizes(n, stratum, labels)
+        return _take(frame, _simple_random_weights(stratum, sizes, rng), weight)
 
     return draw_number
 
@@ -96,9 +145,10 @@ def sample_fraction(fraction: float, *, by: By = None, weight: str = "weight") -
         check_number("fraction", fraction, 0, 1)
 
     def draw_fraction(frame: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-        stratum = _strata(frame, by)[0]
-        sizes = np.maximum(np.floor(fraction * np.bincount(stratum) + 0.5), 1)
-        return _take(frame, _simple(stratum, sizes, rng), weight)
+        stratum = _groups(frame, by).codes
+        rounded = np.floor(fraction * np.bincount(stratum) + 0.5)  # halves go up, not to even
+        sizes = np.maximum(rounded, 1)
+        return _take(frame, _simple_random_weights(stratum, sizes, rng), weight)
 
     return draw_fraction
 
@@ -121,12 +171,14 @@ def sample_clusters(n: Any, *, cluster: str, by: By = None, weight: str = "weigh
     """
 
     def draw_clusters(frame: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-        (stratum, labels), (own, names) = _strata(frame, by), _strata(frame, cluster)
-        keys, member = np.unique(stratum * len(names) + own, return_inverse=True)
-        home = keys // len(names)
-        return _take(
-            frame, _simple(home, _wanted(n, labels, np.bincount(home)), rng)[member], weight
-        )
+        stratum, labels = _groups(frame, by)
+        within_stratum, cluster_labels = _groups(frame, cluster)
+        width = len(cluster_labels)
+        cluster_ids, row_cluster = np.unique(stratum * width + within_stratum, return_inverse=True)
+        cluster_stratum = cluster_ids // width
+        sizes = _sample_sizes(n, cluster_stratum, labels)
+        cluster_weights = _simple_random_weights(cluster_stratum, sizes, rng)
+        return _take(frame, cluster_weights[row_cluster], weight)
 
     return draw_clusters
 
@@ -152,33 +204,12 @@ def sample_unequal(n: Any, *, size: str, by: By = None, weight: str = "weight") 
     """
 
     def draw_unequal(frame: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-        stratum, labels = _strata(frame, by)
-        wanted, measure = (
-            _wanted(n, labels, np.bincount(stratum)),
-            as_numbers(find_column(frame, size, "size")),
-        )
-        check_rows(
-            ~(measure > 0) | np.isinf(measure),
-            frame.index,
-            f"{size!r} is not positive",
-            "Correct it.",
-        )
-        certain = np.zeros(len(frame), dtype=bool)
-        while True:
-            rest = np.maximum(np.bincount(stratum, measure * ~certain), np.finfo(float).tiny)
-            chance = np.where(
-                certain, 1.0, measure * ((wanted - np.bincount(stratum, certain)) / rest)[stratum]
-            )
-            if not (chance > 1).any():
-                break
-            certain |= chance >= 1
-        order = np.argsort(stratum + rng.random(len(frame)))
-        # Each stratum's probabilities add up to a whole number, so one running sum serves all.
-        ends, start = np.cumsum(chance[order]), rng.random(len(labels))[stratum[order]]
-        chosen = np.empty(len(frame), dtype=bool)
-        chosen[order] = np.floor(ends + start) > np.floor(ends - chance[order] + start)
-        return _take(
-            frame, np.divide(chosen, chance, out=np.zeros(len(frame)), where=chosen), weight
-        )
+        stratum, labels = _groups(frame, by)
+        sizes = _sample_sizes(n, stratum, labels)
+        measure = as_numbers(find_column(frame, size, "size"))
+        bad = ~(measure > 0) | np.isinf(measure)
+        check_rows(bad, frame.index, f"{size!r} is not positive", "Correct it.")
+        probabilities = _inclusion_probabilities(measure, stratum, sizes)
+        return _take(frame, _systematic_weights(probabilities, stratum, len(labels), rng), weight)
 
     return draw_unequal

@@ -2,42 +2,20 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable
+import os
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from statsmodels_sae.checks import check_choice, check_count, strict
 from statsmodels_sae.inputs.columns import as_frame
 from statsmodels_sae.replicates import root_seed
-from statsmodels_sae.simulation.runs import Run, run_study, seeded
+from statsmodels_sae.simulation.records import seeded
+from statsmodels_sae.simulation.runs import Run, run_study
+from statsmodels_sae.simulation.steps import STAGES, Pipeline, Step
 
-Step = Callable[..., pd.DataFrame]
-
-#: The order of Warnholz's figure 5.1.
-STAGES = (
-    "generate",
-    "compute_population",
-    "sample",
-    "compute_sample",
-    "aggregate",
-    "compute_aggregate",
-)
-
-
-def _takes_rng(step: Step) -> bool:
-    try:
-        parameters = inspect.signature(step).parameters
-    except (TypeError, ValueError):
-        return False
-    required = [
-        p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
-    ]
-    if "rng" not in parameters and len(required) > 1:
-        raise ValueError("A step takes the frame and, under the name `rng`, perhaps a generator.")
-    return "rng" in parameters
+#: The replicate whose stream draws a fixed population. No run is long enough to use it again.
+_POPULATION_REPLICATE = 2**32 - 1
 
 
 class Setup:
@@ -65,23 +43,16 @@ class Setup:
     (15, 4)
     """
 
-    __slots__ = ("_base", "_steps")
+    __slots__ = ("_pipeline",)
 
     def __init__(self, base: Any) -> None:
-        self._base = as_frame(base, "base").copy()
-        self._steps: tuple[tuple[int, Step, bool], ...] = ()
+        # The methods that return a new setup hand over its whole pipeline.
+        if not isinstance(base, Pipeline):
+            base = Pipeline(as_frame(base, "base").copy())
+        self._pipeline: Pipeline = base
 
     def _with(self, stage: str, steps: tuple[Step, ...]) -> Setup:
-        for step in steps:
-            if not callable(step):
-                raise ValueError(f"A step must be a function from frame to frame, not {step!r}.")
-        added = [(STAGES.index(stage), step, _takes_rng(step)) for step in steps]
-        new = Setup.__new__(Setup)
-        new._base, new._steps = (
-            self._base,
-            tuple(sorted([*self._steps, *added], key=lambda s: s[0])),
-        )
-        return new
+        return Setup(self._pipeline.extended(stage, steps))
 
     def generate(self, *steps: Step) -> Setup:
         """Return the setup with steps that draw the population's variables."""
@@ -107,19 +78,6 @@ class Setup:
         """Return the setup with steps on the areas, such as area-level fits."""
         return self._with("compute_aggregate", steps)
 
-    def _apply(self, rng: np.random.Generator, last: int = len(STAGES)) -> pd.DataFrame:
-        frame = self._base.copy()
-        for stage, step, takes_rng in self._steps:
-            if stage <= last:
-                frame = step(frame, rng=rng) if takes_rng else step(frame)
-                if not isinstance(frame, pd.DataFrame):
-                    name = getattr(step, "__name__", repr(step))
-                    raise TypeError(
-                        f"The {STAGES[stage]} step {name} returned {type(frame).__name__}, not a "
-                        "frame."
-                    )
-        return frame
-
     @strict
     def draw(self, rng: Any = None, *, replicate: int = 0, until: str = STAGES[-1]) -> pd.DataFrame:
         """Preview one replicate. Errors and warnings come through as they are.
@@ -138,7 +96,7 @@ class Setup:
         """
         check_choice("stage", until, STAGES)
         with seeded(root_seed(rng), check_count("replicate", replicate, 0)) as generator:
-            return self._apply(generator, STAGES.index(until))
+            return self._pipeline.apply(generator, until)
 
     @strict
     def fix_population(self, rng: Any = None) -> Setup:
@@ -152,10 +110,8 @@ class Setup:
         -------
         Setup
         """
-        # A stream that no replicate of a run with the same seed will use.
-        new = Setup(self.draw(rng, replicate=2**32 - 1, until="compute_population"))
-        new._steps = tuple(step for step in self._steps if step[0] >= STAGES.index("sample"))
-        return new
+        population = self.draw(rng, replicate=_POPULATION_REPLICATE, until="compute_population")
+        return Setup(Pipeline(population.copy(), self._pipeline.steps_from("sample")))
 
     @strict
     def run(
@@ -165,7 +121,7 @@ class Setup:
         rng: Any = None,
         n_jobs: int | None = None,
         progress: bool = False,
-        folder: Any = None,
+        folder: str | os.PathLike[str] | None = None,
     ) -> Run:
         """Run the replicates.
 
@@ -187,10 +143,9 @@ class Setup:
         -------
         Run
         """
-        return run_study(self._apply, check_count("reps", reps), rng, n_jobs, progress, folder)
+        reps = check_count("reps", reps)
+        return run_study(self._pipeline.apply, reps, rng, n_jobs, progress, folder)
 
     def __repr__(self) -> str:
-        steps = [
-            f"{STAGES[s]}: {getattr(f, '__name__', type(f).__name__)}" for s, f, _ in self._steps
-        ]
-        return "\n  ".join([f"<Setup of {len(self._base):,} rows>", *steps])
+        title = f"<Setup of {len(self._pipeline.base):,} rows>"
+        return "\n  ".join([title, *map(str, self._pipeline.steps)])
