@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import importlib
+import inspect
 import os
-import sys
 import warnings
 from types import ModuleType
 
@@ -37,10 +37,12 @@ class NoLikelihoodError(NotImplementedError, AttributeError):
 
 def warn(message: str, category: type[Warning] = SmallAreaWarning) -> None:
     """Issue a warning that points at the first frame outside the package."""
-    frame, level = sys._getframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     home = os.path.dirname(__file__) + os.sep
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(home):
-        frame, level = frame.f_back, level + 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(home):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 

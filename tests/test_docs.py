@@ -16,6 +16,8 @@ EXAMPLES = {
     for path in (ROOT / "docs" / "examples").glob("*.py")
 }
 for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    if page.name == "contributing.md":
+        continue  # tests/extending runs its recipes
     for i, code in enumerate(
         re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
     ):

@@ -11,16 +11,19 @@ from statsmodels_sae.area.results import AreaResults
 from statsmodels_sae.base.linear import read_options
 from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.checks import strict
+from statsmodels_sae.covariance.base import AreaStructure
 from statsmodels_sae.covariance.diagonal import DiagonalStructure
 from statsmodels_sae.covariance.layered import LayeredStructure
 from statsmodels_sae.covariance.sar import Map
 from statsmodels_sae.fits.area import AreaProblem
-from statsmodels_sae.fits.layout import AreaData, RowKeys, StructureBuilder
+from statsmodels_sae.fits.layout import AreaData, RowKeys
 from statsmodels_sae.inputs.areas import AreaRows, read_areas
 from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.transforms import SCALES
 
 ClassT = TypeVar("ClassT", bound=type)
+
+_COMMON_METHODS = ("huber", "ml", "reml")
 
 _PARAMETERS = """endog : array_like
         The direct estimates. A row without one is an unsampled area: it is left out of the
@@ -80,9 +83,8 @@ class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
     """What the area-level models share."""
 
     _results_class: ClassVar[type[AreaResults]] = AreaResults
-    _methods: ClassVar[tuple[str, ...]] = ("huber", "ml", "reml")
-    #: Makes the covariance structure from the model's cells.
-    _structure: ClassVar[StructureBuilder]
+    _methods: ClassVar[tuple[str, ...]] = _COMMON_METHODS
+    _structure: ClassVar[type[AreaStructure]]
 
     def _build_problem(self, rows: AreaRows) -> AreaProblem:
         n_areas = len(rows.areas)
@@ -102,7 +104,7 @@ class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
             area_map=area_map,
             group_labels=None if rows.groups is None else tuple(map(str, rows.groups)),
         )
-        return AreaProblem.of(data, type(self)._structure)
+        return AreaProblem.of(data, self._structure)
 
     def _check_method(self, method: str) -> None:
         """Refuse a method that these data do not allow."""
@@ -238,7 +240,7 @@ class RobustFayHerriot(AreaModel):
 
     _title = "Robust Fay-Herriot"
     _structure = DiagonalStructure
-    _methods: ClassVar[tuple[str, ...]] = (*AreaModel._methods, "moment", "adjusted_reml")
+    _methods: ClassVar[tuple[str, ...]] = (*_COMMON_METHODS, "moment", "adjusted_reml")
 
     @strict
     def __init__(

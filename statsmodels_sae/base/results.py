@@ -450,7 +450,7 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         The model that was fitted keeps its data: these results get a copy without.
         """
         parts = self._parts(remove_data=True)
-        vars(self).clear()
+        self.__dict__.clear()
         self.__setstate__(parts)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:

@@ -64,6 +64,7 @@ def rate_targets(
         return targets, labels[present]
 
     pair = _read_change(change, periods)
-    has_both = present.reshape(grid.n_areas, grid.n_periods)[:, pair].all(axis=1)
+    first, second = present.reshape(grid.n_areas, grid.n_periods).T[list(pair)]
+    has_both = first & second
     check_rows(~has_both, census.areas, "The population lacks one of the two periods", "Add it.")
     return replace(targets, change=pair), census.areas

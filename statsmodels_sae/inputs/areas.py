@@ -88,6 +88,18 @@ class AreaRows(Rows):
         sampled = ~np.isnan(self.endog)
         return slice(None) if sampled.all() else np.flatnonzero(sampled)
 
+    def row_labels(self) -> pd.Index:
+        """Return what to call each fitted row."""
+        return self.targets[self.fitted_rows()]
+
+    def domain_labels(self) -> pd.Index:
+        """Return what to call each sampled area, or area and period."""
+        return self.row_labels()
+
+    def data_areas(self) -> pd.Index:
+        """Return the areas that the data have."""
+        return self.areas[: self.n_areas]
+
 
 @dataclass(frozen=True)
 class _Layout:

@@ -46,9 +46,9 @@ def state_of(results_class: type[ResultsWrapper], parts: Parts) -> State:
 def restore(state: State, wrapped: bool = True) -> ResultsWrapper:
     """Rebuild results from their state. Format 1 may pass `wrapped`, which has no effect."""
     state = upgrade(state)
-    model = object.__new__(class_named(state["model"]))
+    model: Model = object.__new__(class_named(state["model"]))
     model.__setstate__((decode(state["rows"]), decode(state["attributes"])))
-    results = object.__new__(class_named(state["results"]))
+    results: ResultsWrapper = object.__new__(class_named(state["results"]))
     options, solution, figures = (decode(state[key]) for key in ("options", "solution", "figures"))
     results.__setstate__(Parts(model, options, solution, figures))
     return results
