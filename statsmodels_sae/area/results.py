@@ -9,7 +9,8 @@ import pandas as pd
 
 from statsmodels_sae._threads import single_thread
 from statsmodels_sae.base.figures import Effects, SavedFigure
-from statsmodels_sae.base.linear import fellner_notes, robustness_facts
+from statsmodels_sae.base.linear import robustness_facts
+from statsmodels_sae.base.notes import fellner_notes
 from statsmodels_sae.base.prediction import BOOTSTRAP_KEYWORDS, Request, describe, with_correction
 from statsmodels_sae.base.results import SmallAreaResults
 from statsmodels_sae.checks import check_choice, check_keywords, strict

@@ -1,4 +1,4 @@
-"""The options, facts and notes that all linear mixed models share."""
+"""The options that all linear mixed models share."""
 
 from __future__ import annotations
 
@@ -11,11 +11,10 @@ import numpy as np
 from statsmodels.robust.norms import HuberT, LeastSquares, RobustNorm
 
 from statsmodels_sae.checks import check_choice, check_count, check_number
-from statsmodels_sae.exceptions import SmallAreaWarning
 from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.solution import Solution
-from statsmodels_sae.summary.content import Fact, Note
+from statsmodels_sae.summary.content import Fact
 
 #: The methods that take `k` or `M`.
 CLIPPING_METHODS = ("huber", "schoch")
@@ -95,15 +94,3 @@ def robustness_facts(options: Options, solution: Solution) -> list[Fact]:
             effects += f", k = {options.effects_k:g}"
         facts.append(("Effects:", effects))
     return facts
-
-
-def fellner_notes(options: Options, solution: Solution) -> list[Note]:
-    """Return the warning of a fit whose effects are not those that were asked for."""
-    if not (solution.closed_form and options.effects == "fellner"):
-        return []
-    text = (
-        "Fellner's equation for the effects has no solution here, or none was found, so "
-        "the effects come from the one-step predictor (effects='closed_form'). It shrinks "
-        "outlying areas further towards the regression."
-    )
-    return [Note(text, SmallAreaWarning)]

@@ -21,12 +21,13 @@ from statsmodels_sae.base.figures import (
     saved_figures,
 )
 from statsmodels_sae.base.model import RowsT, SmallAreaModel, without_data
+from statsmodels_sae.base.notes import boundary_note, convergence_note
 from statsmodels_sae.base.plotting import PlotMethods
 from statsmodels_sae.base.prediction import Request
 from statsmodels_sae.exceptions import BoundaryWarning, NoLikelihoodError, warn
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.linear import RESTRICTED_METHODS
-from statsmodels_sae.parameters import Kind, Parameter
+from statsmodels_sae.parameters import Parameter
 from statsmodels_sae.prediction import Origin
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.protocols import DATA_REMOVED, as_results
@@ -176,39 +177,19 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
     def _n_parameters(self) -> int:
         return len(self._solution.params) + len(self._solution.theta)
 
-    def _boundary_note(self, parameter: Parameter, value: float) -> str:
-        name = parameter.name
-        if parameter.kind is Kind.VARIANCE and value == 0:
-            return (
-                f"{name} is estimated at zero: those effects vanish, and the estimates rest on "
-                "the rest of the model. Closed-form errors are then likely to be too small."
-            )
-        if parameter.kind is not Kind.CORRELATION or parameter.owner is None:
-            return f"{name} is at a bound of its range, so it has no standard error."
-        if self._variances[parameter.owner] == 0:
-            owner = self._variance_names[parameter.owner]
-            return f"{name} is not identified, because {owner} is zero; its value has no effect."
-        return (
-            f"{name} is at its bound, {value:g}, and has no standard error. The estimates are "
-            "valid, but the data may lack a trend or a covariate, or be too few for this model."
-        )
+    def _boundary_note(self, position: int) -> str:
+        return boundary_note(self._variance_parameters, self._variances, position)
 
     def _convergence_note(self) -> str:
-        errors = self._solution.history[:, -1]
-        return (
-            f"The fit did not converge: after {len(errors) - 1} iterations the largest "
-            f"standardized equation is {errors[-1]:.2g}. Do not publish these estimates; "
-            "raise maxiter, try other start_params or simplify the model."
-        )
+        return convergence_note(self._solution)
 
     def _notes(self) -> list[Note]:
         """Return what `fit` has to say of this solution."""
         notes = []
         if not self.converged:
             notes.append(Note(self._convergence_note(), ConvergenceWarning))
-        for j in np.flatnonzero(self._solution.at_boundary):
-            text = self._boundary_note(self._variance_parameters[j], self._variances[j])
-            notes.append(Note(text, BoundaryWarning))
+        for position in np.flatnonzero(self._solution.at_boundary).tolist():
+            notes.append(Note(self._boundary_note(position), BoundaryWarning))
         return notes
 
     # The public surface.

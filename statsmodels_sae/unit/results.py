@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from statsmodels_sae.base.figures import Effects
-from statsmodels_sae.base.linear import fellner_notes, robustness_facts
+from statsmodels_sae.base.linear import robustness_facts
+from statsmodels_sae.base.notes import fellner_notes
 from statsmodels_sae.checks import check_choice, check_count, strict
 from statsmodels_sae.exceptions import BoundaryWarning, SmallAreaWarning
 from statsmodels_sae.fits.units import NestedFit, UnitFit

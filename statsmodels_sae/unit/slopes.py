@@ -17,7 +17,7 @@ from statsmodels_sae.fits.units import SlopesFit, SlopesProblem
 from statsmodels_sae.inputs.columns import as_frame
 from statsmodels_sae.inputs.table import FormulaSource, array_frame
 from statsmodels_sae.inputs.units import LinearRows, read_units
-from statsmodels_sae.parameters import Kind, Parameter
+from statsmodels_sae.parameters import Kind
 from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.unit.models import unit_data
 from statsmodels_sae.unit.results import MixedResults
@@ -30,11 +30,12 @@ def _random_terms(rows: LinearRows) -> list[str]:
 class SlopesResults(MixedResults[SlopesFit]):
     """The results of `RandomSlopesBHF`; `random_effects` are those of the first random term."""
 
-    def _boundary_note(self, parameter: Parameter, value: float) -> str:
+    def _boundary_note(self, position: int) -> str:
+        parameter = self._variance_parameters[position]
         name = parameter.name
         if parameter.kind is Kind.COVARIANCE:
             return f"{name} is not estimated freely, because the covariance matrix is singular."
-        if value == 0:
+        if self._variances[position] == 0:
             return f"{name} is estimated at zero: that coefficient does not vary between areas."
         return (
             f"The effects behind {name} are perfectly correlated with the others: the covariance "

@@ -1,0 +1,55 @@
+"""What a fit has to say of its solution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.exceptions import SmallAreaWarning
+from statsmodels_sae.parameters import Kind, Parameter
+from statsmodels_sae.solvers.options import Options
+from statsmodels_sae.solvers.solution import Solution
+from statsmodels_sae.summary.content import Note
+
+
+def convergence_note(solution: Solution) -> str:
+    """Say that a fit did not converge, and what to do."""
+    errors = solution.history[:, -1]
+    return (
+        f"The fit did not converge: after {len(errors) - 1} iterations the largest "
+        f"standardized equation is {errors[-1]:.2g}. Do not publish these estimates; "
+        "raise maxiter, try other start_params or simplify the model."
+    )
+
+
+def boundary_note(parameters: Sequence[Parameter], values: Array, position: int) -> str:
+    """Say what follows from one of the variance parameters being at a boundary."""
+    parameter = parameters[position]
+    name = parameter.name
+    value = values[position]
+    if parameter.kind is Kind.VARIANCE and value == 0:
+        return (
+            f"{name} is estimated at zero: those effects vanish, and the estimates rest on "
+            "the rest of the model. Closed-form errors are then likely to be too small."
+        )
+    if parameter.kind is not Kind.CORRELATION or parameter.owner is None:
+        return f"{name} is at a bound of its range, so it has no standard error."
+    if values[parameter.owner] == 0:
+        owner = parameters[parameter.owner].name
+        return f"{name} is not identified, because {owner} is zero; its value has no effect."
+    return (
+        f"{name} is at its bound, {value:g}, and has no standard error. The estimates are "
+        "valid, but the data may lack a trend or a covariate, or be too few for this model."
+    )
+
+
+def fellner_notes(options: Options, solution: Solution) -> list[Note]:
+    """Return the warning of a fit whose effects are not those that were asked for."""
+    if not (solution.closed_form and options.effects == "fellner"):
+        return []
+    text = (
+        "Fellner's equation for the effects has no solution here, or none was found, so "
+        "the effects come from the one-step predictor (effects='closed_form'). It shrinks "
+        "outlying areas further towards the regression."
+    )
+    return [Note(text, SmallAreaWarning)]
