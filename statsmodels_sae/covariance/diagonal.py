@@ -71,10 +71,7 @@ class DiagonalCovariance(AreaCovariance):
         return self.structure.by_group(1 / self.diagonal)
 
     def area_traces(self) -> Array:
-        s = self.structure
-        return np.array(
-            [np.bincount(s.area, d, s.n_areas) for d in self.derivatives(1 / self.diagonal)]
-        )
+        return self.derivatives(1 / self.diagonal)
 
     def _information(self) -> Array:
         return np.diag(self.structure.by_group(self.diagonal**-2.0) / 2)
