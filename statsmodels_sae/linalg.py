@@ -6,6 +6,8 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 
+#: The least positive float, which stands in for a zero that would be divided by.
+TINY = float(np.finfo(float).tiny)
 #: The rows that are factorised at a time, so that they fit the cache.
 _QR_ROWS = 50_000
 
@@ -23,9 +25,9 @@ def scaled_inverse(matrix: Array, free: Array) -> Array:
     """Invert the free block of a matrix whose rows have very different units; zero elsewhere."""
     free = free & (matrix.diagonal() != 0)
     block = np.ix_(free, free)
-    scale = np.abs(matrix.diagonal()[free]) ** -0.5
-    scale = np.outer(scale, scale)
-    out = np.zeros_like(matrix)
+    row_scale = np.abs(matrix.diagonal()[free]) ** -0.5
+    to_unit_diagonal = np.outer(row_scale, row_scale)
+    inverse = np.zeros_like(matrix)
     if free.any():
-        out[block] = np.linalg.pinv(matrix[block] * scale) * scale
-    return out
+        inverse[block] = np.linalg.pinv(matrix[block] * to_unit_diagonal) * to_unit_diagonal
+    return inverse

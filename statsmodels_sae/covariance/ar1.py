@@ -6,40 +6,61 @@ with a zero wherever a new area begins, and LAPACK handles the whole panel in on
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import lapack
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.field import Factor, Field
+from statsmodels_sae.covariance.field import Factor, Field, SelectedInverse
+
+
+class Tridiagonal(NamedTuple):
+    """A symmetric matrix, given by its diagonal and the entries beside that."""
+
+    main: Array
+    off: Array
+
+    def times(self, x: Array) -> Array:
+        """Multiply along the last axis of `x`."""
+        product = self.main * x
+        product[..., :-1] += self.off * x[..., 1:]
+        product[..., 1:] += self.off * x[..., :-1]
+        return product
 
 
 class TridiagonalFactor:
     """The ``L D L'`` factorisation of a positive definite tridiagonal matrix."""
 
-    def __init__(self, main: Array, off: Array) -> None:
-        self.main, self.off = main, off
-        self.pivots, self.ratios, info = lapack.dpttrf(main, off)
-        if info:
+    def __init__(self, matrix: Tridiagonal) -> None:
+        self.matrix = matrix
+        self.pivots, self.ratios, failure = lapack.dpttrf(matrix.main, matrix.off)
+        if failure:
             raise np.linalg.LinAlgError("The AR(1) precision is not positive definite.")
 
     def solve(self, x: Array) -> Array:
         columns = x.reshape(-1, x.shape[-1]).T
-        return lapack.dpttrs(self.pivots, self.ratios, columns)[0].T.reshape(x.shape)
+        solved, _ = lapack.dpttrs(self.pivots, self.ratios, columns)
+        return solved.T.reshape(x.shape)
 
     def logdet(self) -> float:
         return float(np.log(self.pivots).sum())
 
-    def selected_inverse(self) -> tuple[Array, Array]:
+    def selected_inverse(self) -> SelectedInverse:
+        """Return the inverse's diagonal; the entries are that, followed by those beside it."""
+        main, off = self.matrix
         # Eliminating from both ends leaves the Schur complement of each single entry.
-        backward = lapack.dpttrf(self.main[::-1], self.off[::-1])[0][::-1]
-        inverse = np.zeros((2, len(self.main)))
-        inverse[0] = 1 / (self.pivots + (backward - self.main))
-        inverse[1, :-1] = -self.ratios * inverse[0, 1:]
-        return inverse[0], inverse
+        reversed_pivots, _, _ = lapack.dpttrf(main[::-1], off[::-1])
+        diagonal = 1 / (self.pivots + (reversed_pivots[::-1] - main))
+        beside = -self.ratios * diagonal[1:]
+        return SelectedInverse(diagonal, np.concatenate([diagonal, beside]))
 
 
 class AR1Field(Field):
     """AR(1) series with unit innovation variance.
+
+    A cell is ``carry = rho^lag`` times the one before it, plus noise of precision ``weight``. So
+    ``u' Q u`` is the sum of ``weight (u_t - carry u_before)^2``.
 
     Parameters
     ----------
@@ -52,47 +73,41 @@ class AR1Field(Field):
     """
 
     def __init__(self, lags: Array, which: Array, rho: float) -> None:
-        # A cell is `carry` times the one before it, plus noise of precision `weight`.
         carry = np.where(lags > 0, rho**lags, 0.0)
-        d_carry = lags * rho ** np.maximum(lags - 1, 0)
         weight = (1 - rho**2) / (1 - carry**2)
-        d_weight = 2 * (weight * carry * d_carry - rho) / (1 - carry**2)
-        own = np.array([weight, d_weight]).take(which, axis=1)
-        link = np.array(
-            [
-                weight * carry**2,
-                d_weight * carry**2 + 2 * weight * carry * d_carry,
-                -weight * carry,
-                -d_weight * carry - weight * d_carry,
-            ]
-        ).take(which[1:], axis=1)
-        self._scale = np.sqrt(own[0])
-        own[:, :-1] += link[:2]
-        self._main, self._d_main = own
-        self._off, self._d_off = link[2:]
+        self._precision = _assemble(which, weight, weight * carry**2, -weight * carry)
+        self._noise_scale = np.sqrt(weight).take(which)
 
-    @staticmethod
-    def _product(main: Array, off: Array, x: Array) -> Array:
-        out = main * x
-        out[..., :-1] += off * x[..., 1:]
-        out[..., 1:] += off * x[..., :-1]
-        return out
+        # The same terms, differentiated by rho.
+        d_carry = lags * rho ** np.maximum(lags - 1, 0)
+        d_weight = 2 * (weight * carry * d_carry - rho) / (1 - carry**2)
+        d_on_before = d_weight * carry**2 + 2 * weight * carry * d_carry
+        d_between = -d_weight * carry - weight * d_carry
+        self._derivative = _assemble(which, d_weight, d_on_before, d_between)
 
     def multiply(self, x: Array) -> Array:
-        return self._product(self._main, self._off, x)
+        return self._precision.times(x)
 
-    def derivative(self, x: Array) -> Array:
-        return self._product(self._d_main, self._d_off, x)
+    def derivatives(self, x: Array) -> list[Array]:
+        return [self._derivative.times(x)]
 
     def root(self, x: Array) -> Array:
-        out = self._scale * x
-        out[..., :-1] += self._off / self._scale[1:] * x[..., 1:]
-        return out
+        product = self._noise_scale * x
+        product[..., :-1] += self._precision.off / self._noise_scale[1:] * x[..., 1:]
+        return product
 
     def factor(self, shift: Array | float) -> Factor:
-        return TridiagonalFactor(self._main + shift, self._off)
+        return TridiagonalFactor(Tridiagonal(self._precision.main + shift, self._precision.off))
 
-    def derivative_rows(self, entries: Array) -> Array:
-        rows = entries[0] * self._d_main
-        rows[:-1] += 2 * entries[1, :-1] * self._d_off
-        return rows
+    def derivative_rows(self, entries: Array) -> list[Array]:
+        size = len(self._derivative.main)
+        rows = entries[:size] * self._derivative.main
+        rows[:-1] += 2 * entries[size:] * self._derivative.off
+        return [rows]
+
+
+def _assemble(which: Array, on_cell: Array, on_before: Array, between: Array) -> Tridiagonal:
+    """Add up what each cell puts, by its lag, on itself, on the cell before and between the two."""
+    main = on_cell.take(which)
+    main[:-1] += on_before.take(which[1:])
+    return Tridiagonal(main, between.take(which[1:]))

@@ -10,6 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +20,39 @@ from statsmodels_sae.parameters import Kind, Parameter
 
 #: The number of floats in one block of probe vectors.
 BLOCK = 1_000_000
+#: A block of long probe vectors still holds this many, so that they share a sparse solve's
+#: overhead, unless that makes it more than `_LARGEST_BLOCK`.
+PROBES_PER_BLOCK = 32
+_LARGEST_BLOCK = 16 * BLOCK
+#: A variance starts at no less than one part in this many of the noise beside it, because the
+#: search must not begin at a boundary.
+START_PARTS = 10
 #: The median of a squared standard normal variable.
 CHI2_MEDIAN = 0.454936423119572
 
 WeightedSolver = Callable[[Array, Array], Array]
+
+
+class Inflation(NamedTuple):
+    """The factors that turn parameters into the root finder's coordinates."""
+
+    factors: Array
+    #: The Jacobian of the factors' logarithms, a row a factor.
+    log_slopes: Array
+
+
+class Reported(NamedTuple):
+    """The parameters as users see them, and their Jacobian by the solver's own."""
+
+    values: Array
+    jacobian: Array
+
+
+class Realization(NamedTuple):
+    """Effects ``u``, and the residuals ``Z u + e`` that go with them."""
+
+    effects: Array
+    resid: Array
 
 
 class Structure(ABC):
@@ -56,6 +86,15 @@ class Structure(ABC):
         self.is_variance = np.array([p.kind is Kind.VARIANCE for p in parameters])
         self.is_correlation = np.array([p.kind is Kind.CORRELATION for p in parameters])
 
+    @cached_property
+    def has_owner(self) -> Array:
+        """For each parameter, whether it needs a certain variance to have a meaning."""
+        return np.array([p.owner is not None for p in self.parameters])
+
+    def unidentified(self, theta: Array) -> Array:
+        """Return for each parameter whether the variance that it needs is zero."""
+        return self.has_owner & (theta[self.owner] == 0)
+
     @abstractmethod
     def at(self, theta: Array) -> Covariance:
         """Return the covariance at the given parameters."""
@@ -64,18 +103,17 @@ class Structure(ABC):
     def start(self, resid: Array) -> Array:
         """Return outlier-resistant starting values, given marginal residuals."""
 
-    def inflation(self, theta: Array) -> tuple[Array, Array]:
+    def inflation(self, theta: Array) -> Inflation:
         """Return the factors that turn parameters into the root finder's coordinates.
 
-        A factor may depend only on parameters whose own factor is one. The second array is
-        the Jacobian of the factors' logarithms.
+        A factor may depend only on parameters whose own factor is one.
         """
         q = len(theta)
-        return np.ones(q), np.zeros((q, q))
+        return Inflation(np.ones(q), np.zeros((q, q)))
 
-    def report(self, theta: Array) -> tuple[Array, Array]:
+    def report(self, theta: Array) -> Reported:
         """Return the parameters as users see them, with the Jacobian of that map."""
-        return theta, np.eye(len(theta))
+        return Reported(theta, np.eye(len(theta)))
 
     def from_report(self, values: Array) -> Array:
         """Invert `report`."""
@@ -99,9 +137,11 @@ class Structure(ABC):
         size = len(colours)
         signs = np.ones(size) if rng is None else rng.choice([-1.0, 1.0], size)
         used = np.unique(colours)
-        step = max(BLOCK // size, min(16 * BLOCK // size, 32), 1)
-        for first in range(0, len(used), step):
-            yield (colours == used[first : first + step, None]) * signs
+        wanted = min(PROBES_PER_BLOCK, _LARGEST_BLOCK // size)
+        per_block = max(BLOCK // size, wanted, 1)
+        for first in range(0, len(used), per_block):
+            has_colour = colours == used[first : first + per_block, None]
+            yield np.where(has_colour, signs, 0.0)
 
 
 class Covariance(ABC):
@@ -109,14 +149,21 @@ class Covariance(ABC):
 
     Attributes
     ----------
-    diagonal, error_var : ndarray
-        ``diag(V)`` and ``diag(R)``; of length one where they are constant.
+    error_var : ndarray
+        ``diag(R)``; of length one where it is constant.
     """
 
     structure: Structure
     theta: Array
-    diagonal: Array
     error_var: Array
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """``diag(V)``; of length one where it is constant.
+
+        A subclass assigns it, or overrides this property to put off the work.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must provide `diagonal`.")
 
     @abstractmethod
     def solve(self, x: Array) -> Array:
@@ -166,11 +213,12 @@ class Covariance(ABC):
         """Return ``a' dV_l a``, summed over the vectors in `a`."""
         return self.derivatives(a).reshape(len(self.theta), -1) @ a.ravel()
 
-    def realize(self, innovations: Array) -> tuple[Array, Array]:
+    def realize(self, innovations: Array) -> Realization:
         """Turn standard normal innovations into effects ``u`` and residuals ``Z u + e``."""
-        m = self.structure.n_effects
-        effects = self.correlate(innovations[..., :m])
-        return effects, self.spread(effects) + np.sqrt(self.error_var) * innovations[..., m:]
+        n_effects = self.structure.n_effects
+        effects = self.correlate(innovations[..., :n_effects])
+        errors = np.sqrt(self.error_var) * innovations[..., n_effects:]
+        return Realization(effects, self.spread(effects) + errors)
 
     @cached_property
     def information(self) -> Array:
@@ -186,10 +234,11 @@ class Covariance(ABC):
 
     def probed_information(self, innovations: Array) -> Array:
         """Return the sum of ``a' dV_k V^-1 dV_l a / 2`` over ``a = V^-1 (Z u + e)``."""
-        moved = self.derivatives(self.solve(self.realize(innovations)[1]))
+        dv_a = self.derivatives(self.solve(self.realize(innovations).resid))
         q = len(self.theta)
-        product = moved.reshape(q, -1) @ self.solve(moved).reshape(q, -1).T
-        return (product + product.T) / 4
+        product = dv_a.reshape(q, -1) @ self.solve(dv_a).reshape(q, -1).T
+        symmetric = (product + product.T) / 2
+        return symmetric / 2
 
 
 class AreaStructure(Structure):
@@ -249,7 +298,12 @@ class AreaCovariance(Covariance):
         return self.spread(self.effect_derivatives(x))
 
 
+def median_variance(squares: Array) -> float:
+    """Estimate a normal variance from the median of squared deviations."""
+    return float(np.median(squares)) / CHI2_MEDIAN
+
+
 def excess_variance(resid: Array, known: Array) -> float:
     """Estimate from medians how far the residuals' variance exceeds `known`; never zero."""
     typical = float(np.median(known))
-    return max(float(np.median(resid**2)) / CHI2_MEDIAN - typical, typical / 10)
+    return max(median_variance(resid**2) - typical, typical / START_PARTS)

@@ -32,14 +32,19 @@ class DiagonalStructure(AreaStructure):
         return DiagonalCovariance(self, theta)
 
     def start(self, resid: Array) -> Array:
-        members = (self.group == g for g in range(len(self.parameters)))
-        return np.array([excess_variance(resid[m], self.sampling_var[m]) for m in members])
+        theta = np.empty(len(self.parameters))
+        for group in range(len(theta)):
+            members = self.group == group
+            theta[group] = excess_variance(resid[members], self.sampling_var[members])
+        return theta
 
     def colours(self, exact: bool = True) -> Array:
+        # Areas do not interact, so one colour serves all the effects and one all the errors.
         return np.repeat([0, 1], [self.n_effects, self.nobs])
 
     def by_group(self, x: Array) -> Array:
         """Add up a vector by variance parameter."""
+        # The areas with a fixed effect, in group -1, fall into a first bin that is dropped.
         return np.bincount(self.group + 1, x, len(self.parameters) + 1)[1:]
 
 
@@ -49,13 +54,16 @@ class DiagonalCovariance(AreaCovariance):
     structure: DiagonalStructure
 
     def __init__(self, structure: DiagonalStructure, theta: Array) -> None:
-        self.structure, self.theta = structure, theta
+        self.structure = structure
+        self.theta = theta
+        # Group -1, that of the fixed effects, picks the appended variance of zero.
         self.cell_var = np.append(theta, 0.0)[structure.cell_group]
         self.area_var = self.cell_var[structure.observed]
         self.error_var = structure.sampling_var
         self.diagonal = self.area_var + self.error_var
 
     def _on_cells(self, x: Array, fill: Array | float = 0.0) -> Array:
+        """Place values by observation among all the cells; the other cells get `fill`."""
         out = np.empty((*x.shape[:-1], self.structure.n_effects))
         out[...] = fill
         out[..., self.structure.observed] = x
@@ -65,13 +73,19 @@ class DiagonalCovariance(AreaCovariance):
         return x / self.diagonal
 
     def quadratic(self, a: Array) -> Array:
-        return self.structure.by_group(a * a if a.ndim == 1 else (a * a).sum(axis=0))
+        squares = a * a
+        if squares.ndim > 1:
+            squares = squares.sum(axis=0)
+        return self.structure.by_group(squares)
 
     def traces(self) -> Array:
         return self.structure.by_group(1 / self.diagonal)
 
     def area_traces(self) -> Array:
-        return self.derivatives(1 / self.diagonal)
+        s = self.structure
+        return np.array(
+            [np.bincount(s.area, d, s.n_areas) for d in self.derivatives(1 / self.diagonal)]
+        )
 
     def _information(self) -> Array:
         return np.diag(self.structure.by_group(self.diagonal**-2.0) / 2)
@@ -87,7 +101,8 @@ class DiagonalCovariance(AreaCovariance):
 
     def effect_derivatives(self, a: Array) -> Array:
         group = self.structure.group
-        return np.stack([self._on_cells(a * (group == g)) for g in range(len(self.theta))])
+        by_group = [np.where(group == g, a, 0.0) for g in range(len(self.theta))]
+        return self._on_cells(np.stack(by_group))
 
     def spread(self, effects: Array) -> Array:
         return effects[..., self.structure.observed]

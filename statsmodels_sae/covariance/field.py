@@ -1,14 +1,31 @@
-"""Gaussian fields with a sparse precision matrix, the building blocks of layered models."""
+"""Gaussian fields with a sparse precision matrix, the building blocks of layered models.
+
+A new kind of correlated area effect is a subclass of `Field`, with a `Parameter` for each of its
+arguments::
+
+    effects = AreaEffects(partial(MyField, graph), (correlation("my_rho", owner=0),))
+    structure = LayeredStructure(cells, effects)
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.parameters import Parameter
+
+
+class SelectedInverse(NamedTuple):
+    """An inverse's diagonal, and the entries that its field's `derivative_rows` needs."""
+
+    diagonal: Array
+    entries: Array
 
 
 class Factor(Protocol):
@@ -20,20 +37,23 @@ class Factor(Protocol):
     def logdet(self) -> float:
         """Return the log-determinant."""
 
-    def selected_inverse(self) -> tuple[Array, Array]:
+    def selected_inverse(self) -> SelectedInverse:
         """Return the inverse's diagonal, and its entries in the layout of the field."""
 
 
 class Field(ABC):
-    """Effects with unit innovation variance and precision ``Q(rho) = B' B``."""
+    """Effects with unit innovation variance and precision ``Q = B' B``, at given parameters.
+
+    ``B`` is square. Derivatives come as a list with an entry for each of the field's parameters.
+    """
 
     @abstractmethod
     def multiply(self, x: Array) -> Array:
         """Return ``Q x``."""
 
     @abstractmethod
-    def derivative(self, x: Array) -> Array:
-        """Return ``dQ x``."""
+    def derivatives(self, x: Array) -> list[Array]:
+        """Return ``dQ_l x``."""
 
     @abstractmethod
     def root(self, x: Array) -> Array:
@@ -44,8 +64,8 @@ class Field(ABC):
         """Factorise ``Q + diag(shift)``."""
 
     @abstractmethod
-    def derivative_rows(self, entries: Array) -> Array:
-        """Split ``tr(M dQ)`` by row, given the selected entries of ``M``."""
+    def derivative_rows(self, entries: Array) -> list[Array]:
+        """Split ``tr(M dQ_l)`` by row, given the selected entries of ``M``."""
 
     @cached_property
     def prior(self) -> Factor:
@@ -53,9 +73,30 @@ class Field(ABC):
         return self.factor(0.0)
 
     @cached_property
-    def prior_inverse(self) -> tuple[Array, Array]:
+    def prior_inverse(self) -> SelectedInverse:
         """The selected entries of ``Q^-1``."""
         return self.prior.selected_inverse()
+
+
+@dataclass(frozen=True)
+class AreaEffects:
+    """A kind of area effect: a `Field` over all the areas, with the parameters that it takes.
+
+    Attributes
+    ----------
+    field : callable
+        Makes the field from one value for each parameter. To reach worker processes it must
+        pickle, as a class or a `functools.partial` of one does.
+    parameters : tuple of Parameter
+        Its correlations, without the variance. The structure sets their `owner` and `coupled`.
+        They start at zero, or at the bound nearest to it.
+    coupled : bool
+        Whether the effects of different areas can be correlated.
+    """
+
+    field: Callable[..., Field]
+    parameters: tuple[Parameter, ...] = ()
+    coupled: bool = True
 
 
 class DiagonalFactor:
@@ -70,8 +111,9 @@ class DiagonalFactor:
     def logdet(self) -> float:
         return float(np.log(self.diagonal).sum())
 
-    def selected_inverse(self) -> tuple[Array, Array]:
-        return 1 / self.diagonal, 1 / self.diagonal
+    def selected_inverse(self) -> SelectedInverse:
+        inverse = 1 / self.diagonal
+        return SelectedInverse(diagonal=inverse, entries=inverse)
 
 
 class IndependentField(Field):
@@ -83,8 +125,8 @@ class IndependentField(Field):
     def multiply(self, x: Array) -> Array:
         return x
 
-    def derivative(self, x: Array) -> Array:
-        return np.zeros_like(x)
+    def derivatives(self, x: Array) -> list[Array]:
+        return []
 
     def root(self, x: Array) -> Array:
         return x
@@ -92,60 +134,75 @@ class IndependentField(Field):
     def factor(self, shift: Array | float) -> Factor:
         return DiagonalFactor(np.ones(self.size) + shift)
 
-    def derivative_rows(self, entries: Array) -> Array:
-        return np.zeros(self.size)
+    def derivative_rows(self, entries: Array) -> list[Array]:
+        return []
+
+
+def uncorrelated_effects(n_areas: int) -> AreaEffects:
+    """Return area effects that are independent of each other."""
+    return AreaEffects(partial(IndependentField, n_areas), coupled=False)
 
 
 class Layer:
-    """A field with variance `var`, observed with diagonal precision ``S``.
+    """A field with covariance ``G = var Q^-1``, observed with diagonal precision ``S``.
 
     Everything follows from ``C = Q + var S``, which stays well conditioned when `var` is
-    zero, when an entry of ``S`` is zero and when one is huge.
+    zero, when an entry of ``S`` is zero and when one is huge. Derivatives come as a list: by
+    `var`, and then by the field's parameters.
     """
 
     def __init__(self, field: Field, var: float, precision: Array) -> None:
-        self.field, self.var, self.precision = field, var, precision
-        self.posterior = field.factor(var * precision) if var else field.prior
+        self.field = field
+        self.var = var
+        self.precision = precision
+        self.posterior = field.prior if var == 0 else field.factor(var * precision)
 
     def residual(self, x: Array) -> Array:
         """Return what the best predictor leaves of `x`; ``S`` times it is ``V^-1 x``."""
         return self.posterior.solve(self.field.multiply(x))
 
     @cached_property
-    def _inverse(self) -> tuple[Array, Array]:
-        return self.posterior.selected_inverse() if self.var else self.field.prior_inverse
+    def _posterior_inverse(self) -> SelectedInverse:
+        if self.var == 0:
+            return self.field.prior_inverse
+        return self.posterior.selected_inverse()
 
     def marginal_var(self) -> Array:
         """Return ``diag(G)``."""
-        return self.var * self.field.prior_inverse[0]
+        return self.var * self.field.prior_inverse.diagonal
 
     def posterior_var(self) -> Array:
-        """Return the effects' variances given the observations."""
-        return self.var * self._inverse[0]
+        """Return the effects' variances given the observations, ``var diag(C^-1)``."""
+        return self.var * self._posterior_inverse.diagonal
 
     def logdet(self) -> float:
-        """Return ``log |I + G S|``."""
+        """Return ``log |I + G S| = log |C| - log |Q|``."""
         return self.posterior.logdet() - self.field.prior.logdet()
 
-    def traces(self, correlated: bool) -> list[Array]:
-        """Return the derivatives of `logdet` by the variance and by rho, split by effect."""
-        parts = [self.precision * self._inverse[0]]
-        if correlated:
-            change = self._inverse[1] - self.field.prior_inverse[1]
-            parts.append(self.field.derivative_rows(change))
-        return parts
+    def traces(self) -> list[Array]:
+        """Split by effect the derivatives of `logdet`: ``tr(C^-1 S)``, ``tr((C^-1 - Q^-1) dQ)``."""
+        by_var = self.precision * self._posterior_inverse.diagonal
+        difference = self._posterior_inverse.entries - self.field.prior_inverse.entries
+        return [by_var, *self.field.derivative_rows(difference)]
 
     def multiply(self, x: Array) -> Array:
         """Return ``G x``."""
         return self.var * self.field.prior.solve(x)
 
-    def derivatives(self, x: Array, correlated: bool) -> list[Array]:
-        """Return ``dG x`` for the variance and for rho."""
-        parts = [self.field.prior.solve(x)]
-        if correlated:
-            parts.append(-self.multiply(self.field.derivative(parts[0])))
-        return parts
+    def derivatives(self, x: Array) -> list[Array]:
+        """Return ``dG x``: that is ``Q^-1 x``, and then ``-G dQ Q^-1 x``."""
+        by_var = self.field.prior.solve(x)
+        return [by_var, *(-self.multiply(dq_x) for dq_x in self.field.derivatives(by_var))]
 
     def correlate(self, innovations: Array) -> Array:
         """Turn standard normal innovations into effects."""
         return np.sqrt(self.var) * self.field.prior.solve(self.field.root(innovations))
+
+    def weighted(self, precision: Array, slopes: Array) -> Callable[[Array, Array], Array]:
+        """Return the map from ``(f, h)`` to ``u = (G E + D)^-1 (G f + h)``.
+
+        ``E`` and ``D`` have `precision` and `slopes` on their diagonals. Multiplied by ``Q``,
+        the equation is ``(Q + var E / D) (D u) = var f + Q h``, whose matrix is symmetric.
+        """
+        factor = self.field.factor(self.var * precision / slopes)
+        return lambda f, h: factor.solve(self.var * f + self.field.multiply(h)) / slopes

@@ -1,10 +1,23 @@
 """Sums, medians and expansions over rows that are sorted by group."""
 
+from __future__ import annotations
+
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
+
+#: NumPy's stable sort is a radix sort, in linear time, for integers of up to 16 bits.
+_RADIX_SORT_BELOW = 2**16
+
+
+class MiddleRows(NamedTuple):
+    """The two rows of each group whose values average to its median; equal for an odd count."""
+
+    low: Array
+    high: Array
 
 
 class Groups:
@@ -45,21 +58,31 @@ class Groups:
         """Return each row's position within its group."""
         return np.arange(len(self.codes)) - self.expand(self.starts)
 
-    @cached_property
-    def _by_count(self) -> list[tuple[Array, int]]:
-        order = np.argsort(self.counts, kind="stable")
-        counts, first = np.unique(self.counts[order], return_index=True)
-        return [(m, int(n)) for m, n in zip(np.split(order, first[1:]), counts, strict=True) if n]
+    def subset(self, chosen: Array) -> Groups:
+        """Return the groups of a mask, numbered anew, for the rows ``expand(chosen)``."""
+        counts = self.counts[chosen]
+        return Groups(np.repeat(np.arange(len(counts)), counts), len(counts))
 
-    def middle_rows(self, x: Array) -> tuple[Array, Array]:
+    @cached_property
+    def _members_by_count(self) -> dict[int, Array]:
+        """The groups that have each number of rows, other than none."""
+        order = np.argsort(self.counts, kind="stable")
+        counts, firsts = np.unique(self.counts[order], return_index=True)
+        members = dict(zip(counts.tolist(), np.split(order, firsts[1:]), strict=True))
+        members.pop(0, None)
+        return members
+
+    def middle_rows(self, x: Array) -> MiddleRows:
         """Return the two rows of each group whose values average to its median."""
-        low, high = np.zeros((2, self.size), dtype=np.intp)
+        low = np.zeros(self.size, dtype=np.intp)
+        high = np.zeros(self.size, dtype=np.intp)
         # Groups of one size are sorted together; there are at most sqrt(2 n) sizes.
-        for members, n in self._by_count:
+        for count, members in self._members_by_count.items():
             first = self.starts[members]
-            order = np.argsort(x[first[:, None] + np.arange(n)], axis=1)
-            low[members], high[members] = first + order[:, (n - 1) // 2], first + order[:, n // 2]
-        return low, high
+            order = np.argsort(x[first[:, None] + np.arange(count)], axis=1)
+            low[members] = first + order[:, (count - 1) // 2]
+            high[members] = first + order[:, count // 2]
+        return MiddleRows(low, high)
 
     def median(self, x: Array) -> Array:
         """Return the median of a vector by group; arbitrary for an empty group."""
@@ -71,7 +94,9 @@ def sort_order(codes: Array) -> Array | None:
     """Return the stable order that sorts non-negative codes; None if they are sorted."""
     if (codes[1:] >= codes[:-1]).all():
         return None
-    if codes.max() < 2**16:
-        return np.argsort(codes.astype(np.uint16), kind="stable")  # radix sort
+    if codes.max() < _RADIX_SORT_BELOW:
+        return np.argsort(codes.astype(np.uint16), kind="stable")
+    # Sorting keys that end in the row number is stable too, and much faster than a merge sort.
     n = len(codes)
-    return np.sort(codes.astype(np.int64) * n + np.arange(n)) % n
+    keys = codes.astype(np.int64) * n + np.arange(n)
+    return np.sort(keys) % n

@@ -1,4 +1,4 @@
-"""Area effects, independent or SAR, over optional AR(1) effects and known sampling variances.
+"""Area effects from any field, over optional AR(1) effects and known sampling variances.
 
 ``V = A + Z G Z'``, where ``A`` holds the sampling variances and the AR(1) series. With
 ``b = A^-1 1`` and ``s_i`` its sum over area ``i``, the area effects see each area as a single
@@ -7,6 +7,8 @@ observation of precision ``s_i``. Both layers are then the same problem, a `Laye
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,77 +17,128 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.ar1 import AR1Field
 from statsmodels_sae.covariance.base import (
     BLOCK,
+    PROBES_PER_BLOCK,
+    START_PARTS,
     AreaCovariance,
     AreaStructure,
+    Inflation,
     WeightedSolver,
     excess_variance,
 )
 from statsmodels_sae.covariance.cells import Cells
-from statsmodels_sae.covariance.field import IndependentField, Layer
+from statsmodels_sae.covariance.field import AreaEffects, Layer, uncorrelated_effects
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.covariance.sar import SARField
-from statsmodels_sae.parameters import RHO_LIMIT, correlation, variance
+from statsmodels_sae.covariance.sar import sar_effects
+from statsmodels_sae.parameters import RHO_LIMIT, Parameter, correlation, variance
 
-#: With a map and more rows than this, the Fisher information is estimated by random probes.
+#: The positions of the parameters. Those of the area field follow `area_var`, and in a panel
+#: those of the series come last.
+AREA_VAR = 0
+TIME_VAR = -2
+TIME_RHO = -1
+
+#: Without adjacent periods, V is flat in `time_rho` at zero and cannot show its sign. It is then
+#: kept above the first of these, and starts at the second, clear of that bound.
+_UNSIGNED_RHO_LOWER = 0.05
+_UNSIGNED_RHO_START = 0.3
+
+#: With coupled areas and more rows than this, the information is estimated by random probes.
 EXACT_INFORMATION_ROWS = 1_500
+#: A probed trace's relative error falls with the root of probes times areas. This product makes
+#: it small enough for standard errors, given a least number of probes.
+_INFORMATION_AREA_PROBES = 300_000
+_LEAST_INFORMATION_PROBES = 16
+#: To steer the search a rough figure will do, from a number of probes within this range.
+_STEERING_AREA_PROBES = 240
+_STEERING_PROBES = (2, 24)
 
 
 class LayeredStructure(AreaStructure):
     """The spatial, temporal and spatio-temporal Fay-Herriot covariances (Warnholz 3.2).
 
     The effects are those of all areas, followed in a panel by those of all cells.
+
+    Parameters
+    ----------
+    cells : Cells
+    area_effects : AreaEffects, optional
+        By default SAR effects if the cells have a map, and otherwise independent ones.
+
+    Attributes
+    ----------
+    groups : Groups
+        The cells, by area.
+    precision : ndarray
+        One over each cell's sampling variance.
+    lags, which : ndarray of int
+        In a panel, the spacing of the cells, as `AR1Field` takes it.
+    field_parameters : slice
+        The positions of the area field's parameters.
     """
 
-    def __init__(self, cells: Cells) -> None:
-        area, time = cells.area, cells.time
+    def __init__(self, cells: Cells, area_effects: AreaEffects | None = None) -> None:
+        self.area_effects = _default_effects(cells) if area_effects is None else area_effects
         self.precision = 1 / cells.sampling_var
-        self.groups = Groups(area, cells.n_areas)
-        self.map, self.panel = cells.area_map, time is not None
-        parameters = [variance("area_var", coupled=self.map is not None)]
-        if self.map is not None:
-            parameters.append(correlation("spatial_rho", owner=0, coupled=True))
-        if time is not None:
-            lags = np.diff(time, prepend=0) * (np.diff(area, prepend=-1) == 0)
+        self.groups = Groups(cells.area, cells.n_areas)
+        self.map = cells.area_map
+        self.panel = cells.time is not None
+
+        parameters = _area_parameters(self.area_effects)
+        self.field_parameters = slice(AREA_VAR + 1, len(parameters))
+        n_effects = cells.n_areas
+        if cells.time is not None:
+            starts_area = np.diff(cells.area, prepend=-1) != 0
+            lags = np.where(starts_area, 0, np.diff(cells.time, prepend=0))
             self.lags, self.which = np.unique(lags, return_inverse=True)
             sampled = np.isfinite(cells.sampling_var)
-            seen = np.diff(time[sampled])[np.diff(area[sampled]) == 0]
-            # Without adjacent periods, V is flat in rho at zero and cannot show its sign.
-            lower = -RHO_LIMIT if (seen == 1).any() else 0.05
-            owner = len(parameters)
-            parameters += [variance("time_var"), correlation("time_rho", owner, lower=lower)]
-        super().__init__(parameters, cells, cells.n_areas + self.panel * len(area))
+            lower = _least_time_rho(cells.area[sampled], cells.time[sampled])
+            time_rho = correlation("time_rho", owner=len(parameters), lower=lower)
+            parameters += [variance("time_var"), time_rho]
+            n_effects += len(cells.area)
+        super().__init__(parameters, cells, n_effects)
 
     def at(self, theta: Array) -> LayeredCovariance:
         return LayeredCovariance(self, theta)
 
     def start(self, resid: Array) -> Array:
+        theta = np.clip(np.zeros(len(self.parameters)), self.lower, self.upper)
         total = excess_variance(resid, self.sampling_var)
-        theta = np.clip(np.zeros(len(self.parameters)), 6 * self.lower, self.upper)
-        theta[0] = total
-        if self.panel:
-            same = np.diff(self.area) == 0
-            steps = np.diff(resid)[same] / np.sqrt(2)
-            theta[-2] = excess_variance(steps, self.sampling_var)
-            theta[0] = max(total - theta[-2], total / 10)
+        if not self.panel:
+            theta[AREA_VAR] = total
+            return theta
+        # The area's effect cancels from the change between two of its periods.
+        same_area = np.diff(self.area) == 0
+        changes = np.diff(resid)[same_area] / np.sqrt(2)
+        theta[TIME_VAR] = excess_variance(changes, self.sampling_var)
+        theta[AREA_VAR] = max(total - theta[TIME_VAR], total / START_PARTS)
+        if self.lower[TIME_RHO] > 0:
+            theta[TIME_RHO] = _UNSIGNED_RHO_START
         return theta
 
-    def inflation(self, theta: Array) -> tuple[Array, Array]:
-        factors, slopes = super().inflation(theta)
+    def inflation(self, theta: Array) -> Inflation:
+        inflation = super().inflation(theta)
         if self.panel:
             # The data determine the semivariance at one period almost whatever rho is.
-            factors[-2] = 1 / (1 + theta[-1])
-            slopes[-2, -1] = -factors[-2]
-        return factors, slopes
+            to_semivariance = 1 / (1 + theta[TIME_RHO])
+            inflation.factors[TIME_VAR] = to_semivariance
+            inflation.log_slopes[TIME_VAR, TIME_RHO] = -to_semivariance
+        return inflation
 
     def colours(self, exact: bool = True) -> Array:
-        position, longest = self.groups.positions(), self.groups.counts.max()
-        if self.map is None:
-            first = np.zeros(self.n_areas, dtype=np.intp)
-        else:
-            first = (np.arange(self.n_areas) if exact else self.map.colours) * (2 * longest + 1)
-        errors = self.groups.expand(first) + 1 + position
-        series = [errors + longest] if self.panel else []
-        return np.concatenate([first, *series, errors[self.observed]])
+        # An area's run of colours has one for its effect, and two for each of its cells.
+        longest = self.groups.counts.max()
+        of_areas = self._area_colours(exact) * (1 + 2 * longest)
+        of_errors = self.groups.expand(of_areas) + 1 + self.groups.positions()
+        if self.panel:
+            return np.concatenate([of_areas, of_errors + longest, of_errors[self.observed]])
+        return np.concatenate([of_areas, of_errors[self.observed]])
+
+    def _area_colours(self, exact: bool) -> Array:
+        if not self.area_effects.coupled:
+            return np.zeros(self.n_areas, dtype=np.intp)
+        if exact or self.map is None:
+            return np.arange(self.n_areas)
+        return self.map.colours
 
     def random_signs(self, count: int, seed: int = 0) -> Array:
         """Return innovation vectors of fixed random signs."""
@@ -95,7 +148,27 @@ class LayeredStructure(AreaStructure):
     @cached_property
     def steering_probes(self) -> Array:
         """The few probes behind `rough_information`."""
-        return self.random_signs(int(np.clip(240 // len(np.unique(self.area)), 2, 24)))
+        sampled_areas = len(np.unique(self.area))
+        count = np.clip(_STEERING_AREA_PROBES // sampled_areas, *_STEERING_PROBES)
+        return self.random_signs(int(count))
+
+
+def _default_effects(cells: Cells) -> AreaEffects:
+    if cells.area_map is None:
+        return uncorrelated_effects(cells.n_areas)
+    return sar_effects(cells.area_map)
+
+
+def _area_parameters(effects: AreaEffects) -> list[Parameter]:
+    """Return `area_var`, followed by the field's parameters as its dependants."""
+    of_field = [replace(p, owner=AREA_VAR, coupled=effects.coupled) for p in effects.parameters]
+    return [variance("area_var", coupled=effects.coupled), *of_field]
+
+
+def _least_time_rho(area: Array, time: Array) -> float:
+    """Return the lower bound of `time_rho`, given the observations' areas and periods."""
+    adjacent = (np.diff(area) == 0) & (np.diff(time) == 1)
+    return -RHO_LIMIT if adjacent.any() else _UNSIGNED_RHO_LOWER
 
 
 class LayeredCovariance(AreaCovariance):
@@ -104,124 +177,145 @@ class LayeredCovariance(AreaCovariance):
     structure: LayeredStructure
 
     def __init__(self, structure: LayeredStructure, theta: Array) -> None:
-        self.structure, self.theta = structure, theta
+        self.structure = structure
+        self.theta = theta
         self.error_var = structure.sampling_var
-        cells = self._cells = structure.groups
-        self._spatial = structure.map is not None
-        self._series = None
-        self._kept = np.ones(len(structure.precision))
+        self._groups = structure.groups
+        self._area_part = slice(None, structure.n_areas)
+        self._series_part = slice(structure.n_areas, None)
+
+        # What the series leave of a shift that is common to an area's cells.
+        self._unabsorbed = np.ones(len(structure.precision))
+        self._series: Layer | None = None
         if structure.panel:
-            series = AR1Field(structure.lags, structure.which, theta[-1])
-            self._series = Layer(series, theta[-2], structure.precision)
-            self._kept = self._series.residual(self._kept)
-        self._load = structure.precision * self._kept
-        total = cells.sum(self._load)
-        self._share = self._load / cells.expand(np.where(total == 0, 1.0, total))
-        area_map = structure.map
-        field = IndependentField(cells.size) if area_map is None else SARField(area_map, theta[1])
-        self._areas = Layer(field, theta[0], total)
+            series = AR1Field(structure.lags, structure.which, theta[TIME_RHO])
+            self._series = Layer(series, theta[TIME_VAR], structure.precision)
+            self._unabsorbed = self._series.residual(self._unabsorbed)
+
+        # These are b, s, and each cell's weight b / s in its area's single observation.
+        self._cell_precision = structure.precision * self._unabsorbed
+        area_precision = self._groups.sum(self._cell_precision)
+        divisor = np.where(area_precision == 0, 1.0, area_precision)
+        self._cell_weight = self._cell_precision / self._groups.expand(divisor)
+        field = structure.area_effects.field(*theta[structure.field_parameters])
+        self._areas = Layer(field, theta[AREA_VAR], area_precision)
 
     @cached_property
-    def diagonal(self) -> Array:  # type: ignore[override]
+    def diagonal(self) -> Array:
+        """``diag(V)``, which costs a selected inversion and so waits until it is needed."""
         return self.error_var + self.marginal_var()[self.structure.observed]
 
     def _stationary_var(self) -> float:
-        return self.theta[-2] / (1 - self.theta[-1] ** 2) if self._series else 0.0
+        if self._series is None:
+            return 0.0
+        return self.theta[TIME_VAR] / (1 - self.theta[TIME_RHO] ** 2)
 
     def _on_cells(self, x: Array) -> Array:
-        rows = self.structure.observed
-        if isinstance(rows, slice):
+        """Place values by observation among all the cells; the other cells get zero."""
+        n_cells = len(self._cell_precision)
+        if self.structure.nobs == n_cells:
             return x
-        out = np.zeros((*x.shape[:-1], len(self._load)))
-        out[..., rows] = x
-        return out
+        placed = np.zeros((*x.shape[:-1], n_cells))
+        placed[..., self.structure.observed] = x
+        return placed
 
     def solve(self, x: Array) -> Array:
+        # V^-1 acts on each area's level through the area layer, and is A^-1 on the rest.
         x = self._on_cells(x)
-        level = self._cells.sum(self._share * x)
-        out = self._load * self._cells.expand(self._areas.residual(level))
-        if self._series:
-            out += self.structure.precision * self._series.residual(x - self._cells.expand(level))
-        return out[..., self.structure.observed]
+        level = self._groups.sum(self._cell_weight * x)
+        solved = self._cell_precision * self._groups.expand(self._areas.residual(level))
+        if self._series is not None:
+            about_level = x - self._groups.expand(level)
+            solved += self.structure.precision * self._series.residual(about_level)
+        return solved[..., self.structure.observed]
 
     def area_traces(self) -> Array:
-        parts = self._areas.traces(self._spatial)
-        if self._series:
-            own = np.array(self._series.traces(True))
-            through = self._load * np.array(self._series.derivatives(self._load, True))
-            sums = self._cells.sum(own) - self._areas.posterior_var() * self._cells.sum(through)
-            parts.extend(sums)
-        return np.array(parts)
+        traces = self._areas.traces()
+        if self._series is not None:
+            # tr(V^-1 dA) = tr(A^-1 dA) - sum_i posterior_var_i b_i' dA b_i
+            b = self._cell_precision
+            of_series = self._groups.sum(np.array(self._series.traces()))
+            quadratics = self._groups.sum(b * np.array(self._series.derivatives(b)))
+            traces.extend(of_series - self._areas.posterior_var() * quadratics)
+        return np.array(traces)
 
     def logdet(self) -> float:
-        series = self._series.logdet() if self._series else 0.0
-        return float(np.log(self.error_var).sum()) + self._areas.logdet() + series
+        logdet = float(np.log(self.error_var).sum()) + self._areas.logdet()
+        if self._series is not None:
+            logdet += self._series.logdet()
+        return logdet
 
     def effect_var(self) -> Array:
-        area = self._areas.marginal_var() * (self._areas.precision != 0)
-        if not self._series:
-            return area
-        return np.concatenate([area, self._stationary_var() * (self.structure.precision > 0)])
+        of_areas = np.where(self._areas.precision != 0, self._areas.marginal_var(), 0.0)
+        if self._series is None:
+            return of_areas
+        of_series = np.where(self.structure.precision > 0, self._stationary_var(), 0.0)
+        return np.concatenate([of_areas, of_series])
 
     def effects(self, a: Array) -> Array:
         a = self._on_cells(a)
-        area = self._areas.multiply(self._cells.sum(a))
-        return np.concatenate([area, self._series.multiply(a)], axis=-1) if self._series else area
+        of_areas = self._areas.multiply(self._groups.sum(a))
+        if self._series is None:
+            return of_areas
+        return np.concatenate([of_areas, self._series.multiply(a)], axis=-1)
 
     def effect_derivatives(self, a: Array) -> Array:
-        a, m = self._on_cells(a), self._cells.size
-        out = np.zeros((len(self.theta), *a.shape[:-1], self.structure.n_effects))
-        out[: 1 + self._spatial, ..., :m] = self._areas.derivatives(
-            self._cells.sum(a), self._spatial
-        )
-        if self._series:
-            out[-2:, ..., m:] = self._series.derivatives(a, True)
-        return out
+        a = self._on_cells(a)
+        derivatives = np.zeros((len(self.theta), *a.shape[:-1], self.structure.n_effects))
+        of_areas = self._areas.derivatives(self._groups.sum(a))
+        derivatives[: len(of_areas), ..., self._area_part] = of_areas
+        if self._series is not None:
+            derivatives[TIME_VAR:, ..., self._series_part] = self._series.derivatives(a)
+        return derivatives
 
     def cell_effects(self, effects: Array) -> Array:
-        m = self._cells.size
-        area = self._cells.expand(effects[..., :m])
-        return area + effects[..., m:] if self._series else area
+        of_areas = self._groups.expand(effects[..., self._area_part])
+        if self._series is None:
+            return of_areas
+        return of_areas + effects[..., self._series_part]
 
     def spread(self, effects: Array) -> Array:
         return self.cell_effects(effects)[..., self.structure.observed]
 
     def correlate(self, innovations: Array) -> Array:
-        m = self._cells.size
-        area = self._areas.correlate(innovations[..., :m])
-        if not self._series:
-            return area
-        return np.concatenate([area, self._series.correlate(innovations[..., m:])], axis=-1)
+        of_areas = self._areas.correlate(innovations[..., self._area_part])
+        if self._series is None:
+            return of_areas
+        of_series = self._series.correlate(innovations[..., self._series_part])
+        return np.concatenate([of_areas, of_series], axis=-1)
 
     def weighted(self, precision: Array, slopes: Array) -> WeightedSolver:
-        # Multiplied by Q, a layer's equation is (Q + var E / D) (D u) = var f + Q h.
-        cells, areas, series = self._cells, self._areas, self._series
-        m, weight = cells.size, self._on_cells(precision)
-        kept = np.ones(len(weight))
-        if series:
-            inner = series.field.factor(series.var * weight / slopes[m:])
-            kept = inner.solve(series.field.multiply(slopes[m:])) / slopes[m:]
-        outer = areas.field.factor(areas.var * cells.sum(weight * kept) / slopes[:m])
+        groups = self._groups
+        precision = self._on_cells(precision)
+        if self._series is None:
+            solve_alone = self._areas.weighted(groups.sum(precision), slopes)
+            return lambda f, h: solve_alone(groups.sum(self._on_cells(f)), h)
+
+        # The series are eliminated first, as in the constructor but under the weights.
+        series_slopes = slopes[self._series_part]
+        solve_series = self._series.weighted(precision, series_slopes)
+        unabsorbed = solve_series(np.zeros(1), series_slopes)
+        area_precision = groups.sum(precision * unabsorbed)
+        solve_areas = self._areas.weighted(area_precision, slopes[self._area_part])
 
         def solve(f: Array, h: Array) -> Array:
             f = self._on_cells(f)
-            if series:
-                own = inner.solve(series.var * f + series.field.multiply(h[..., m:])) / slopes[m:]
-                f = f - weight * own
-            pull = areas.var * cells.sum(f) + areas.field.multiply(h[..., :m])
-            area = outer.solve(pull) / slopes[:m]
-            if not series:
-                return area
-            return np.concatenate([area, own - (1 - kept) * cells.expand(area)], axis=-1)
+            series_alone = solve_series(f, h[..., self._series_part])
+            left_for_areas = groups.sum(f - precision * series_alone)
+            of_areas = solve_areas(left_for_areas, h[..., self._area_part])
+            of_series = series_alone - (1 - unabsorbed) * groups.expand(of_areas)
+            return np.concatenate([of_areas, of_series], axis=-1)
 
         return solve
 
     def marginal_var(self) -> Array:
-        return self._cells.expand(self._areas.marginal_var()) + self._stationary_var()
+        return self._groups.expand(self._areas.marginal_var()) + self._stationary_var()
 
     def prediction_var(self) -> Array:
-        area = self._kept**2 * self._cells.expand(self._areas.posterior_var())
-        return area + self._series.posterior_var() if self._series else area
+        from_areas = self._unabsorbed**2 * self._groups.expand(self._areas.posterior_var())
+        if self._series is None:
+            return from_areas
+        return from_areas + self._series.posterior_var()
 
     def rough_information(self) -> Array:
         probes = self.structure.steering_probes
@@ -229,12 +323,14 @@ class LayeredCovariance(AreaCovariance):
 
     def _information(self) -> Array:
         structure = self.structure
-        if (
-            structure.map is None
-            or len(self._load) + structure.n_areas <= 2 * EXACT_INFORMATION_ROWS
-        ):
+        mean_of_cells_and_areas = (len(self._cell_precision) + structure.n_areas) / 2
+        if not structure.area_effects.coupled or mean_of_cells_and_areas <= EXACT_INFORMATION_ROWS:
             return super()._information()
-        step = int(np.clip(BLOCK // (structure.n_effects + structure.nobs), 2, 32))
-        blocks = -(-max(300_000 // structure.n_areas, 16) // step)
-        parts = [self.probed_information(structure.random_signs(step, b)) for b in range(blocks)]
-        return np.mean(parts, axis=0) / step
+        wanted = max(_INFORMATION_AREA_PROBES // structure.n_areas, _LEAST_INFORMATION_PROBES)
+        fitting = BLOCK // (structure.n_effects + structure.nobs)
+        per_block = int(np.clip(fitting, 2, PROBES_PER_BLOCK))
+        sums = [
+            self.probed_information(structure.random_signs(per_block, seed=block))
+            for block in range(math.ceil(wanted / per_block))
+        ]
+        return np.mean(sums, axis=0) / per_block

@@ -6,11 +6,21 @@ inverse is ``-S E`` beside the pivots and ``A^-1 + E' S E`` on them (Takahashi's
 That yields the inverse wherever the matrix itself is not zero, which is all that a trace needs.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import lapack
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.field import SelectedInverse
 from statsmodels_sae.covariance.symbolic import Plan
+
+
+class _Block(NamedTuple):
+    """``A^-1`` and ``E`` of one front."""
+
+    inverse: Array
+    ratio: Array
 
 
 class MultifrontalFactor:
@@ -18,8 +28,8 @@ class MultifrontalFactor:
 
     def __init__(self, plan: Plan, values: Array) -> None:
         self.plan = plan
-        self.blocks: list[tuple[Array, Array]] = []
-        pivots = np.empty(len(plan.order))
+        self.blocks: list[_Block] = []
+        self._root_diagonal = np.empty(len(plan.order))
         updates: dict[int, Array] = {}
         for f, front in enumerate(plan.fronts):
             p, size = front.shape
@@ -28,48 +38,51 @@ class MultifrontalFactor:
             for child, places in front.children:
                 flat[places] += updates.pop(child).ravel()
             dense = flat.reshape(size, size)
-            root, info = lapack.dpotrf(dense[:p, :p], lower=True)
-            if info:
+            root, failure = lapack.dpotrf(dense[:p, :p], lower=True)
+            if failure:
                 raise np.linalg.LinAlgError("The matrix is not positive definite.")
-            pivots[front.pivots] = root.diagonal()
-            inverse_root = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+            self._root_diagonal[front.pivots] = root.diagonal()
+            inverse_root, _ = lapack.dtrtri(root, lower=True, overwrite_c=True)
             below = dense[p:, :p] @ inverse_root.T
             if size > p:
                 updates[f] = dense[p:, p:] - below @ below.T
-            self.blocks.append((inverse_root.T @ inverse_root, below @ inverse_root))
-        self._pivots = pivots
+            self.blocks.append(_Block(inverse_root.T @ inverse_root, below @ inverse_root))
 
     def logdet(self) -> float:
-        return 2 * float(np.log(self._pivots).sum())
+        return 2 * float(np.log(self._root_diagonal).sum())
 
     def solve(self, x: Array) -> Array:
         plan = self.plan
         if plan.dense:
-            return x @ self.blocks[0][0]
+            (only_block,) = self.blocks
+            return x @ only_block.inverse
         work = np.ascontiguousarray(x.reshape(-1, x.shape[-1]).T[plan.order])
         steps = list(zip(plan.fronts, self.blocks, strict=True))
-        for front, (_, ratio) in steps:
-            work[front.border] -= ratio @ work[front.pivots]
-        for front, (inverse, ratio) in reversed(steps):
-            work[front.pivots] = inverse @ work[front.pivots] - ratio.T @ work[front.border]
+        for front, block in steps:
+            work[front.border] -= block.ratio @ work[front.pivots]
+        for front, block in reversed(steps):
+            from_border = block.ratio.T @ work[front.border]
+            work[front.pivots] = block.inverse @ work[front.pivots] - from_border
         return np.ascontiguousarray(work[plan.rank].T).reshape(x.shape)
 
-    def selected_inverse(self) -> tuple[Array, Array]:
+    def selected_inverse(self) -> SelectedInverse:
         plan = self.plan
         entries = np.empty(plan.nnz)
         borders: dict[int, Array] = {}
         for f in reversed(range(len(plan.fronts))):
-            front, (inverse, ratio) = plan.fronts[f], self.blocks[f]
+            front = plan.fronts[f]
+            inverse, ratio = self.blocks[f]
             p, size = front.shape
             dense = inverse
             if size > p:
-                dense = np.empty((size, size))
-                dense[p:, p:] = border = borders.pop(f).reshape(size - p, size - p)
+                border = borders.pop(f).reshape(size - p, size - p)
                 side = border @ ratio
+                dense = np.empty((size, size))
                 dense[:p, :p] = inverse + ratio.T @ side
-                dense[p:, :p] = -side
                 dense[:p, p:] = -side.T
+                dense[p:, :p] = -side
+                dense[p:, p:] = border
             entries[front.entries] = dense.take(front.places)
             for child, places in front.children:
                 borders[child] = dense.take(places)
-        return entries[plan.diagonal], entries
+        return SelectedInverse(entries[plan.diagonal], entries)

@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.field import Factor, Field
+from statsmodels_sae.covariance.field import AreaEffects, Factor, Field, SelectedInverse
 from statsmodels_sae.covariance.multifrontal import MultifrontalFactor
 from statsmodels_sae.covariance.symbolic import Plan
+from statsmodels_sae.parameters import correlation
 
 #: The most entries that ``Q`` may have: 5,000 areas that all neighbour each other.
 MAX_ENTRIES = 25_000_000
+#: If more than one pair of areas in this many are neighbours, ``W' W`` is faster to form densely.
+_DENSE_PRODUCT_ONE_IN = 20
+#: The pattern of ``Q`` reaches over two borders, and each product with it over two more. Six
+#: borders apart, areas hardly interact and may share a probe.
+_COLOUR_PRODUCTS = 2
+#: A product that would take more multiplications than this is left out, for its memory.
+_MAX_COLOUR_WORK = 20 * MAX_ENTRIES
+_NO_COLOUR = -1
 
 
 def check_density(degrees: Array) -> None:
     """Refuse a map whose precision matrix would be too large, given the neighbour counts."""
     n = len(degrees)
-    if min(float(n) ** 2, float((degrees.astype(float) ** 2).sum())) > MAX_ENTRIES:
+    pairs_sharing_a_neighbour = float((degrees.astype(float) ** 2).sum())
+    if min(float(n) ** 2, pairs_sharing_a_neighbour) > MAX_ENTRIES:
         raise ValueError(
             f"The map is too dense: {n:,} areas with up to {int(degrees.max()):,} neighbors each. "
             f"The limit is {MAX_ENTRIES:,} pairs of areas that share a neighbor. Keep only "
@@ -29,41 +39,70 @@ def check_density(degrees: Array) -> None:
 
 
 class Map:
-    """A row-standardised neighbour matrix, with all the work that does not depend on rho."""
+    """A row-standardised neighbour matrix, with all the work that does not depend on rho.
+
+    Attributes
+    ----------
+    pattern : csr_array
+        Ones where ``Q = I - rho (W + W') + rho^2 W' W`` has entries.
+    linear, square : ndarray
+        The entries of ``W + W'`` and of ``W' W`` on that pattern.
+    plan : Plan
+        How a matrix with that pattern is factorised.
+    forward, backward : csr_array or ndarray
+        ``W`` and ``W'``, in the form that multiplies fastest.
+    """
 
     def __init__(self, weights: sparse.csr_array) -> None:
         n = self.size = weights.shape[0]
         check_density(np.diff(weights.indptr))
         self.weights = weights
-        if weights.nnz > n * n / 20:
-            square = sparse.csr_array(weights.toarray().T @ weights.toarray())
-        else:
-            square = sparse.csr_array(weights.T @ weights)
-        # One complex matrix keeps the linear and the quadratic term on a common pattern.
-        packed = sparse.csr_array(weights + weights.T + sparse.identity(n) + 1j * square)
-        packed.sort_indices()
+        # As the parts of one complex matrix, both terms get one pattern, with a full diagonal.
+        terms = sparse.csr_array(weights + weights.T + sparse.identity(n) + 1j * _gram(weights))
+        terms.sort_indices()
         self.pattern = sparse.csr_array(
-            (np.ones(packed.nnz), packed.indices.astype(np.int32), packed.indptr.astype(np.int32)),
+            (np.ones(terms.nnz), terms.indices.astype(np.int32), terms.indptr.astype(np.int32)),
             shape=(n, n),
         )
         self.plan = Plan(self.pattern)
-        self.linear, self.square = packed.data.real.copy(), packed.data.imag.copy()
+        self.linear = terms.data.real.copy()
         self.linear[self.plan.diagonal] = 0.0
-        self.forward = weights.toarray() if self.plan.dense else weights
-        self.backward = self.forward.T if self.plan.dense else sparse.csr_array(weights.T)
+        self.square = terms.data.imag.copy()
+        if self.plan.dense:
+            self.forward = weights.toarray()
+            self.backward = self.forward.T
+        else:
+            self.forward = weights
+            self.backward = sparse.csr_array(weights.T)
 
     @cached_property
     def colours(self) -> Array:
         """Colours that differ for any two areas within six borders of each other."""
         near = self.pattern
-        for _ in range(2):
-            if float(near.nnz) * self.pattern.nnz / self.size < 20 * MAX_ENTRIES:
+        for _ in range(_COLOUR_PRODUCTS):
+            if float(near.nnz) * self.pattern.nnz / self.size < _MAX_COLOUR_WORK:
                 near = near @ self.pattern
-        colours = np.full(self.size, -1)
-        for i in range(self.size):
-            taken = colours[near.indices[near.indptr[i] : near.indptr[i + 1]]]
-            colours[i] = np.bincount(taken + 1, minlength=taken.max() + 3)[1:].argmin()
+        colours = np.full(self.size, _NO_COLOUR)
+        for area in range(self.size):
+            nearby = near.indices[near.indptr[area] : near.indptr[area + 1]]
+            colours[area] = _first_unused(colours[nearby])
         return colours
+
+
+def _gram(weights: sparse.csr_array) -> sparse.csr_array:
+    """Return ``W' W``."""
+    n = weights.shape[0]
+    if weights.nnz > n * n / _DENSE_PRODUCT_ONE_IN:
+        return sparse.csr_array(weights.toarray().T @ weights.toarray())
+    return sparse.csr_array(weights.T @ weights)
+
+
+def _first_unused(colours: Array) -> int:
+    """Return the least colour that is not among the given ones."""
+    # One place is for a new colour, and the last one takes the marks of `_NO_COLOUR`.
+    used = np.zeros(colours.max() + 3, dtype=bool)
+    used[colours] = True
+    return int(used.argmin())
 
 
 class IndefiniteFactor:
@@ -81,11 +120,12 @@ class IndefiniteFactor:
     def logdet(self) -> float:
         raise np.linalg.LinAlgError("The SAR precision is not positive definite.")
 
-    def selected_inverse(self) -> tuple[Array, Array]:
+    def selected_inverse(self) -> SelectedInverse:
         raise np.linalg.LinAlgError("The SAR precision is not positive definite.")
 
 
 def _apply(matrix: sparse.csr_array | Array, x: Array) -> Array:
+    """Multiply along the last axis of `x`."""
     return (matrix @ x.reshape(-1, x.shape[-1]).T).T.reshape(x.shape)
 
 
@@ -93,16 +133,18 @@ class SARField(Field):
     """SAR effects with unit innovation variance."""
 
     def __init__(self, area_map: Map, rho: float) -> None:
-        self.map, self.rho = area_map, rho
+        self.map = area_map
+        self.rho = rho
         self._values = rho * (rho * area_map.square - area_map.linear)
         self._values[area_map.plan.diagonal] += 1.0
 
     def multiply(self, x: Array) -> Array:
         return self.root(x - self.rho * _apply(self.map.forward, x))
 
-    def derivative(self, x: Array) -> Array:
+    def derivatives(self, x: Array) -> list[Array]:
+        # dQ = 2 rho W' W - W' - W
         lagged = _apply(self.map.forward, x)
-        return _apply(self.map.backward, 2 * self.rho * lagged - x) - lagged
+        return [_apply(self.map.backward, 2 * self.rho * lagged - x) - lagged]
 
     def root(self, x: Array) -> Array:
         return x - self.rho * _apply(self.map.backward, x)
@@ -116,6 +158,12 @@ class SARField(Field):
             pattern = self.map.pattern
             return IndefiniteFactor(sparse.csr_array((values, pattern.indices, pattern.indptr)))
 
-    def derivative_rows(self, entries: Array) -> Array:
+    def derivative_rows(self, entries: Array) -> list[Array]:
         derivative = 2 * self.rho * self.map.square - self.map.linear
-        return np.add.reduceat(entries * derivative, self.map.pattern.indptr[:-1])
+        row_starts = self.map.pattern.indptr[:-1]
+        return [np.add.reduceat(entries * derivative, row_starts)]
+
+
+def sar_effects(area_map: Map) -> AreaEffects:
+    """Return SAR area effects on a map."""
+    return AreaEffects(partial(SARField, area_map), (correlation("spatial_rho", owner=0),))

@@ -1,8 +1,9 @@
 """Random coefficients: ``V_i = unit_var diag(1 / w) + Z_i G Z_i'`` (Hobza 3.7).
 
 The parameters are those of ``G = L D L'`` with ``L`` unit lower triangular, on columns of ``Z``
-scaled to unit mean square. Every positive semi-definite ``G`` then lies within simple bounds,
-and a correlation of one is a zero in ``D``. All algebra is on a small matrix for each area.
+scaled to unit mean square: the diagonal of ``D``, the *loadings* below that of ``L``, and
+`unit_var`. Every positive semi-definite ``G`` then lies within simple bounds, and a correlation
+of one is a zero in ``D``. All algebra is on a small matrix for each area.
 """
 
 from __future__ import annotations
@@ -10,11 +11,12 @@ from __future__ import annotations
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.base import Covariance, WeightedSolver
+from statsmodels_sae.covariance.base import Covariance, Inflation, Reported, WeightedSolver
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.covariance.nested import UnitStructure
+from statsmodels_sae.covariance.nested import UNIT_VAR, EffectCovariance, UnitStructure
 from statsmodels_sae.parameters import Kind, Parameter, variance
 
+#: A loading can grow without end as its column's variance vanishes, so it is given a bound.
 _LOADING_LIMIT = 1_000.0
 
 
@@ -29,6 +31,15 @@ class SlopesStructure(UnitStructure):
     terms : list of str
     correlated : bool
     weights : ndarray, optional
+
+    Attributes
+    ----------
+    pairs : list of (int, int)
+        The row and the column in ``L`` of each loading.
+    scales : ndarray
+        The root mean square of each term.
+    gram : ndarray
+        ``Z_i' diag(w) Z_i``, with the areas along the first axis.
     """
 
     def __init__(
@@ -39,16 +50,20 @@ class SlopesStructure(UnitStructure):
         correlated: bool,
         weights: Array | None = None,
     ) -> None:
-        m = len(terms)
-        self.pairs = [(i, j) for j in range(m) for i in range(j + 1, m)] if correlated else []
+        width = len(terms)
+        self.pairs: list[tuple[int, int]] = []
+        if correlated:
+            self.pairs = [(i, j) for j in range(width) for i in range(j + 1, width)]
         parameters = [variance(f"var({term})") for term in terms]
         for i, j in self.pairs:
             name = f"cov({terms[j]}, {terms[i]})"
-            parameters.append(Parameter(name, Kind.COVARIANCE, -_LOADING_LIMIT, _LOADING_LIMIT, j))
-        super().__init__(parameters, groups, weights, m)
+            parameters.append(
+                Parameter(name, Kind.COVARIANCE, -_LOADING_LIMIT, _LOADING_LIMIT, owner=j)
+            )
+        super().__init__(parameters, groups, weights, width)
         # Contiguous, as after pickling, so that a worker's sums round as this process' do.
-        self.design = design = np.ascontiguousarray(design)
-        self.scales = np.sqrt(np.mean(design**2, axis=1))
+        self.design = np.ascontiguousarray(design)
+        self.scales = np.sqrt(np.mean(self.design**2, axis=1))
         self.gram = np.ascontiguousarray(self.cross(self.weights))
 
     def cross(self, precision: Array) -> Array:
@@ -61,8 +76,10 @@ class SlopesStructure(UnitStructure):
 
     def scatter(self, effects: Array) -> Array:
         """Return ``Z u``, given terms and areas along the last two axes."""
-        parts = (row * self.groups.expand(effects[..., k, :]) for k, row in enumerate(self.design))
-        return sum(parts, np.zeros(1))
+        total = np.zeros(1)
+        for term, row in enumerate(self.design):
+            total = total + row * self.groups.expand(effects[..., term, :])
+        return total
 
     def loadings(self) -> Array:
         return self.design
@@ -70,120 +87,152 @@ class SlopesStructure(UnitStructure):
     def triangle(self, theta: Array) -> Array:
         """Return ``L`` in the units of the covariates."""
         lower = np.eye(self.width)
-        for k, pair in enumerate(self.pairs):
-            lower[pair] = theta[self.width + k]
+        for position, pair in enumerate(self.pairs, start=self.width):
+            lower[pair] = theta[position]
         return lower / self.scales[:, None]
 
-    def effect_covariance(self, theta: Array) -> tuple[Array, Array]:
-        m, lower = self.width, self.triangle(theta)
-        slopes = np.zeros((len(theta), m, m))
-        slopes[:m] = np.einsum("ij,kj->jik", lower, lower)
-        for k, (i, j) in enumerate(self.pairs):
-            slopes[m + k, i] = theta[j] * lower[:, j] / self.scales[i]
-            slopes[m + k] += slopes[m + k].T.copy()
-        return (lower * theta[:m]) @ lower.T, slopes
+    def effect_covariance(self, theta: Array) -> EffectCovariance:
+        width = self.width
+        pivots = theta[:width]
+        lower = self.triangle(theta)
+        derivatives = np.zeros((len(theta), width, width))
+        # G is the sum of D_j l_j l_j' over the columns l_j of L.
+        derivatives[:width] = np.einsum("ij,kj->jik", lower, lower)
+        for position, (i, j) in enumerate(self.pairs, start=width):
+            one_side = np.zeros((width, width))
+            one_side[i] = pivots[j] * lower[:, j] / self.scales[i]
+            derivatives[position] = one_side + one_side.T
+        return EffectCovariance((lower * pivots) @ lower.T, derivatives)
 
-    def report(self, theta: Array) -> tuple[Array, Array]:
-        matrix, slopes = self.effect_covariance(theta)
-        i, j = np.array([(k, k) for k in range(self.width)] + self.pairs).T
-        jacobian = np.vstack([slopes[:, i, j].T, np.eye(len(theta))[-1]])
-        return np.append(matrix[i, j], theta[-1]), jacobian
+    def report(self, theta: Array) -> Reported:
+        """Return the variances and the covariances in ``G``, and `unit_var`."""
+        matrix, derivatives = self.effect_covariance(theta)
+        diagonal = [(term, term) for term in range(self.width)]
+        rows, columns = np.array(diagonal + self.pairs).T
+        values = np.append(matrix[rows, columns], theta[UNIT_VAR])
+        jacobian = np.vstack([derivatives[:, rows, columns].T, np.eye(len(theta))[UNIT_VAR]])
+        return Reported(values, jacobian)
 
     def from_report(self, values: Array) -> Array:
-        m, theta = self.width, values.copy()
-        rest = np.diag(values[:m])
-        for k, (i, j) in enumerate(self.pairs):
-            rest[i, j] = rest[j, i] = values[m + k]
-        rest *= np.outer(self.scales, self.scales)
-        lower = np.eye(m)
-        for j in range(m):
-            theta[j] = max(rest[j, j], 0.0)
-            if theta[j]:
-                lower[j:, j] = rest[j:, j] / theta[j]
-                rest -= theta[j] * np.outer(lower[:, j], lower[:, j])
-        theta[m:-1] = [lower[pair] for pair in self.pairs]
+        """Factorise the reported ``G``; a pivot that is not positive becomes zero."""
+        width = self.width
+        remainder = np.diag(values[:width])
+        for position, (i, j) in enumerate(self.pairs, start=width):
+            remainder[i, j] = remainder[j, i] = values[position]
+        remainder *= np.outer(self.scales, self.scales)
+        pivots = np.zeros(width)
+        lower = np.eye(width)
+        for j in range(width):
+            pivots[j] = max(remainder[j, j], 0.0)
+            if pivots[j] != 0:
+                lower[j:, j] = remainder[j:, j] / pivots[j]
+                remainder -= pivots[j] * np.outer(lower[:, j], lower[:, j])
+        theta = np.array([*pivots, *(lower[pair] for pair in self.pairs), values[UNIT_VAR]])
         return np.clip(theta, self.lower, self.upper)
 
-    def inflation(self, theta: Array) -> tuple[Array, Array]:
-        factors, slopes = super().inflation(theta)
-        loadings = np.flatnonzero(self.owner >= 0)
-        np.add.at(factors, self.owner[loadings], theta[loadings] ** 2)
-        slopes[self.owner[loadings], loadings] = 2 * theta[loadings] / factors[self.owner[loadings]]
-        return factors, slopes
+    def inflation(self, theta: Array) -> Inflation:
+        # The search moves D_j |l_j|^2, a column's total variance, which its direction hardly
+        # changes.
+        inflation = super().inflation(theta)
+        loadings = np.flatnonzero(self.has_owner)
+        owners = self.owner[loadings]
+        np.add.at(inflation.factors, owners, theta[loadings] ** 2)
+        inflation.log_slopes[owners, loadings] = 2 * theta[loadings] / inflation.factors[owners]
+        return inflation
 
     def at(self, theta: Array) -> SlopesCovariance:
         return SlopesCovariance(self, theta)
 
     def start(self, resid: Array) -> Array:
-        between, within = self.start_variances(resid)
+        variances = self.start_variances(resid)
         theta = np.zeros(len(self.parameters))
-        theta[: self.width], theta[-1] = between / self.width, within
+        theta[: self.width] = variances.between / self.width
+        theta[UNIT_VAR] = variances.within
         return theta
 
 
 def _by_area(matrices: Array, vectors: Array) -> Array:
+    """Multiply each area's vector, a column of `vectors`, by its matrix."""
     return np.einsum("ajk,...ka->...ja", matrices, vectors)
 
 
 class SlopesCovariance(Covariance):
-    """A `SlopesStructure` at given parameters."""
+    """A `SlopesStructure` at given parameters.
+
+    With ``F_i = Z_i' R_i^-1 Z_i``, everything follows from ``(I + G F_i)^-1``, the matrix
+    counterpart of the nested model's ``1 - gamma``.
+
+    Attributes
+    ----------
+    matrix : ndarray
+        One area's ``G``.
+    """
 
     structure: SlopesStructure
 
     def __init__(self, structure: SlopesStructure, theta: Array) -> None:
-        self.structure, self.theta = structure, theta
-        self.matrix, self._slopes = structure.effect_covariance(theta)
-        self.error_var = theta[-1] / structure.weights
+        self.structure = structure
+        self.theta = theta
+        self.unit_var = theta[UNIT_VAR]
+        self.matrix, self._matrix_derivatives = structure.effect_covariance(theta)
+        self.error_var = self.unit_var / structure.weights
         design = structure.design
         self.diagonal = self.error_var + np.einsum("jn,jn->n", design, self.matrix @ design)
-        gram = structure.gram / theta[-1]
-        # With F = Z' R^-1 Z: `_kept` is (I + G F)^-1, and `_load` is Z' V^-1 Z.
-        self._kept = np.linalg.inv(np.eye(structure.width) + self.matrix @ gram)
-        self._posterior = self._kept @ self.matrix
-        self._load = gram @ self._kept
+        f = structure.gram / self.unit_var
+        self._shrinkage = np.linalg.inv(np.eye(structure.width) + self.matrix @ f)
+        self._posterior_cov = self._shrinkage @ self.matrix
+        self._z_vinv_z = f @ self._shrinkage
 
     def _stacked(self, effects: Array) -> Array:
+        """Split the last axis into terms and areas."""
         return effects.reshape(*effects.shape[:-1], self.structure.width, -1)
 
     @staticmethod
     def _flat(effects: Array) -> Array:
+        """Invert `_stacked`."""
         return effects.reshape(*effects.shape[:-2], -1)
 
     def solve(self, x: Array) -> Array:
-        effects = _by_area(self._posterior, self.structure.gather(x / self.error_var))
+        effects = _by_area(self._posterior_cov, self.structure.gather(x / self.error_var))
         return (x - self.structure.scatter(effects)) / self.error_var
 
     def derivatives(self, x: Array) -> Array:
-        sums = self.structure.gather(x)
-        parts = [self.structure.scatter(slope @ sums) for slope in self._slopes[:-1]]
-        return np.stack([*parts, x / self.structure.weights])
+        structure = self.structure
+        sums = structure.gather(x)
+        by_g = [structure.scatter(dg @ sums) for dg in self._matrix_derivatives[:UNIT_VAR]]
+        return np.stack([*by_g, x / structure.weights])
 
     def quadratic(self, a: Array) -> Array:
         sums = self.structure.gather(a)
-        out = np.array([np.vdot(sums, slope @ sums) for slope in self._slopes])
-        out[-1] = np.vdot(a, a / self.structure.weights)
-        return out
+        by_g = [np.vdot(sums, dg @ sums) for dg in self._matrix_derivatives[:UNIT_VAR]]
+        return np.array([*by_g, np.vdot(a, a / self.structure.weights)])
 
     def area_traces(self) -> Array:
         structure = self.structure
-        out = np.einsum("ljk,akj->la", self._slopes, self._load)
-        free = structure.groups.counts - structure.width + np.einsum("ajj->a", self._kept)
-        out[-1] = free / self.theta[-1]
-        return out
+        traces = np.einsum("ljk,akj->la", self._matrix_derivatives, self._z_vinv_z)
+        # V_i^-1 R_i has the eigenvalues of the shrinkage, and otherwise ones.
+        ones = structure.groups.counts - structure.width
+        traces[UNIT_VAR] = (ones + np.einsum("ajj->a", self._shrinkage)) / self.unit_var
+        return traces
 
     def _information(self) -> Array:
-        structure, kept = self.structure, self._kept
-        moved = self._slopes[:, None] @ self._load
+        structure = self.structure
+        shrinkage = self._shrinkage
         q = len(self.theta)
-        out = moved.reshape(q, -1) @ moved.swapaxes(2, 3).reshape(q, -1).T
-        out[-1] = out[:, -1] = np.einsum("lajk,akj->l", moved, kept) / self.theta[-1]
-        free = structure.nobs - structure.n_effects + np.einsum("ajk,akj->", kept, kept)
-        out[-1, -1] = free / self.theta[-1] ** 2
-        return out / 2
+        # dG_l Z_i' V_i^-1 Z_i, by parameter and area.
+        products = self._matrix_derivatives[:, None] @ self._z_vinv_z
+        traces = products.reshape(q, -1) @ products.swapaxes(2, 3).reshape(q, -1).T
+        with_unit_var = np.einsum("lajk,akj->l", products, shrinkage) / self.unit_var
+        traces[UNIT_VAR] = traces[:, UNIT_VAR] = with_unit_var
+        ones = structure.nobs - structure.n_effects
+        squared_eigenvalues = ones + np.einsum("ajk,akj->", shrinkage, shrinkage)
+        traces[UNIT_VAR, UNIT_VAR] = squared_eigenvalues / self.unit_var**2
+        return traces / 2
 
     def logdet(self) -> float:
-        errors = np.broadcast_to(np.log(self.error_var), self.structure.nobs).sum()
-        return float(errors - np.linalg.slogdet(self._kept)[1].sum())
+        of_errors = np.broadcast_to(np.log(self.error_var), self.structure.nobs).sum()
+        _, of_shrinkage = np.linalg.slogdet(self._shrinkage)
+        return float(of_errors - of_shrinkage.sum())
 
     def effect_var(self) -> Array:
         return np.repeat(np.diag(self.matrix), self.structure.n_areas)
@@ -200,8 +249,10 @@ class SlopesCovariance(Covariance):
         return self._flat(root @ self._stacked(innovations))
 
     def weighted(self, precision: Array, slopes: Array) -> WeightedSolver:
-        system = self.matrix @ self.structure.cross(precision)
-        inverse = np.linalg.inv(
-            system + self._stacked(slopes).T[:, None] * np.eye(len(self.matrix))
-        )
-        return lambda f, h: self._flat(_by_area(inverse, self._stacked(self.effects(f) + h)))
+        slope_matrices = self._stacked(slopes).T[:, None] * np.eye(self.structure.width)
+        inverses = np.linalg.inv(self.matrix @ self.structure.cross(precision) + slope_matrices)
+
+        def solve(f: Array, h: Array) -> Array:
+            return self._flat(_by_area(inverses, self._stacked(self.effects(f) + h)))
+
+        return solve

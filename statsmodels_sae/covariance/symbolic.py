@@ -6,6 +6,7 @@ The plan depends on the sparsity pattern alone, so it is made once for a map.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +18,17 @@ from statsmodels_sae._typing import Array
 DENSE_ORDER = 100
 #: The most entries that the Cholesky factor may have.
 MAX_FILL = 60_000_000
+#: If more than one entry in this many is set, the factor fills up anyway, and is taken densely.
+_DENSE_ONE_IN = 4
+#: A diagonal this many times any row's sum keeps SuperLU from pivoting off it.
+_DOMINANCE = 100.0
+#: Roughly the nanoseconds that a front takes: for its Python calls, for each of its entries, for
+#: each entry passed on to its parent, and for each multiplication. Only their ratios matter.
+_CALL_COST = 45_000
+_ENTRY_COST = 3
+_UPDATE_COST = 7
+_MULTIPLY_COST = 0.13
+_NO_PARENT = -1
 
 
 @dataclass
@@ -55,6 +67,15 @@ class Plan:
     ----------
     pattern : csr_array
         Symmetric, with a full diagonal and sorted indices.
+
+    Attributes
+    ----------
+    order, rank : ndarray of int
+        The variables in the order of elimination, and each one's place in that order.
+    diagonal : ndarray of int
+        The positions of the diagonal among the pattern's entries.
+    dense : bool
+        Whether there is one front, in the original order.
     """
 
     def __init__(self, pattern: sparse.csr_array) -> None:
@@ -62,98 +83,155 @@ class Plan:
         rows = np.repeat(np.arange(n), np.diff(pattern.indptr))
         self.diagonal = np.flatnonzero(rows == pattern.indices)
         self.nnz = pattern.nnz
-        self.dense = n <= DENSE_ORDER or pattern.nnz > n * n / 4
-        if self.dense:
-            members, parents = [np.arange(n)], [-1]
-        else:
-            members, parents = _supernodes(pattern)
-        self.order = np.concatenate(members)
+        self.dense = n <= DENSE_ORDER or pattern.nnz > n * n / _DENSE_ONE_IN
+        tree = _Tree([np.arange(n)], [_NO_PARENT]) if self.dense else _assembly_tree(pattern)
+        self.order = np.concatenate(tree.pivots)
         self.rank = np.argsort(self.order)
-        sizes = np.array([len(m) for m in members])
-        self.fronts = _fronts(self.rank[rows], self.rank[pattern.indices], sizes, parents)
+        self.fronts = _fronts(self.rank[rows], self.rank[pattern.indices], tree)
+
+
+class _Tree(NamedTuple):
+    """For each front, children first: the variables that it eliminates, and its parent."""
+
+    pivots: list[Array]
+    parents: list[int]
+
+
+@dataclass(slots=True)
+class _Node:
+    """A front in the making: its pivots, the fronts below it and the size of its border."""
+
+    pivots: list[int]
+    children: list[_Node]
+    border_size: int
+
+
+class _Pending(NamedTuple):
+    """A node that awaits its parent, and the later variables that it touches."""
+
+    node: _Node
+    border: set[int]
 
 
 def _minimum_degree(pattern: sparse.csr_array) -> Array:
     """Return each variable's place in SuperLU's minimum degree ordering."""
     n = pattern.shape[0]
     ones = sparse.csc_matrix((np.ones(pattern.nnz), pattern.indices, pattern.indptr), (n, n))
+    dominant = ones + _DOMINANCE * n * sparse.identity(n, format="csc")
     # Only the ordering is wanted; the incomplete factorisation drops everything.
-    dominant = ones + 100.0 * n * sparse.identity(n, format="csc")
-    options = {"SymmetricMode": True}
-    return spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", options=options).perm_c
+    incomplete = spilu(
+        dominant,
+        drop_tol=1.0,
+        fill_factor=1.0,
+        permc_spec="MMD_AT_PLUS_A",
+        options={"SymmetricMode": True},
+    )
+    return incomplete.perm_c
 
 
 def _cost(pivots: int, border: int) -> float:
-    """Estimate the nanoseconds that a front takes: calls, copies and arithmetic."""
+    """Estimate the time that a front takes: calls, copies and arithmetic."""
     size = pivots + border
-    return 45_000 + 3 * size * size + 7 * border * border + 0.13 * pivots * size * size
+    copies = _ENTRY_COST * size * size + _UPDATE_COST * border * border
+    return _CALL_COST + copies + _MULTIPLY_COST * pivots * size * size
 
 
-def _supernodes(pattern: sparse.csr_array) -> tuple[list[Array], list[int]]:
-    """Merge the elimination tree's nodes wherever one dense front is cheaper than two."""
-    n = pattern.shape[0]
-    order = np.argsort(_minimum_degree(pattern))
-    upper = sparse.triu(pattern[order][:, order], k=1, format="csr")
-    pointers, columns = upper.indptr.tolist(), upper.indices.tolist()
-    below: list[list[tuple[int, set[int]]]] = [[] for _ in range(n)]
-    merged = [[j] for j in range(n)]
-    kept: list[list[int]] = [[] for _ in range(n)]
-    width = [0] * n
+def _adopt(parent: _Node, child: _Node) -> None:
+    """Merge a child into its parent if one dense front is cheaper than two; else hang it below."""
+    together = _cost(len(parent.pivots) + len(child.pivots), parent.border_size)
+    parent_alone = _cost(len(parent.pivots), parent.border_size)
+    child_alone = _cost(len(child.pivots), child.border_size)
+    if together <= parent_alone + child_alone:
+        parent.pivots = child.pivots + parent.pivots
+        parent.children += child.children
+    else:
+        parent.children.append(child)
+
+
+def _elimination_tree(upper: sparse.csr_array) -> _Node:
+    """Eliminate the variables of a strict upper triangle in turn; return the last one's node."""
+    n = upper.shape[0]
+    last = n - 1
+    pointers = upper.indptr.tolist()
+    columns = upper.indices.tolist()
+    waiting_for: dict[int, list[_Pending]] = {}
     fill = 0
     for j in range(n):
-        children = sorted(below[j], key=lambda child: -len(child[1]))
-        below[j] = []
-        reach = children[0][1] if children else set()
-        reach.update(columns[pointers[j] : pointers[j + 1]], *(c[1] for c in children[1:]))
-        reach.discard(j)
-        width[j] = border = len(reach)
-        fill += border
+        # A variable touches its own later neighbours, and all that its children touch. The
+        # largest child's set is taken over, which saves copying it.
+        children = sorted(waiting_for.pop(j, []), key=lambda child: -len(child.border))
+        border = children[0].border if children else set()
+        border.update(columns[pointers[j] : pointers[j + 1]])
+        for child in children[1:]:
+            border.update(child.border)
+        border.discard(j)
+        fill += len(border)
         if fill > MAX_FILL:
             raise ValueError(
                 f"The map is too densely connected: its factorisation needs over {MAX_FILL:,} "
                 "entries. Keep only adjacent areas, or each area's few nearest, as neighbors."
             )
-        for child, _ in children:
-            own, other = len(merged[j]), len(merged[child])
-            if _cost(own + other, border) <= _cost(own, border) + _cost(other, width[child]):
-                merged[j] = merged[child] + merged[j]
-                kept[j] += kept[child]
-                merged[child] = []
-            else:
-                kept[j].append(child)
-        if j < n - 1:
+        node = _Node([j], [], len(border))
+        for child in children:
+            _adopt(node, child.node)
+        if j < last:
             # Hanging each island under the last variable lets small islands share a front.
-            below[min(reach, default=n - 1)].append((j, reach))
-
-    visit, parent_of, stack = [], {n - 1: -1}, [n - 1]
-    while stack:
-        visit.append(node := stack.pop())
-        parent_of.update(dict.fromkeys(kept[node], node))
-        stack += kept[node]
-    visit.reverse()
-    position = {node: i for i, node in enumerate(visit)} | {-1: -1}
-    return [order[merged[node]] for node in visit], [position[parent_of[node]] for node in visit]
+            parent = min(border, default=last)
+            waiting_for.setdefault(parent, []).append(_Pending(node, border))
+    return node
 
 
-def _fronts(rows: Array, columns: Array, sizes: Array, parents: list[int]) -> list[Front]:
-    ends = np.cumsum(sizes)
-    home = np.repeat(np.arange(len(sizes)), sizes)[np.minimum(rows, columns)]
-    entries = np.split(np.argsort(home, kind="stable"), np.cumsum(np.bincount(home))[:-1])
+def _assembly_tree(pattern: sparse.csr_array) -> _Tree:
+    """Order the variables to keep the factor sparse, and group them into fronts."""
+    order = np.argsort(_minimum_degree(pattern))
+    root = _elimination_tree(sparse.triu(pattern[order][:, order], k=1, format="csr"))
+    nodes = []
+    unvisited = [root]
+    while unvisited:
+        node = unvisited.pop()
+        nodes.append(node)
+        unvisited += node.children
+    nodes.reverse()
+
+    position = {id(node): f for f, node in enumerate(nodes)}
+    parents = [_NO_PARENT] * len(nodes)
+    for f, node in enumerate(nodes):
+        for child in node.children:
+            parents[position[id(child)]] = f
+    return _Tree([order[node.pivots] for node in nodes], parents)
+
+
+def _entries_by_front(rows: Array, columns: Array, sizes: list[int]) -> list[Array]:
+    """Give each matrix entry to the front that eliminates the earlier of its two variables."""
+    front_of_variable = np.repeat(np.arange(len(sizes)), sizes)
+    front_of_entry = front_of_variable[np.minimum(rows, columns)]
+    ends = np.cumsum(np.bincount(front_of_entry))
+    return np.split(np.argsort(front_of_entry, kind="stable"), ends[:-1])
+
+
+def _fronts(rows: Array, columns: Array, tree: _Tree) -> list[Front]:
+    """Lay out the fronts, given each matrix entry's row and column in the order of elimination."""
+    sizes = [len(pivots) for pivots in tree.pivots]
     children: list[list[int]] = [[] for _ in sizes]
-    local = np.empty(ends[-1], dtype=np.intp)
+    # Each variable's row within the front at hand; the others' entries are stale.
+    local = np.empty(sum(sizes), dtype=np.intp)
     fronts: list[Front] = []
-    for f, (own, end) in enumerate(zip(entries, ends.tolist(), strict=True)):
-        first = end - int(sizes[f])
-        touched = np.concatenate([rows[own], *(fronts[c].border for c in children[f])])
+    first = 0
+    for f, entries in enumerate(_entries_by_front(rows, columns, sizes)):
+        end = first + sizes[f]
+        touched = np.concatenate([rows[entries], *(fronts[c].border for c in children[f])])
         border = np.unique(touched[touched >= end])
-        size = end - first + len(border)
-        local[first:end] = np.arange(end - first)
-        local[border] = np.arange(end - first, size)
-        front = Front(slice(first, end), border, own, local[rows[own]] * size + local[columns[own]])
+        size = sizes[f] + len(border)
+        local[first:end] = np.arange(sizes[f])
+        local[border] = np.arange(sizes[f], size)
+        places = local[rows[entries]] * size + local[columns[entries]]
+        front = Front(slice(first, end), border, entries, places)
         for c in children[f]:
-            if len(at := local[fronts[c].border]):
-                front.children.append((c, (at[:, None] * size + at).ravel()))
+            child_rows = local[fronts[c].border]
+            if len(child_rows):  # an island has nothing to pass on
+                front.children.append((c, (child_rows[:, None] * size + child_rows).ravel()))
         fronts.append(front)
-        if parents[f] >= 0:
-            children[parents[f]].append(f)
+        if tree.parents[f] != _NO_PARENT:
+            children[tree.parents[f]].append(f)
+        first = end
     return fronts

@@ -110,6 +110,10 @@ def test_structure_equals_its_dense_version(kind, seed):
     structure, model, all_z, theta = BUILDERS[kind](rng)
     theta = np.array(theta)
     theta[0] *= seed > 0  # a variance of zero is a valid point
+    assert_equals_dense(structure, model, all_z, theta, rng)
+
+
+def assert_equals_dense(structure, model, all_z, theta, rng):
     cov, v, dv, (g, r), z = (
         structure.at(theta),
         model.v(theta),
