@@ -12,6 +12,13 @@ from statsmodels_sae.linalg import triangular_factor
 class Basis:
     """Orthogonal columns with unit mean square that span the covariates.
 
+    Parameters
+    ----------
+    exog : ndarray
+        The covariates, an observation a row.
+    order : ndarray of int, optional
+        The order in which the solvers want the observations.
+
     Attributes
     ----------
     rows : ndarray
@@ -34,3 +41,10 @@ class Basis:
     def least_squares(self, y: Array) -> Array:
         """Return the least squares coefficients on the basis."""
         return y @ self.rows.T / y.shape[-1]
+
+    def history_to_params(self, history: Array, origin: Array | float = 0.0) -> Array:
+        """Put the leading columns of a history, coefficients less `origin`, in the user's units."""
+        p = len(self.to_params)
+        converted = history.copy()
+        converted[:, :p] = (history[:, :p] + origin) @ self.to_params.T
+        return converted

@@ -8,226 +8,225 @@ each ``b``. The nodes follow the normal approximation at the mode; one node is L
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.groups import Groups
+from statsmodels_sae.solvers.mode import Mode, Nesting, softplus
+
+__all__ = ["Mode", "Nesting", "Nodes", "Quadrature", "normal_nodes", "softplus"]
+
+#: The units' probabilities at all nodes are stored up to this many, and else computed again.
+_STORED_PROBABILITIES = 20_000_000
 
 
-def normal_nodes(count: int) -> tuple[Array, Array]:
+class Nodes(NamedTuple):
+    """The points of an integration rule, and their weights, which add up to one."""
+
+    values: Array
+    weights: Array
+
+
+def normal_nodes(count: int) -> Nodes:
     """Return Gauss-Hermite nodes and weights for the standard normal distribution."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return nodes, weights / weights.sum()
+    values, weights = np.polynomial.hermite_e.hermegauss(count)
+    return Nodes(values, weights / weights.sum())
 
 
-def softplus(eta: Array) -> tuple[Array, Array]:
-    """Return ``log(1 + exp(eta))`` and its derivative."""
-    grown = np.exp(np.minimum(eta, 36.0))
-    total = 1 + grown
-    grown /= total
-    return np.maximum(np.log(total, out=total), eta, out=total), grown
+class _Gradient(NamedTuple):
+    """Derivatives of the log-likelihood: by each unit's ``eta``, and each cell's two ``phi``."""
+
+    eta: Array
+    phi1: Array
+    phi2: Array
+
+    def plus(self, other: _Gradient) -> _Gradient:
+        """Add the derivatives along another route."""
+        return _Gradient(self.eta + other.eta, self.phi1 + other.phi1, self.phi2 + other.phi2)
 
 
-@dataclass(frozen=True)
-class Nesting:
-    """Units within cells within areas, each sorted; cells and areas may be empty.
-
-    Attributes
-    ----------
-    parameter : ndarray of int, optional
-        Each cell's variance, counted from 1; None if cells have no effect of their own.
-    """
-
-    cells: Groups
-    areas: Groups
-    trials: Array
-    parameter: Array | None
-
-    def scales(self, theta: Array) -> tuple[float, Array]:
-        """Return ``phi_1``, and ``phi_2`` by cell."""
-        sd = np.sqrt(theta)
-        return sd[0], np.zeros(self.cells.size) if self.parameter is None else sd[self.parameter]
-
-    def by_parameter(self, area_part: Array, cell_part: Array, q: int) -> Array:
-        """Collect terms by variance parameter and area."""
-        if self.parameter is None:
-            return area_part[None]
-        return np.array(
-            [area_part, *(self.areas.sum(cell_part * (self.parameter == j)) for j in range(1, q))]
-        )
-
-
-class Mode:
-    """The posterior mode of the standardised effects, and the curvature there."""
+class _NodeGradient(NamedTuple):
+    """Derivatives of the log-likelihood by the five quantities that place the nodes."""
 
     a: Array
     b: Array
-
-    def __init__(
-        self, nesting: Nesting, y: Array, eta: Array, theta: Array, near: Mode | None = None
-    ) -> None:
-        self.nesting, self.y, self.eta, self.theta = nesting, y, eta, theta
-        cells, areas = nesting.cells, nesting.areas
-        self.phi1, self.phi2 = nesting.scales(theta)
-        self.successes = cells.sum(y)
-        self.a, self.b = (
-            (np.zeros(areas.size), np.zeros(cells.size)) if near is None else (near.a, near.b)
-        )
-        height = self._visit(self.a, self.b)
-        for _ in range(200):
-            da, db = self.solve(
-                self.phi1 * areas.sum(self.excess) - self.a, self.phi2 * self.excess - self.b
-            )
-            size = max(np.abs(da).max(), np.abs(db).max())
-            length = np.ones(areas.size)
-            for _ in range(30):  # halve the step in the areas where it does not climb
-                a, b = self.a + length * da, self.b + areas.expand(length) * db
-                trial = self._visit(a, b)
-                if not (worse := trial < height - 1e-9 * (1 + np.abs(height))).any():
-                    break
-                length[worse] /= 2
-            self.a, self.b, height = a, b, trial
-            if size < 1e-7:  # Newton's error is now the square of this
-                break
-
-    def _visit(self, a: Array, b: Array) -> Array:
-        cells, areas, trials = self.nesting.cells, self.nesting.areas, self.nesting.trials
-        self.offset = self.phi1 * areas.expand(a) + self.phi2 * b
-        log_total, self.p = softplus(self.eta + cells.expand(self.offset))
-        self.unit_weight = trials * self.p * (1 - self.p)
-        self.weight = cells.sum(self.unit_weight)
-        self.excess = self.successes - cells.sum(trials * self.p)
-        self.cell_curvature = 1 + self.phi2**2 * self.weight
-        self.load = self.weight / self.cell_curvature
-        self.area_curvature = 1 + self.phi1**2 * areas.sum(self.load)
-        self.tilt = -self.phi1 * self.phi2 * self.load
-        return (
-            areas.sum(self.successes * self.offset - cells.sum(trials * log_total) - b * b / 2)
-            - a * a / 2
-        )
-
-    def solve(self, by_area: Array, by_cell: Array) -> tuple[Array, Array]:
-        """Solve with the arrow-shaped curvature matrix of each area."""
-        areas = self.nesting.areas
-        first = (by_area + areas.sum(self.tilt * by_cell)) / self.area_curvature
-        return first, by_cell / self.cell_curvature + self.tilt * areas.expand(first)
-
-    def information(self, x: Array) -> Array:
-        """Return the information of the linearised model: coefficients, then variances."""
-        cells, areas, p, q = self.nesting.cells, self.nesting.areas, len(x), len(self.theta)
-        sums = cells.sum(x * self.unit_weight)
-        through = areas.sum(sums / self.cell_curvature)
-        out = np.zeros((p + q, p + q))
-        out[:p, :p] = (x * self.unit_weight) @ x.T - (
-            sums * self.phi2**2 / self.cell_curvature
-        ) @ sums.T
-        out[:p, :p] -= (through * self.phi1**2 / self.area_curvature) @ through.T
-        posterior = self.phi1**2 / self.area_curvature
-        total = areas.sum(self.load) / self.area_curvature
-        squares = self.nesting.by_parameter(total**2, self.load**2, q)
-        block = (squares * posterior**2) @ squares.T
-        own = self.load**2 * (1 - 2 * self.load * areas.expand(posterior))
-        block += np.diag(self.nesting.by_parameter(total, own, q).sum(axis=1))
-        block[0] = block[:, 0] = squares @ self.area_curvature**-2.0
-        block[0, 0] = total @ total
-        out[p:, p:] = block / 2
-        return out
+    area_sd: Array
+    cell_sd: Array
+    tilt: Array
 
 
 class Quadrature:
-    """The posterior of the effects on adapted nodes, and the likelihood that they integrate to."""
+    """The posterior of the effects on adapted nodes, and the likelihood that they integrate to.
+
+    With standard nodes ``z_1`` and ``z_2``, the adapted ones are::
+
+        a = mode.a + area_sd z_1
+        b = mode.b + tilt area_sd z_1 + cell_sd z_2
+
+    Attributes
+    ----------
+    a : ndarray
+        By outer node and area.
+    b, offset : ndarray
+        The cell's standardised effect and the total effect, by outer node, inner node and cell.
+    excess : ndarray
+        The successes less their expectation at each entry of `offset`.
+    area_mass, mass : ndarray
+        The posterior probability of each entry of `a`, and of each entry of `offset`.
+    loglike : float
+        The log-likelihood, without the binomial coefficients.
+    """
 
     def __init__(self, mode: Mode, count: int) -> None:
-        self.mode, nesting = mode, mode.nesting
-        cells, areas = nesting.cells, nesting.areas
-        outer, outer_weights = normal_nodes(count)
-        inner, inner_weights = normal_nodes(1 if nesting.parameter is None else count)
-        self.z1, self.z2 = outer[:, None, None], inner[:, None]
-        self.s1, self.s2 = mode.area_curvature**-0.5, mode.cell_curvature**-0.5
-        self.a = mode.a + self.s1 * outer[:, None]
-        self.b = mode.b + mode.tilt * areas.expand(self.s1) * self.z1 + self.s2 * self.z2
-        #: The total effect by outer node, inner node and cell.
+        self.mode = mode
+        areas = mode.nesting.areas
+        outer = normal_nodes(count)
+        inner = normal_nodes(1 if mode.nesting.parameter is None else count)
+        outer_column = outer.values[:, None]
+        self.z1 = outer.values[:, None, None]
+        self.z2 = inner.values[:, None]
+        self.area_sd = mode.area_curvature**-0.5
+        self.cell_sd = mode.cell_curvature**-0.5
+        self.a = mode.a + self.area_sd * outer_column
+        self.b = mode.b + mode.tilt * areas.expand(self.area_sd) * self.z1 + self.cell_sd * self.z2
         self.offset = mode.phi1 * areas.expand(self.a)[:, None] + mode.phi2 * self.b
-        log_terms, self.excess = np.empty((2, *self.offset.shape))
-        self._p: list[Array] = []
-        for at in np.ndindex(self.offset.shape[:2]):
-            log_total, p = softplus(mode.eta + cells.expand(self.offset[at]))
-            log_terms[at] = mode.successes * self.offset[at] - cells.sum(nesting.trials * log_total)
-            self.excess[at] = mode.successes - cells.sum(nesting.trials * p)
-            if self.offset[..., 0].size * len(p) <= 20_000_000:
-                self._p.append(p)
-        log_terms += np.log(inner_weights)[:, None] + (self.z2**2 - self.b**2) / 2
-        by_cell = special.logsumexp(log_terms, axis=1)
-        by_node = (
-            areas.sum(by_cell)
-            + np.log(outer_weights)[:, None]
-            + (outer[:, None] ** 2 - self.a**2) / 2
+
+        # A term is the node's weight, times the likelihood and the prior over the density of z.
+        cell_terms = self._visit_nodes()
+        cell_terms += np.log(inner.weights)[:, None] + (self.z2**2 - self.b**2) / 2
+        log_cell_integral = special.logsumexp(cell_terms, axis=1)
+        area_terms = (
+            areas.sum(log_cell_integral)
+            + np.log(outer.weights)[:, None]
+            + (outer_column**2 - self.a**2) / 2
         )
-        by_area = special.logsumexp(by_node, axis=0)
-        self.area_mass = np.exp(by_node - by_area)
-        #: The posterior probability of each entry of `offset`.
-        self.mass = areas.expand(self.area_mass)[:, None] * np.exp(log_terms - by_cell[:, None])
-        #: Without the binomial coefficients.
-        self.loglike = float(
-            mode.y @ mode.eta + by_area.sum() + np.log(self.s1).sum() + np.log(self.s2).sum()
-        )
+        log_area_integral = special.logsumexp(area_terms, axis=0)
+
+        self.area_mass = np.exp(area_terms - log_area_integral)
+        mass_given_area = np.exp(cell_terms - log_cell_integral[:, None])
+        self.mass = areas.expand(self.area_mass)[:, None] * mass_given_area
+        log_jacobian = np.log(self.area_sd).sum() + np.log(self.cell_sd).sum()
+        self.loglike = float(mode.y @ mode.eta + log_area_integral.sum() + log_jacobian)
+
+    def _visit_nodes(self) -> Array:
+        """Set `excess`, and return each cell's log-likelihood at each node, less ``y' eta``."""
+        mode = self.mode
+        cells = mode.nesting.cells
+        trials = mode.nesting.trials
+        n_outer, n_inner, _ = self.offset.shape
+        store = n_outer * n_inner * len(mode.y) <= _STORED_PROBABILITIES
+        self._probabilities: dict[tuple[int, ...], Array] = {}
+        self.excess = np.empty(self.offset.shape)
+        loglike = np.empty(self.offset.shape)
+        for node in np.ndindex(n_outer, n_inner):
+            log_normaliser, p = softplus(mode.eta + cells.expand(self.offset[node]))
+            loglike[node] = mode.successes * self.offset[node] - cells.sum(trials * log_normaliser)
+            self.excess[node] = mode.successes - cells.sum(trials * p)
+            if store:
+                self._probabilities[node] = p
+        return loglike
 
     def _expect(self, values: Array) -> Array:
+        """Return the posterior mean by cell of values at the nodes."""
         return (self.mass * values).sum(axis=(0, 1))
 
     @cached_property
-    def _mean_p(self) -> Array:
-        cells, total = self.mode.nesting.cells, np.zeros(len(self.mode.y))
-        for j, at in enumerate(np.ndindex(self.offset.shape[:2])):
-            p = (
-                self._p[j]
-                if self._p
-                else special.expit(self.mode.eta + cells.expand(self.offset[at]))
-            )
-            total += cells.expand(self.mass[at]) * p
+    def _mean_probability(self) -> Array:
+        """Each unit's posterior mean probability."""
+        cells = self.mode.nesting.cells
+        n_outer, n_inner, _ = self.offset.shape
+        total = np.zeros(len(self.mode.y))
+        for node in np.ndindex(n_outer, n_inner):
+            p = self._probabilities.get(node)
+            if p is None:
+                p = special.expit(self.mode.eta + cells.expand(self.offset[node]))
+            total += cells.expand(self.mass[node]) * p
         return total
 
     def score(self, x: Array) -> Array:
         """Return the exact gradient of `loglike` by the coefficients and the variances.
 
-        The nodes move with the parameters, through the mode and the curvature. Each ``to_*``
-        below is the derivative by that quantity, passed backwards by the chain rule.
+        The nodes move with the parameters, through the curvature and the mode. Each ``by_*``
+        in the steps below is the derivative by that quantity, passed back by the chain rule.
         """
-        mode, nesting = self.mode, self.mode.nesting
-        cells, areas, phi1, phi2 = nesting.cells, nesting.areas, mode.phi1, mode.phi2
-        d, load, spread_a = mode.cell_curvature, mode.load, areas.expand(mode.a)
-        to_eta = mode.y - nesting.trials * self._mean_p
-        to_phi1 = self._expect(self.excess * areas.expand(self.a)[:, None])
-        to_phi2 = self._expect(self.excess * self.b)
+        mode = self.mode
+        nesting = mode.nesting
+        by_nodes = self._by_nodes()
+        through_curvature = self._through_curvature(by_nodes)
+        through_mode = self._through_mode(by_nodes, through_curvature.eta)
+        total = self._at_fixed_nodes().plus(through_curvature).plus(through_mode)
+        by_phi = nesting.by_parameter(nesting.areas.sum(total.phi1), total.phi2, len(mode.theta))
+        by_variance = by_phi.sum(axis=1) / (2 * np.sqrt(mode.theta))
+        return np.append(x @ total.eta, by_variance)
 
-        inner = phi2 * self.excess - self.b
-        to_a = phi1 * areas.sum(self._expect(self.excess)) - (self.area_mass * self.a).sum(axis=0)
-        to_b, along = self._expect(inner), self._expect(inner * self.z1)
-        to_s1 = areas.sum(phi1 * self._expect(self.excess * self.z1) + mode.tilt * along)
-        to_s1 += 1 / self.s1 - (self.area_mass * self.a * self.z1[:, 0]).sum(axis=0)
-        to_s2 = self._expect(inner * self.z2) + 1 / self.s2
-        to_tilt, to_curvature = (
-            areas.expand(self.s1) * along,
-            areas.expand(-(self.s1**3) * to_s1 / 2),
+    def _at_fixed_nodes(self) -> _Gradient:
+        """Return the posterior mean of the score given the effects."""
+        nesting = self.mode.nesting
+        return _Gradient(
+            eta=self.mode.y - nesting.trials * self._mean_probability,
+            phi1=self._expect(self.excess * nesting.areas.expand(self.a)[:, None]),
+            phi2=self._expect(self.excess * self.b),
         )
 
-        to_load = to_curvature * phi1**2 - to_tilt * phi1 * phi2
-        to_d = -(self.s2**3) * to_s2 / 2 - to_load * load / d
-        to_phi1 += (2 * to_curvature * phi1 - to_tilt * phi2) * load
-        to_phi2 += 2 * to_d * phi2 * mode.weight - to_tilt * phi1 * load
-        bend = cells.expand(to_load / d + to_d * phi2**2) * mode.unit_weight * (1 - 2 * mode.p)
-        to_offset = cells.sum(bend)
+    def _by_nodes(self) -> _NodeGradient:
+        """Differentiate by the nodes' centres, spreads and tilt, at fixed parameters."""
+        mode = self.mode
+        areas = mode.nesting.areas
+        # The log posterior's slope by b at each node; its slope by a is phi_1 sum(excess) - a.
+        b_slope = mode.phi2 * self.excess - self.b
+        b_slope_z1 = self._expect(b_slope * self.z1)
+        mean_a = (self.area_mass * self.a).sum(axis=0)
+        mean_a_z1 = (self.area_mass * self.a * self.z1[:, 0]).sum(axis=0)
+        by_area_sd = areas.sum(
+            mode.phi1 * self._expect(self.excess * self.z1) + mode.tilt * b_slope_z1
+        )
+        # The reciprocal spreads come from the Jacobian of the nodes.
+        return _NodeGradient(
+            a=mode.phi1 * areas.sum(self._expect(self.excess)) - mean_a,
+            b=self._expect(b_slope),
+            area_sd=by_area_sd + (1 / self.area_sd - mean_a_z1),
+            cell_sd=self._expect(b_slope * self.z2) + 1 / self.cell_sd,
+            tilt=areas.expand(self.area_sd) * b_slope_z1,
+        )
 
-        # The mode moves as its own equations dictate.
-        first, second = mode.solve(to_a + phi1 * areas.sum(to_offset), to_b + phi2 * to_offset)
-        shift = phi1 * areas.expand(first) + phi2 * second
-        to_eta += bend - cells.expand(shift) * mode.unit_weight
-        to_offset -= shift * mode.weight
-        to_phi1 += to_offset * spread_a + areas.expand(first) * mode.excess
-        to_phi2 += to_offset * mode.b + second * mode.excess
-        to_phi = nesting.by_parameter(areas.sum(to_phi1), to_phi2, len(mode.theta)).sum(axis=1)
-        return np.append(x @ to_eta, to_phi / (2 * np.sqrt(mode.theta)))
+    def _through_curvature(self, by_nodes: _NodeGradient) -> _Gradient:
+        """Pass the derivatives by the spreads and the tilt back through `Mode`'s curvature."""
+        mode = self.mode
+        nesting = mode.nesting
+        phi1 = mode.phi1
+        phi2 = mode.phi2
+        by_area_curvature = nesting.areas.expand(-(self.area_sd**3) * by_nodes.area_sd / 2)
+        by_load = by_area_curvature * phi1**2 - by_nodes.tilt * phi1 * phi2
+        by_cell_curvature = (
+            -(self.cell_sd**3) * by_nodes.cell_sd / 2 - by_load * mode.load / mode.cell_curvature
+        )
+        by_weight = by_load / mode.cell_curvature + by_cell_curvature * phi2**2
+        return _Gradient(
+            eta=nesting.cells.expand(by_weight) * mode.unit_weight * (1 - 2 * mode.p),
+            phi1=(2 * by_area_curvature * phi1 - by_nodes.tilt * phi2) * mode.load,
+            phi2=2 * by_cell_curvature * phi2 * mode.weight - by_nodes.tilt * phi1 * mode.load,
+        )
+
+    def _through_mode(self, by_nodes: _NodeGradient, curvature_by_eta: Array) -> _Gradient:
+        """Pass the derivatives by the mode back through the equations that define it.
+
+        The mode centres the nodes, and its offset enters the curvature just as ``eta`` does.
+        """
+        mode = self.mode
+        cells = mode.nesting.cells
+        areas = mode.nesting.areas
+        by_offset = cells.sum(curvature_by_eta)
+        # The multipliers of the mode's equations, by the implicit function theorem.
+        for_area, for_cell = mode.solve(
+            by_nodes.a + mode.phi1 * areas.sum(by_offset), by_nodes.b + mode.phi2 * by_offset
+        )
+        by_excess = mode.phi1 * areas.expand(for_area) + mode.phi2 * for_cell
+        by_offset -= by_excess * mode.weight
+        return _Gradient(
+            eta=-cells.expand(by_excess) * mode.unit_weight,
+            phi1=by_offset * areas.expand(mode.a) + areas.expand(for_area) * mode.excess,
+            phi2=by_offset * mode.b + for_cell * mode.excess,
+        )

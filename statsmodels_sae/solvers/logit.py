@@ -1,4 +1,4 @@
-"""The estimators of the logit mixed model: likelihood, penalised quasi-likelihood and moments."""
+"""Fit the logit mixed model: start, solve the equations, predict the effects."""
 
 from __future__ import annotations
 
@@ -10,13 +10,43 @@ from scipy import special
 from statsmodels_sae._typing import Array
 from statsmodels_sae.linalg import scaled_inverse
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.glmm import Mode, Nesting, Quadrature, normal_nodes
-from statsmodels_sae.solvers.newton import jacobian, solve_system
+from statsmodels_sae.solvers.broyden import Outcome, search
+from statsmodels_sae.solvers.glmm import Nesting
+from statsmodels_sae.solvers.iterate import Iterate, Limits
+from statsmodels_sae.solvers.logit_equations import DIFFERENCE_STEP, LogitEquations
 from statsmodels_sae.solvers.options import BinaryOptions
 from statsmodels_sae.solvers.solution import Solution
 
-#: The score by a variance is a limit at zero, and is taken here.
-_NEARLY_ZERO = 1e-12
+__all__ = [
+    "MAX_COEFFICIENT_STEP",
+    "LogitEquations",
+    "SeparationError",
+    "fit_logit",
+    "logistic_regression",
+]
+
+#: The most that one step changes a coefficient on the basis. Over more logits than this, the
+#: curvature at the start of the step says little about its end.
+MAX_COEFFICIENT_STEP = 2.0
+#: Newton's method ends well within this many steps if the logistic estimate exists.
+_LOGISTIC_STEPS = 40
+#: The largest change of any logit at which the logistic fit, which is only a start, is done.
+_LOGISTIC_TOLERANCE = 1e-6
+#: A ridge for each row, which keeps the curvature invertible as probabilities reach 0 or 1.
+_LOGISTIC_RIDGE = 1e-15
+
+#: Moderate variances on the logit scale, from which both zero and large ones are in reach.
+_START_AREA_VAR = 0.4
+_START_CELL_VAR = 0.1
+#: The moment equations can have several roots, so they start from a rough Laplace fit.
+_PILOT_TOLERANCE = 1e-2
+_PILOT_ITERATIONS = 30
+#: A variance drops to zero only from below this value. From above it is at most divided by
+#: `_VARIANCE_SHRINKAGE`, lest a root on the way be jumped over.
+_NEAR_ZERO = 0.1
+_VARIANCE_SHRINKAGE = 10
+#: A step changes a variance by at most this multiple of itself, plus one so that it can leave zero.
+_VARIANCE_REACH = 3
 
 
 class SeparationError(ValueError):
@@ -30,124 +60,97 @@ class SeparationError(ValueError):
 def logistic_regression(x: Array, y: Array, trials: Array) -> Array:
     """Fit the model without effects; raise `SeparationError` if its estimate does not exist."""
     beta = np.zeros(len(x))
-    for _ in range(40):
+    ridge = _LOGISTIC_RIDGE * len(y) * np.eye(len(x))
+    for _ in range(_LOGISTIC_STEPS):
         eta = beta @ x
-        p, q = special.expit(eta), special.expit(-eta)
-        curvature = (x * (trials * p * q)) @ x.T
-        step = np.linalg.solve(
-            curvature + 1e-15 * len(y) * np.eye(len(x)), x @ (y * q - (trials - y) * p)
-        )
-        change = np.abs(step @ x).max()
-        if change < 1e-6:
+        success = special.expit(eta)
+        failure = special.expit(-eta)
+        # This is y - trials * success, without cancellation at a probability near one.
+        score = x @ (y * failure - (trials - y) * success)
+        information = (x * (trials * success * failure)) @ x.T
+        step = np.linalg.solve(information + ridge, score)
+        if np.abs(step @ x).max() < _LOGISTIC_TOLERANCE:
             return beta
-        beta = beta + step / max(1.0, np.abs(step).max() / 2)
+        beta = beta + step / max(1.0, np.abs(step).max() / MAX_COEFFICIENT_STEP)
     raise SeparationError(step)
 
 
-class LogitEquations:
-    """One estimator's equations in the coefficients on the basis and the variances."""
+class _LogitIterate(Iterate):
+    """The equations at given coefficients and variances, which are solved for together."""
 
-    def __init__(self, nesting: Nesting, x: Array, y: Array, options: BinaryOptions) -> None:
-        self.nesting, self.x, self.y, self.options = nesting, x, y, options
-        self._last: Mode | None = None
+    def __init__(self, equations: LogitEquations, position: Array) -> None:
+        self.equations = equations
+        self.position = position
+        self.gain = 1.0
+        evaluation = equations(position)
+        self.score = evaluation.value
+        self.information = evaluation.slope
 
-    def mode(self, at: Array) -> Mode:
-        """Return the effects' mode at the given parameters."""
-        p = len(self.x)
-        theta = np.maximum(at[p:], _NEARLY_ZERO)
-        self._last = Mode(self.nesting, self.y, at[:p] @ self.x, theta, self._last)
-        return self._last
+        self.is_variance = np.arange(len(position)) >= equations.n_coefficients
+        self.at_lower = self.is_variance & (position == 0)
+        self.at_upper = np.zeros(len(position), dtype=bool)
+        self.unidentified = np.zeros(len(position), dtype=bool)
+        self.free = ~(self.at_lower & (self.score <= 0))
+        self.error = float(np.abs(self.score / evaluation.sd)[self.free].max())
 
-    def __call__(self, at: Array) -> tuple[Array, Array, Array]:
-        if self.options.method == "msm":
-            by_area = self.moments(at)
-            slope = jacobian(self._moment_totals, at, len(self.x), np.ones(len(at), dtype=bool))
-            return by_area.sum(axis=1), -slope, np.sqrt((by_area**2).sum(axis=1))
-        mode = self.mode(at)
-        information = mode.information(self.x)
-        score = (
-            self._penalised(mode)
-            if self.options.method == "pql"
-            else Quadrature(mode, self.options.nodes).score(self.x)
+    def visit(self, position: Array) -> _LogitIterate:
+        return _LogitIterate(self.equations, position)
+
+    def estimates(self) -> Array:
+        return self.position
+
+    def scoring_step(self, moving: Array) -> Array:
+        return (scaled_inverse(self.information, moving) @ self.score)[moving]
+
+    def units(self) -> Array:
+        return np.ones(len(self.position))  # everything is on the logit scale
+
+    def score_along(self, step: Array) -> float:
+        # The moment equations are not on the scale of a score, and their slope is not
+        # symmetric. The scoring step points to the root under every method.
+        moving = step != 0
+        if not moving.any():
+            return 0.0
+        return float(self.scoring_step(moving) @ step[moving] / np.linalg.norm(step))
+
+    def step_limits(self) -> Limits:
+        position = self.position
+        variance_low = np.where(position < _NEAR_ZERO, 0.0, position / _VARIANCE_SHRINKAGE)
+        variance_high = position + (_VARIANCE_REACH * position + 1)
+        low = np.where(self.is_variance, variance_low, position - MAX_COEFFICIENT_STEP)
+        high = np.where(self.is_variance, variance_high, position + MAX_COEFFICIENT_STEP)
+        # A variance on its way to zero should not hold back the coefficients.
+        return Limits(low, high, soft_low=self.is_variance)
+
+    def difference_step(self, j: int) -> float:
+        return DIFFERENCE_STEP
+
+
+def _solve(
+    equations: LogitEquations, start: Array, tol: float, maxiter: int
+) -> Outcome[_LogitIterate]:
+    with np.errstate(all="ignore"):
+        return search(_LogitIterate(equations, start), tol, maxiter)
+
+
+def _starting_values(
+    nesting: Nesting, basis: Basis, y: Array, options: BinaryOptions, given: Array | None
+) -> Array:
+    """Return the coefficients on the basis and the variances at which the search starts."""
+    beta = logistic_regression(basis.rows, y, nesting.trials)
+    n_cell_variances = 0 if nesting.parameter is None else int(nesting.parameter.max())
+    theta = np.append(_START_AREA_VAR, np.full(n_cell_variances, _START_CELL_VAR))
+    if given is not None:
+        default = np.append(basis.to_params @ beta, theta)
+        params, theta = np.split(np.where(np.isnan(given), default, given), [len(beta)])
+        return np.append(basis.from_params @ params, theta)
+    start = np.append(beta, theta)
+    if options.method == "msm":
+        laplace = LogitEquations(
+            nesting, basis.rows, y, replace(options, method="laplace", nodes=1)
         )
-        return score, information, np.sqrt(information.diagonal())
-
-    def _penalised(self, mode: Mode) -> Array:
-        """Return the Gaussian scores of the model linearised at the mode (Breslow and Clayton)."""
-        areas = self.nesting.areas
-        by_area = areas.sum(mode.excess) ** 2 - areas.sum(mode.load) / mode.area_curvature
-        by_cell = (
-            mode.excess**2
-            - mode.load
-            + mode.load**2 * areas.expand(mode.phi1**2 / mode.area_curvature)
-        )
-        variances = self.nesting.by_parameter(by_area, by_cell, len(mode.theta)).sum(axis=1) / 2
-        return np.append(self.x @ (self.y - self.nesting.trials * mode.p), variances)
-
-    def _effect_nodes(self, level: int) -> tuple[Array, Array]:
-        options = self.options
-        if level and self.nesting.parameter is None:
-            return normal_nodes(1)
-        if options.draws is None:
-            return normal_nodes(options.nodes)
-        half = np.random.default_rng([options.seed, level]).standard_normal(
-            (options.draws + 1) // 2
-        )
-        half /= np.sqrt(np.mean(half**2))
-        return np.append(half, -half), np.full(2 * len(half), 0.5 / len(half))
-
-    def moments(self, at: Array) -> Array:
-        """Return Jiang's moments less their expectations, by area (Hobza 4.2.1).
-
-        They are ``X' y``, the squared total of each area, and the squared total of each cell.
-        """
-        nesting, p = self.nesting, len(self.x)
-        cells, areas, trials = nesting.cells, nesting.areas, nesting.trials
-        (phi1, phi2), eta = nesting.scales(at[p:]), at[:p] @ self.x
-        mean, area_square, cell_square = (
-            np.zeros(len(eta)),
-            np.zeros(areas.size),
-            np.zeros(cells.size),
-        )
-        inner = list(zip(*self._effect_nodes(1), strict=True))
-        for a, outer_weight in zip(*self._effect_nodes(0), strict=True):
-            first, second = np.zeros((2, cells.size))
-            for b, weight in inner:
-                chance = special.expit(eta + cells.expand(phi1 * a + phi2 * b))
-                expected = trials * chance
-                total = cells.sum(expected)
-                mean += outer_weight * weight * expected
-                first += weight * total
-                second += weight * (total**2 + total - cells.sum(expected * chance))
-            area_square += outer_weight * (areas.sum(first) ** 2 + areas.sum(second - first**2))
-            cell_square += outer_weight * second
-        seen = cells.sum(self.y)
-        squares = nesting.by_parameter(
-            areas.sum(seen) ** 2 - area_square, seen**2 - cell_square, len(at) - p
-        )
-        linear = areas.sum(cells.sum(self.x * (self.y - mean)))
-        return np.vstack([linear, squares])
-
-    def _moment_totals(self, at: Array) -> Array:
-        return self.moments(at).sum(axis=1)
-
-    def covariance(self, at: Array, free: Array) -> Array:
-        """Return the covariance of all parameters; zero for those that are not free."""
-        if self.options.method == "pql":
-            return scaled_inverse(self(at)[1], free)
-        if self.options.method == "msm":
-            influence = scaled_inverse(self(at)[1], free) @ self.moments(at)
-            return influence @ influence.T
-        hessian = jacobian(lambda u: self(u)[0], at, len(self.x), free)
-        return scaled_inverse(-(hessian + hessian.T) / 2, free)
-
-    def loglike(self, at: Array) -> float:
-        """Return the log-likelihood."""
-        trials, y = self.nesting.trials, self.y
-        ways = (
-            special.gammaln(trials + 1) - special.gammaln(y + 1) - special.gammaln(trials - y + 1)
-        )
-        return Quadrature(self.mode(at), self.options.nodes).loglike + float(ways.sum())
+        return _solve(laplace, start, _PILOT_TOLERANCE, _PILOT_ITERATIONS).end.position
+    return start
 
 
 def fit_logit(
@@ -157,22 +160,19 @@ def fit_logit(
 
     `start` holds the coefficients and the variances; NaN leaves one to the default.
     """
-    x, p = basis.rows, len(basis.rows)
-    q = 1 if nesting.parameter is None else int(nesting.parameter.max()) + 1
-    at = np.append(logistic_regression(x, y, nesting.trials), [0.4] + [0.1] * (q - 1))
-    if start is not None:
-        given = np.where(np.isnan(start), np.append(basis.to_params @ at[:p], at[p:]), start)
-        at = np.append(basis.from_params @ given[:p], given[p:])
-    elif options.method == "msm":
-        pilot = LogitEquations(nesting, x, y, replace(options, method="laplace", nodes=1))
-        at = solve_system(pilot, at, p, 1e-2, 30)[0][-1, :-1]
-    equations = LogitEquations(nesting, x, y, options)
-    with np.errstate(all="ignore"):
-        history, at_boundary, converged = solve_system(
-            equations, at, p, options.tol, options.maxiter
-        )
-    mode, theta = equations.mode(history[-1, :-1]), history[-1, p:-1].copy()
+    equations = LogitEquations(nesting, basis.rows, y, options)
+    start = _starting_values(nesting, basis, y, options, start)
+    outcome = _solve(equations, start, options.tol, options.maxiter)
+    end = outcome.end
+    theta = end.position[end.is_variance]
+    mode = equations.mode(end.position)
     phi1, phi2 = nesting.scales(theta)
-    history[:, :p] = history[:, :p] @ basis.to_params.T
-    effects = np.append(phi1 * mode.a, phi2 * mode.b)
-    return Solution(history[-1, :p].copy(), theta, effects, converged, at_boundary, history, False)
+    history = basis.history_to_params(outcome.history)
+    return Solution(
+        params=history[-1, : equations.n_coefficients].copy(),
+        theta=theta,
+        effects=np.append(phi1 * mode.a, phi2 * mode.b),
+        converged=outcome.converged,
+        at_boundary=~end.free[end.is_variance],
+        history=history,
+    )

@@ -1,31 +1,50 @@
-"""Find the variance parameters at which the estimating equations are solved.
+"""Find the variance parameters at which a linear model's estimating equations are solved.
 
-The search follows the scoring direction ``f = I^-1 g``. Unlike the score ``g`` itself, ``f``
-is nearly linear in the variances, so Broyden's method on ``f`` converges within a few steps.
-The robust equations are no gradient, and there is no objective to check a step against; a
-step is shortened when the score along it has turned round too far. Bounds are an active set.
+The search itself is `broyden.search`. This module gives it the structure's coordinates and the
+limits of a step, and looks beyond a root at which a variance is zero.
 
-When progress is slow, the Jacobian is taken by differences. If that fails too, each parameter
-in turn is solved by Brent's method on a bracket, which needs only a change of sign.
+A parameter is called *owned* if it has no meaning without a certain variance, its owner: a
+correlation, or a loading of correlated slopes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.linalg import TINY
+from statsmodels_sae.solvers.broyden import BRACKETS_AFTER, Report, search
 from statsmodels_sae.solvers.equations import Equations, Point
+from statsmodels_sae.solvers.iterate import Iterate, Limits
 
-#: A search that rounding error stops short of its tolerance is accepted below this level.
-ROUNDING_LEVEL = 1e-7
-_DIFFERENCES_AFTER = 10
-_BRACKETS_AFTER = 40
+#: A variance drops to zero only from within this many standard errors of it. From further off it
+#: is at most divided by `VARIANCE_SHRINKAGE`, lest a root on the way be jumped over.
+NEAR_ZERO = 0.5
+VARIANCE_SHRINKAGE = 8
+#: A variance may grow much faster than it shrinks, since there is no bound to overshoot to.
+_VARIANCE_GROWTH = 100
+#: One step takes a correlation at most this share of the way to -1 or 1, where ``V`` is singular.
+_CORRELATION_REACH = 0.85
+#: Where its variance is small, an owned parameter's scoring step has no bound. It is damped to
+#: this length, or to this share of the parameter if that is larger than one.
+_OWNED_STEP = 0.6
+#: A relative ridge, for parameters that the data cannot tell apart.
+_RIDGE = 1e-10
+#: The step of a forward difference in standard errors; the equations are far more exact.
+_DIFFERENCE_STEP = 1e-6
+
+#: The values of an owned parameter at which a variance of zero is put to the test.
+_ESCAPE_VALUES = (0.0, 0.5, -0.5, 0.9, -0.9)
+#: The variance's standardised score must exceed this there, to be more than rounding error.
+_ESCAPE_SCORE = 1e-6
+#: Only small samples have a lesser root at zero variance, so larger ones are not restarted.
 _RESTART_ROWS = 1_000
+#: The correlations of those restarts: strong, since the root that is sought has a strong one.
+_RESTART_CORRELATIONS = (0.6, -0.6)
+#: Gauss-Legendre nodes for the integral of the score between two roots; only its sign counts.
+_ASCENT_NODES = 12
 
 
 @dataclass(frozen=True)
@@ -40,182 +59,104 @@ class Root:
     slope: Array | None
 
 
-class _Iterate:
-    """A point in the structure's working coordinates, with its active set."""
+class _VarianceIterate(Iterate):
+    """A `Point` in the structure's working coordinates, ``theta`` times its inflation."""
 
     def __init__(self, equations: Equations, point: Point) -> None:
-        structure = self.structure = equations.structure
-        self.point, theta = point, point.theta
-        factors, slopes = structure.inflation(theta)
-        self.u = theta * factors
-        jacobian = np.diag(1 / factors) - theta[:, None] * slopes
-        self.g = point.score @ jacobian
-        self.information = jacobian.T @ point.information @ jacobian
-        self.is_correlation = structure.owner >= 0
-        self.at_lower, self.at_upper = theta <= structure.lower, theta >= structure.upper
-        self.unidentified = self.is_correlation & (theta[structure.owner] == 0)
-        outward = self.at_lower & (point.score <= 0) | self.at_upper & (point.score >= 0)
-        self.free = ~(outward | self.unidentified)
-        sd = equations.spread * np.sqrt(point.information.diagonal()[self.free])
-        errors = np.abs(point.score[self.free]) / np.maximum(sd, np.finfo(float).tiny)
-        beta_errors = np.abs(point.beta_value) / np.sqrt(point.precision.diagonal())
-        self.error = float(np.concatenate([errors, beta_errors]).max())
-
-    def direction(self, free: Array) -> Array:
-        """Return the scoring step of the given parameters."""
-        g, block = self.g[free], self.information[free][:, free]
-        # Where its variance is small, a correlation's scoring step has no bound; damp it.
-        room = 0.6 * np.maximum(1.0, np.abs(self.u[free]))
-        ridge = 1e-10 * block.diagonal() + self.is_correlation[free] * np.abs(g) / room
-        block = block + np.diag(ridge + np.finfo(float).tiny)
-        scale = block.diagonal() ** -0.5
-        return scale * np.linalg.solve(block * scale * scale[:, None], scale * g)
-
-    @cached_property
-    def sd(self) -> Array:
-        """Roughly the standard error of each parameter, were the others known."""
-        return np.maximum(self.information.diagonal(), np.finfo(float).tiny) ** -0.5
-
-    def pull(self, step: Array) -> float:
-        """Return the standardised score along a step."""
-        return float(self.g @ step / np.sqrt(max(step @ self.information @ step, 1e-300)))
-
-
-class _Search:
-    """The moves of the root finder."""
-
-    def __init__(self, equations: Equations, slope: Array | None = None) -> None:
         self.equations = equations
-        self.structure = equations.structure
-        self.slope = slope
-        self.slope_of = np.ones(len(self.structure.parameters), dtype=bool)
-        self.stretch = 1.0
+        self.point = point
+        self.gain = equations.gain
+        structure = self.structure = equations.structure
+        theta = point.theta
 
-    def visit(self, u: Array, near: _Iterate) -> _Iterate:
-        theta = u / self.structure.inflation(u)[0]
-        return _Iterate(self.equations, self.equations.evaluate(theta, near.point.beta))
+        inflation = structure.inflation(theta)
+        self.position = theta * inflation.factors
+        theta_by_position = np.diag(1 / inflation.factors) - theta[:, None] * inflation.log_slopes
+        self.score = point.score @ theta_by_position
+        self.information = theta_by_position.T @ point.information @ theta_by_position
 
-    def box(self, here: _Iterate) -> tuple[Array, Array]:
-        """Return how far one step may go."""
-        u, structure = here.u, self.structure
-        # A variance drops to zero only from nearby, lest a root on the way be jumped over.
-        near_zero = (u < 0.5 * here.sd) & ~self.equations.positive
-        low, high = np.where(near_zero, 0.0, u / 8), 100 * (u + here.sd)
-        bounded = structure.upper < 1
-        low = np.where(here.is_correlation, u - np.where(bounded, 0.85 * (1 + u), 1 + abs(u)), low)
-        high = np.where(
-            here.is_correlation, u + np.where(bounded, 0.85 * (1 - u), 1 + abs(u)), high
-        )
-        return np.maximum(low, structure.lower), np.minimum(high, structure.upper)
+        self.at_lower = theta <= structure.lower
+        self.at_upper = theta >= structure.upper
+        self.unidentified = structure.unidentified(theta)
+        held_at_lower = self.at_lower & (point.score <= 0)
+        held_at_upper = self.at_upper & (point.score >= 0)
+        self.free = ~(held_at_lower | held_at_upper | self.unidentified)
+        self.error = _largest_error(equations, point, self.free)
 
-    def differenced(self, here: _Iterate, free: Array, f: Array) -> Array:
-        """Return minus the Jacobian of the scoring step, shifted to be stable."""
-        columns = []
-        for j in np.flatnonzero(free):
-            u = here.u.copy()
-            h = 1e-6 * (min(here.sd[j], 1.0) if here.is_correlation[j] else here.sd[j])
-            h = -h if u[j] + h > self.structure.upper[j] else h
-            u[j] += h
-            columns.append((f - self.visit(u, here).direction(free)) / h)
-        slope = np.array(columns).T
-        lowest = np.linalg.eigvals(slope).real.min()
-        return slope + max(-2 * lowest, 0.0) * np.eye(len(f))
+    def visit(self, position: Array) -> _VarianceIterate:
+        # The factors depend only on parameters that are the same in both coordinates.
+        theta = position / self.structure.inflation(position).factors
+        return _VarianceIterate(self.equations, self.equations.evaluate(theta, self.point.beta))
 
-    def propose(self, here: _Iterate, differences: bool) -> tuple[Array, Array, Array]:
-        """Return a step, the parameters that it moves and their scoring step."""
-        free, gain = here.free.copy(), self.equations.gain
-        while True:
-            f = here.direction(free)
-            if differences:
-                self.slope = self.differenced(here, free, f)
-            elif not np.array_equal(free, self.slope_of):
-                self.slope = None
-            self.slope_of = free.copy()
-            step = np.zeros(len(free))
-            if self.slope is not None and np.linalg.eigvals(self.slope).real.min() > 1e-9:
-                step[free] = np.linalg.solve(self.slope, f)
-                self.stretch = 1.0
-            elif self.slope is not None:
-                self.stretch *= 2  # the score is still growing along the path
-            if not here.g @ step > 0:
-                self.slope = np.eye(len(f)) * gain / self.stretch
-                step[free] = f * self.stretch / gain
-            blocked = here.at_lower & (step < 0) | here.at_upper & (step > 0)
-            if not blocked.any() or not (free & ~blocked).any():
-                return step, free, f
-            free &= ~blocked
+    def estimates(self) -> Array:
+        return np.concatenate([self.point.beta, self.point.theta])
 
-    def step(self, here: _Iterate, differences: bool) -> _Iterate:
-        """Take one quasi-Newton step."""
-        step, free, f = self.propose(here, differences)
-        low, high = self.box(here)
-        edge = np.where(step < 0, low, high)
-        reach = np.divide(edge - here.u, step, out=np.full(len(step), np.inf), where=step != 0)
-        length, before = min(1.0, reach.min()), here.pull(step)
-        for _ in range(6):
-            there = self.visit(np.where(reach <= length, edge, here.u + length * step), here)
-            after = there.pull(step)
-            if after > -0.8 * before or there.error < 0.7 * here.error:
-                break
-            self.stretch = 1.0
-            length *= float(np.clip(before / (before - after), 0.1, 0.7)) if after < 0 else 0.1
-        moved = (there.u - here.u)[free]
-        metric = moved / here.sd[free] ** 2
-        if self.slope is not None and moved @ metric > 0 and not there.unidentified[free].any():
-            surprise = f - there.direction(free) - self.slope @ moved
-            self.slope = self.slope + np.outer(surprise, metric) / (moved @ metric)
-        else:
-            self.slope = None
-        return there
+    def scoring_step(self, moving: Array) -> Array:
+        score = self.score[moving]
+        information = self.information[moving][:, moving]
+        # With |score| / longest on the diagonal, a step cannot exceed `longest`.
+        longest = _OWNED_STEP * np.maximum(1.0, np.abs(self.position[moving]))
+        damping = np.where(self.structure.has_owner[moving], np.abs(score) / longest, 0.0)
+        damped = information + np.diag(_RIDGE * information.diagonal() + damping + TINY)
+        scale = damped.diagonal() ** -0.5
+        return scale * np.linalg.solve(damped * scale * scale[:, None], scale * score)
 
-    def sweep(self, here: _Iterate) -> _Iterate:
-        """Solve each equation for its own parameter, on a bracket."""
-        self.slope, self.stretch = None, 1.0
-        for j in range(len(here.u)):
-            if here.free[j]:
-                here = self.bracketed(here, j)
-        return here
+    def step_limits(self) -> Limits:
+        structure = self.structure
+        position = self.position
+        may_vanish = (position < NEAR_ZERO * self.sd) & ~self.equations.positive
+        variance_low = np.where(may_vanish, 0.0, position / VARIANCE_SHRINKAGE)
+        variance_high = _VARIANCE_GROWTH * (position + self.sd)
 
-    def bracketed(self, here: _Iterate, j: int) -> _Iterate:
-        def move(value: float) -> _Iterate:
-            u = here.u.copy()
-            u[j] = value
-            return self.visit(u, here)
+        # A loading has no natural range; it may change by one more than its size.
+        loading_reach = 1 + np.abs(position)
+        is_correlation = structure.is_correlation
+        down = np.where(is_correlation, _CORRELATION_REACH * (1 + position), loading_reach)
+        up = np.where(is_correlation, _CORRELATION_REACH * (1 - position), loading_reach)
 
-        sign, width = np.sign(here.g[j]), min(abs(here.g[j]) * here.sd[j], 1.0) * here.sd[j]
-        for _ in range(60):
-            low, high = self.box(here)
-            value = float(np.clip(here.u[j] + sign * width, low[j], high[j]))
-            if value == here.u[j]:
-                break
-            there = move(value)
-            if there.g[j] * sign <= 0:
-                try:
-                    tolerance = 1e-12 * min(here.sd[j], abs(value - here.u[j]))
-                    return move(brentq(lambda v: move(v).g[j], here.u[j], value, xtol=tolerance))
-                except (ValueError, RuntimeError):
-                    break  # the sign is rounding error
-            here, width = there, 3 * width
-        return here
+        low = np.where(structure.is_variance, variance_low, position - down)
+        high = np.where(structure.is_variance, variance_high, position + up)
+        return Limits(np.maximum(low, structure.lower), np.minimum(high, structure.upper))
 
-    def escape(self, here: _Iterate) -> _Iterate | None:
+    def difference_step(self, j: int) -> float:
+        scale = self.sd[j]
+        if self.structure.has_owner[j]:
+            scale = min(scale, 1.0)  # its standard error has no bound as its variance vanishes
+        step = _DIFFERENCE_STEP * scale
+        if self.position[j] + step > self.structure.upper[j]:
+            return -step
+        return step
+
+    def escape(self) -> _VarianceIterate | None:
         """Look for a correlation at which a variance of zero no longer solves its equation."""
-        best, gain = None, 1e-6
-        for j in np.flatnonzero(here.unidentified):
-            owner = self.structure.owner[j]
-            for value in (0.0, 0.5, -0.5, 0.9, -0.9):
-                u = here.u.copy()
-                u[j] = max(value, self.structure.lower[j])
-                there = self.visit(u, here)
-                if there.g[owner] * there.sd[owner] > gain:
-                    best, gain = there, there.g[owner] * there.sd[owner]
+        structure = self.structure
+        best = None
+        best_score = _ESCAPE_SCORE
+        for j in np.flatnonzero(self.unidentified).tolist():
+            owner = structure.owner[j]
+            for value in np.clip(_ESCAPE_VALUES, structure.lower[j], structure.upper[j]):
+                there = self.visit_with(j, value)
+                standardised_score = there.score[owner] * there.sd[owner]
+                if standardised_score > best_score:
+                    best = there
+                    best_score = standardised_score
         return best
 
-    def tidy(self, here: _Iterate, tol: float) -> _Iterate:
+    def tidy(self, tol: float) -> _VarianceIterate:
         """Put unidentified correlations at zero, if that is a solution too."""
-        u = np.where(here.unidentified, np.maximum(self.structure.lower, 0.0), here.u)
-        there = self.visit(u, here)
-        return there if there.error <= max(tol, here.error) else here
+        if not self.unidentified.any():
+            return self
+        nearest_zero = np.clip(0.0, self.structure.lower, self.structure.upper)
+        there = self.visit(np.where(self.unidentified, nearest_zero, self.position))
+        return there if there.error <= max(tol, self.error) else self
+
+
+def _largest_error(equations: Equations, point: Point, free: Array) -> float:
+    """Return the largest equation, over its standard deviation, of coefficients and free."""
+    score_sd = equations.spread * np.sqrt(point.information.diagonal()[free])
+    theta_errors = np.abs(point.score[free]) / np.maximum(score_sd, TINY)
+    beta_errors = np.abs(point.beta_value) / np.sqrt(point.precision.diagonal())
+    return float(np.concatenate([theta_errors, beta_errors]).max())
 
 
 def find_root(
@@ -224,7 +165,7 @@ def find_root(
     beta: Array,
     tol: float,
     maxiter: int,
-    report: Callable[[float], None] | None = None,
+    report: Report | None = None,
     slope: Array | None = None,
 ) -> Root:
     """Solve the equations from the given start.
@@ -246,76 +187,63 @@ def find_root(
     -------
     Root
     """
-    root = _follow(_Search(equations, slope), theta, beta, tol, maxiter, report)
     structure = equations.structure
+    root = _search_from(equations, theta, beta, tol, maxiter, report, slope)
     if not root.converged or structure.nobs > _RESTART_ROWS:
         return root
-    # In a small sample, zero variance can be a lesser root beside one with a strong correlation.
-    for j in np.flatnonzero((structure.owner >= 0) & (structure.upper < 1)):
-        owner, first = structure.owner[j], root
-        for rho in (0.6, -0.6) if first.point.theta[owner] == 0 else ():
-            theta = first.point.theta.copy()
-            theta[j] = max(rho, structure.lower[j])
-            theta[owner] = first.point.information[owner, owner] ** -0.5
-            budget = min(maxiter - len(first.history), _BRACKETS_AFTER)
-            other = _follow(
-                _Search(equations), theta, first.point.beta, tol, max(budget, 0), report
-            )
-            interior = other.converged and other.point.theta[owner] > 0
-            if interior and _ascent(equations, root.point, other.point) > 0:
-                root = replace(other, history=np.vstack([first.history, other.history]))
+    for j in np.flatnonzero(structure.is_correlation).tolist():
+        if root.point.theta[structure.owner[j]] == 0:
+            root = _restart_correlated(equations, root, j, tol, maxiter, report)
     return root
 
 
-def _ascent(equations: Equations, start: Point, end: Point) -> float:
-    """Integrate the score between two points: for a likelihood, the gain in its logarithm."""
-    structure = equations.structure
-    silent = (structure.owner >= 0) & (start.theta[structure.owner] == 0)
-    origin = np.where(silent, end.theta, start.theta)
-    nodes, weights = np.polynomial.legendre.leggauss(12)
-    # Squaring the position crowds the nodes near zero variance, where the score turns fastest.
-    along, path = (nodes + 1) / 2, end.theta - origin
-    scores = [equations.evaluate(origin + t * t * path, end.beta).score @ path for t in along]
-    return float((weights * along) @ scores)
-
-
-def _follow(
-    search: _Search,
+def _search_from(
+    equations: Equations,
     theta: Array,
     beta: Array,
     tol: float,
     maxiter: int,
-    report: Callable[[float], None] | None,
+    report: Report | None,
+    slope: Array | None = None,
 ) -> Root:
-    equations = search.equations
-    here = _Iterate(equations, equations.evaluate(theta, beta))
-    history: list[Array] = []
-    best, stalled, escapes, last = np.inf, 0, 2, np.inf
-    for count in range(maxiter + 1):
-        history.append(np.concatenate([here.point.beta, here.point.theta, [here.error]]))
-        if report is not None:
-            report(here.error)
-        stalled = 0 if here.error < best / 2 else stalled + 1
-        best = min(best, here.error)
-        converged = here.error <= tol or (here.error <= ROUNDING_LEVEL and stalled >= 4)
-        if converged and here.unidentified.any():
-            other = search.escape(here) if escapes and count < maxiter else None
-            if other is not None:
-                here, escapes, best, search.slope = other, escapes - 1, np.inf, None
-                continue
-            here = search.tidy(here, tol)
-            history[-1] = np.concatenate([here.point.beta, here.point.theta, [here.error]])
-        if converged or count == maxiter or not np.isfinite(here.error):
-            break
-        slow, last = here.error > last / 3, here.error
-        try:
-            if not here.free.any():
-                here = search.visit(here.u, here)
-            elif count >= _BRACKETS_AFTER and count % 8 == 0:
-                here = search.sweep(here)
-            else:
-                here = search.step(here, differences=slow and count >= _DIFFERENCES_AFTER)
-        except np.linalg.LinAlgError:
-            break
-    slope = search.slope if search.slope_of.all() else None
-    return Root(here.point, converged, ~here.free, np.array(history), slope)
+    outcome = search(
+        _VarianceIterate(equations, equations.evaluate(theta, beta)), tol, maxiter, report, slope
+    )
+    end = outcome.end
+    return Root(end.point, outcome.converged, ~end.free, outcome.history, outcome.slope)
+
+
+def _restart_correlated(
+    equations: Equations, at_zero: Root, j: int, tol: float, maxiter: int, report: Report | None
+) -> Root:
+    """Look for a better root than one at which the variance of correlation `j` is zero.
+
+    In a small sample, zero variance can be a lesser root beside one with a strong correlation.
+    """
+    structure = equations.structure
+    owner = structure.owner[j]
+    iterations_left = max(maxiter - len(at_zero.history), 0)
+    budget = min(iterations_left, BRACKETS_AFTER)
+    best = at_zero
+    for correlation in _RESTART_CORRELATIONS:
+        theta = at_zero.point.theta.copy()
+        theta[j] = np.clip(correlation, structure.lower[j], structure.upper[j])
+        theta[owner] = at_zero.point.information[owner, owner] ** -0.5  # one standard error
+        other = _search_from(equations, theta, at_zero.point.beta, tol, budget, report)
+        is_inside = other.converged and other.point.theta[owner] > 0
+        if is_inside and _ascent(equations, best.point, other.point) > 0:
+            best = replace(other, history=np.vstack([at_zero.history, other.history]))
+    return best
+
+
+def _ascent(equations: Equations, start: Point, end: Point) -> float:
+    """Integrate the score between two points: for a likelihood, the gain in its logarithm."""
+    # What is unidentified at the start may as well have its final value all the way.
+    origin = np.where(equations.structure.unidentified(start.theta), end.theta, start.theta)
+    path = end.theta - origin
+    nodes, weights = np.polynomial.legendre.leggauss(_ASCENT_NODES)
+    times = (nodes + 1) / 2
+    # Going to t^2 crowds the nodes near zero variance, where the score turns fastest. Its
+    # Jacobian 2 t, times the 1 / 2 of the unit interval, is the factor t on the weights.
+    scores = [equations.evaluate(origin + t * t * path, end.beta).score @ path for t in times]
+    return float((weights * times) @ scores)

@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 from statsmodels.robust.norms import HuberT
 
-from statsmodels_sae.solvers import roots
+from statsmodels_sae.solvers import broyden
 from statsmodels_sae.solvers.influence import Huber, Norm
 from tests import dense
 from tests.cases import close
 from tests.zoo import ZOO, fitted
 
 
-@pytest.mark.parametrize("name", ["rfh", "rsfh", "rstfh", "rbhf"])
+@pytest.mark.parametrize("name", ["rfh", "rsfh", "rstfh", "rbhf", "logit_bhf"])
 def test_brackets_alone_find_the_same_root(name, monkeypatch):
     expected = fitted(name).variance_params
-    monkeypatch.setattr(roots._Search, "step", lambda self, here, differences: self.sweep(here))
+    monkeypatch.setattr(broyden.Broyden, "step", lambda self, here, differences: self.sweep(here))
     close(ZOO[name].fit().variance_params, expected)
 
 
