@@ -5,15 +5,30 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from statsmodels.robust.norms import RobustNorm
 
 from statsmodels_sae._typing import Array
 
 #: Huber's usual constant, which costs 5% of the efficiency on normal data.
 DEFAULT_K = 1.345
+
+#: The normal distribution has no mass beyond this in floating point, so it stands in for infinity.
+_NO_MASS_BEYOND = 40.0
+#: A norm's slope at zero is measured over this distance, within which any norm is linear.
+_NEAR_ZERO = 1e-8
+#: A norm's moments are integrated to this distance, beyond which the mass is under 1e-22, on
+#: panels of Gauss-Legendre nodes that are enough for a smooth piece to be exact to rounding.
+_INTEGRATION_LIMIT = 10.0
+_PANELS = 200
+_PANEL_NODES = 10
+#: A blended slope is at least this share of the weight, plus a constant for where the weight is
+#: zero too, so that the equations of a step are never singular.
+_LEAST_SLOPE_SHARE = 1e-9
+_LEAST_SLOPE = 1e-14
 
 
 class Moments(NamedTuple):
@@ -25,12 +40,26 @@ class Moments(NamedTuple):
     smooth_slope: float  #: E psi', which leaves out any jumps of psi
     scale_slope: float  #: E z psi psi', or how the mean of psi^2 responds to the variance
 
+    @property
+    def square_variation(self) -> float:
+        """The variance of ``psi^2`` over its squared mean; two for the identity."""
+        return self.fourth / self.square**2 - 1
+
 
 class Influence(ABC):
-    """A function psi with unit slope at zero."""
+    """A function psi with unit slope at zero.
+
+    Attributes
+    ----------
+    linear : bool
+        Whether it is the identity.
+    clips_at : float, optional
+        ``k`` if it is Huber's function, whose straight pieces allow exact solvers.
+    """
 
     name: str
     linear = False
+    clips_at: float | None = None
 
     @abstractmethod
     def psi(self, z: Array) -> Array:
@@ -55,6 +84,7 @@ class Huber(Influence):
 
     def __init__(self, k: float) -> None:
         self.k = k
+        self.clips_at = k
         self.linear = math.isinf(k)
         self.name = f"Huber, k = {k:g}"
 
@@ -69,11 +99,19 @@ class Huber(Influence):
 
     @cached_property
     def moments(self) -> Moments:
-        k = min(self.k, 40.0)
-        # Truncated moments of z are chi-square probabilities.
-        inside, second, fourth = special.chdtr([1, 3, 5], k * k) * [1, 1, 3]
-        tail = special.chdtrc(1, k * k)
-        return Moments(second + k**2 * tail, fourth + k**4 * tail, inside, inside, second)
+        k = min(self.k, _NO_MASS_BEYOND)
+        # The moments of z over (-k, k) are chi-square probabilities.
+        mass_inside = special.chdtr(1, k * k)
+        mass_outside = special.chdtrc(1, k * k)
+        square_inside = special.chdtr(3, k * k)
+        fourth_inside = 3 * special.chdtr(5, k * k)
+        return Moments(
+            square=square_inside + k**2 * mass_outside,
+            fourth=fourth_inside + k**4 * mass_outside,
+            slope=mass_inside,
+            smooth_slope=mass_inside,
+            scale_slope=square_inside,
+        )
 
 
 IDENTITY = Huber(math.inf)
@@ -82,52 +120,67 @@ IDENTITY = Huber(math.inf)
 class Norm(Influence):
     """Any `statsmodels.robust.norms` norm, rescaled to unit slope at zero."""
 
-    def __init__(self, norm: Any) -> None:
+    def __init__(self, norm: RobustNorm) -> None:
         self.norm = norm
         self.name = type(norm).__name__
-        near = np.array([-1e-8, 1e-8])
-        self._unit = float(np.mean(norm.psi(near) / near))
+        either_side = np.array([-_NEAR_ZERO, _NEAR_ZERO])
+        self._slope_at_zero = float(np.mean(norm.psi(either_side) / either_side))
 
     def psi(self, z: Array) -> Array:
-        return np.asarray(self.norm.psi(z), dtype=float) / self._unit
+        return np.asarray(self.norm.psi(z), dtype=float) / self._slope_at_zero
 
     def slope(self, z: Array) -> Array:
-        return np.asarray(self.norm.psi_deriv(z), dtype=float) / self._unit
+        return np.asarray(self.norm.psi_deriv(z), dtype=float) / self._slope_at_zero
 
     def weight(self, z: Array) -> Array:
         return np.divide(self.psi(z), z, out=np.ones_like(z), where=z != 0)
 
     @cached_property
     def moments(self) -> Moments:
-        # Gauss-Legendre panels that end wherever a tuning constant may put a corner.
-        holders = [self.norm, getattr(self.norm, "base_norm", self.norm)]
-        corners = [
-            sign * factor * value
-            for holder in holders
-            for value in vars(holder).values()
-            if isinstance(value, int | float)
-            for factor in (1, math.pi)
-            for sign in (-1, 1)
-        ]
-        edges = np.unique(np.clip([*np.linspace(-10, 10, 201), *corners], -10, 10))
-        nodes, weights = np.polynomial.legendre.leggauss(10)
-        half = np.diff(edges)[:, None] / 2
-        z = (edges[:-1, None] + half * (nodes + 1)).ravel()
-        mass = (half * weights).ravel() * np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        z, mass = _normal_rule(self._possible_corners())
         psi = self.psi(z)
-        terms = [psi**2, psi**4, z * psi, self.slope(z), (z * z - 1) * psi**2 / 2]
-        return Moments(*(float(mass @ term) for term in terms))
+        return Moments(
+            square=float(mass @ psi**2),
+            fourth=float(mass @ psi**4),
+            slope=float(mass @ (z * psi)),
+            smooth_slope=float(mass @ self.slope(z)),
+            # Integrated by parts, so that it takes in any jumps of psi.
+            scale_slope=float(mass @ ((z * z - 1) * psi**2 / 2)),
+        )
+
+    def _possible_corners(self) -> list[float]:
+        """Return the points at which a tuning constant may put a corner or a jump."""
+        corners: list[float] = []
+        for norm in (self.norm, getattr(self.norm, "base_norm", self.norm)):
+            for constant in vars(norm).values():
+                if isinstance(constant, int | float):
+                    # Andrews' wave ends at pi times its constant.
+                    corners += [-constant, constant, -math.pi * constant, math.pi * constant]
+        return corners
 
 
-def blended_slope(influence: Influence, z: Array, guess: Array) -> Array:
+def _normal_rule(corners: list[float]) -> tuple[Array, Array]:
+    """Return nodes and their standard normal mass, on panels that end at all the corners."""
+    limit = _INTEGRATION_LIMIT
+    even_edges = np.linspace(-limit, limit, _PANELS + 1)
+    edges = np.unique(np.clip([*even_edges, *corners], -limit, limit))
+    nodes, weights = np.polynomial.legendre.leggauss(_PANEL_NODES)
+    half_widths = np.diff(edges)[:, None] / 2
+    z = (edges[:-1, None] + half_widths * (nodes + 1)).ravel()
+    mass = (half_widths * weights).ravel() * np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+    return z, mass
+
+
+def blended_slope(influence: Influence, z: Array, predicted_psi: Array) -> Array:
     """Return a slope between the reweighting one and Newton's, for a primal-dual step.
 
-    `guess` is the last step's linear prediction of ``psi(z)``. Where it came true the slope is
-    ``psi'``; where it fell short, the slope moves towards ``psi / z``, and the step no longer
-    trusts that the point is clipped. This is the primal-dual Newton method of Chan, Golub
+    `predicted_psi` is the last step's linear prediction of ``psi(z)``. Where it came true the
+    slope is ``psi'``; where it fell short, the slope moves towards ``psi / z``, and the step no
+    longer trusts that the point is clipped. This is the primal-dual Newton method of Chan, Golub
     and Mulet, which keeps the reach of reweighting and the final speed of Newton.
     """
     weight = influence.weight(z)
     psi = weight * z
-    trust = np.divide(guess, psi, out=np.ones_like(z), where=psi != 0).clip(0.0, 1.0)
-    return np.maximum(weight + trust * (influence.slope(z) - weight), 1e-9 * weight + 1e-14)
+    trust = np.divide(predicted_psi, psi, out=np.ones_like(z), where=psi != 0).clip(0.0, 1.0)
+    slope = weight + trust * (influence.slope(z) - weight)
+    return np.maximum(slope, _LEAST_SLOPE_SHARE * weight + _LEAST_SLOPE)

@@ -1,145 +1,159 @@
-"""Solve Fellner's equation for any covariance structure.
+"""Solve Fellner's equation under Huber's function, by Mehrotra's interior-point method.
 
-Under Huber's function the equation is a linear complementarity problem: each standardised error
-and effect is a clipped part plus an excess, and the excess is zero unless the clipped part is at
-its limit. Newton's method on it meets singular faces, where an error and an effect are both
-clipped, and reweighting crawls across them. Mehrotra's interior-point method stays off all faces
-and needs a dozen steps whatever the size. Newton's method then lands on the exact solution.
+The equation is then a linear complementarity problem. Each standardised error and effect is a
+clipped part plus an excess, and the excess is zero unless the clipped part is at its limit::
+
+    value = clipped + excess_upper - excess_lower
+    room_upper = k - clipped >= 0,   excess_upper >= 0,   room_upper excess_upper = 0
+    room_lower = k + clipped >= 0,   excess_lower >= 0,   room_lower excess_lower = 0
+
+and Fellner's equation is linear in the clipped parts. Newton's method meets singular faces,
+where an error and an effect are both clipped, and reweighting crawls across them. The
+interior-point method stays off all faces, by asking of each product of room and excess only that
+it meet a target, which it lowers step by step. It needs a dozen steps whatever the size.
 """
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.base import Covariance
-from statsmodels_sae.solvers.influence import Huber, Influence, blended_slope
+from statsmodels_sae.solvers.effect_system import EffectSystem
 
-_TOLERANCE = 1e-10
+#: Arrays of room and of excess have a row for each limit; these are the rows and their signs.
+_UPPER = 0
+_LOWER = 1
+_SIGNS = np.array([[1.0], [-1.0]])
 
-
-def inverse_effect_scale(cov: Covariance) -> Array:
-    """Return the factors that standardise the effects; zero for those never clipped."""
-    var = cov.effect_var()
-    return np.divide(1.0, np.sqrt(var), out=np.zeros_like(var), where=var > 0)
-
-
-class _System:
-    """The equation in standardised values: the errors, followed by the clipped effects."""
-
-    def __init__(self, cov: Covariance, resid: Array) -> None:
-        self.cov, self.resid, self.n = cov, resid, len(resid)
-        self.error_scale, scale = cov.error_var**-0.5, inverse_effect_scale(cov)
-        self.clipped = slice(None) if scale.all() else np.flatnonzero(scale)
-        self.effect_scale = scale[self.clipped]
-
-    def change(self, effects: Array) -> Array:
-        """Return how the values respond to a change of the effects."""
-        errors = -self.cov.spread(effects) * self.error_scale
-        return np.concatenate([errors, effects[self.clipped] * self.effect_scale])
-
-    def values(self, effects: Array) -> Array:
-        """Return the values at the given effects."""
-        out = self.change(effects)
-        out[: self.n] += self.resid * self.error_scale
-        return out
-
-    def linearised(self, effects: Array, slope: Array) -> Callable[[Array], Array]:
-        """Return the solver of the equation with ``level + slope * change`` for clipped values."""
-        slopes = np.ones(len(effects))
-        slopes[self.clipped] = slope[self.n :]
-        solve = self.cov.weighted(slope[: self.n] * self.error_scale**2, slopes)
-
-        def step(level: Array) -> Array:
-            own = effects.copy()
-            own[self.clipped] = level[self.n :] / self.effect_scale
-            return solve(level[: self.n] * self.error_scale, -own)
-
-        return step
+#: Every excess starts above zero by the largest value over this, and by at least one, so that
+#: the products start of a similar size even with gross outliers.
+_MARGIN_DIVISOR = 10
+#: The path ends when this share of the start's violation of the linear equations is left, and no
+#: product exceeds `_END_PRODUCT`. It is then plain which values are clipped.
+_END_VIOLATION = 1e-6
+_END_PRODUCT = 1e-7
+#: Only a safeguard, far above the usual dozen.
+_MAX_STEPS = 100
+#: Mehrotra's rule: the target is the mean product times this power of its predicted reduction.
+_CENTRING_POWER = 3
+#: A step goes at most this share of the way to the nearest face, so that it stays inside.
+_SHARE_TO_FACE = 0.99
+#: A step cut below this share of its length is *short*: the point is too close to a face.
+_SHORT_STEP = 0.05
+#: Each short step in a row raises the next target by this share of the mean product, which leads
+#: away from the faces.
+_CENTRING_PER_SHORT_STEP = 0.5
+#: After more short steps in a row than this, the equation is taken to have no solution.
+_MAX_SHORT_STEPS = 8
 
 
-def _interior_point(system: _System, k: float, effects: Array) -> tuple[Array, Array] | None:
-    """Follow the central path; return the effects and the clipped values near its end."""
-    values, sides = system.values(effects), np.array([[1.0], [-1.0]])
-    # For the upper and the lower limit: the room that is left to it, and the excess over it.
-    room = np.full((2, len(values)), k)
-    excess = np.maximum(sides * values, 0.0) + max(1.0, np.abs(values).max() / 10)
-    unmet, crawled = 1.0, 0
+class PathEnd(NamedTuple):
+    """Effects near the solution, and the clipped parts of the values there."""
 
-    def direction(target: Array | float) -> tuple[Array, Array, Array, float]:
-        drift = target / room - excess
-        level = slope * (gap - drift[0] + drift[1])
-        step = solve(inside + level)
-        to_room = -sides * (level + slope * system.change(step))
-        to_excess = drift - ratio * to_room
-        return step, to_room, to_excess, -min((to_room / room).min(), (to_excess / excess).min())
+    effects: Array
+    clipped: Array
 
-    for _ in range(100):
-        products, inside = room * excess, (room[1] - room[0]) / 2
-        if unmet < 1e-6 and products.max() < 1e-7:
-            return effects, inside
-        ratio, gap = excess / room, system.values(effects) - inside - excess[0] + excess[1]
-        slope = 1 / (1 + ratio[0] + ratio[1])
-        solve = system.linearised(effects, slope)
-        _, to_room, to_excess, strain = direction(0.0)
-        length, mean = 1 / max(strain, 1.0), products.mean()
-        reached = ((room + length * to_room) * (excess + length * to_excess)).mean()
-        centring = min(max((reached / mean) ** 3, 0.5 * crawled), 1.0)
-        step, to_room, to_excess, strain = direction(centring * mean - length * to_room * to_excess)
-        length = 1 / max(strain / 0.99, 1.0)
-        effects, room, excess = (
-            effects + length * step,
-            room + length * to_room,
-            excess + length * to_excess,
+
+class _Variables(NamedTuple):
+    """The unknowns of the complementarity problem, or a step in them."""
+
+    effects: Array
+    room: Array
+    excess: Array
+
+    def clipped(self) -> Array:
+        """Return the clipped part of each value."""
+        return (self.room[_LOWER] - self.room[_UPPER]) / 2
+
+    def products(self) -> Array:
+        """Return the products that are zero at a solution."""
+        return self.room * self.excess
+
+    def moved(self, step: _Variables, length: float) -> _Variables:
+        """Return the variables after `length` times a step."""
+        return _Variables(
+            self.effects + length * step.effects,
+            self.room + length * step.room,
+            self.excess + length * step.excess,
         )
-        unmet, crawled = unmet * (1 - length), crawled + 1 if length < 0.05 else 0
-        if crawled > 8 or not np.isfinite(mean):
+
+    def allowed_length(self, step: _Variables, share_to_face: float) -> float:
+        """Return how much of a step, at most all, goes the given share of the way to a face."""
+        fastest_fall = -min((step.room / self.room).min(), (step.excess / self.excess).min())
+        return 1 / max(fastest_fall / share_to_face, 1.0)
+
+
+class _NewtonSystem:
+    """The problem linearised at one point, factorised once for the predictor and the corrector.
+
+    With room and excess eliminated, a clipped part moves by `slope` times the change of its
+    value, plus a constant. That leaves weighted mixed model equations for the effects.
+    """
+
+    def __init__(self, system: EffectSystem, at: _Variables) -> None:
+        self.system = system
+        self.at = at
+        self.clipped = at.clipped()
+        self.excess_per_room = at.excess / at.room
+        self.slope = 1 / (1 + self.excess_per_room[_UPPER] + self.excess_per_room[_LOWER])
+        values = system.values(at.effects)
+        self.mismatch = values - self.clipped - at.excess[_UPPER] + at.excess[_LOWER]
+        self.solve = system.linearised(at.effects, self.slope)
+
+    def step(self, target: Array | float) -> _Variables:
+        """Return Newton's step to where the products equal `target`."""
+        # The change of excess that would meet the target if the room stayed as it is.
+        wanted = target / self.at.room - self.at.excess
+        constant = self.slope * (self.mismatch - wanted[_UPPER] + wanted[_LOWER])
+        effects = self.solve(self.clipped + constant)
+        clipped_change = constant + self.slope * self.system.change(effects)
+        room = -_SIGNS * clipped_change
+        return _Variables(effects, room, wanted - self.excess_per_room * room)
+
+
+def _start(system: EffectSystem, k: float, effects: Array) -> _Variables:
+    """Return a point well inside, with every clipped part midway between its limits."""
+    values = system.values(effects)
+    margin = max(1.0, np.abs(values).max() / _MARGIN_DIVISOR)
+    excess = np.maximum(_SIGNS * values, 0.0) + margin
+    return _Variables(effects, np.full(excess.shape, k), excess)
+
+
+def _predictor_corrector(
+    system: EffectSystem, at: _Variables, mean_product: float, least_centring: float
+) -> _Variables:
+    """Return Mehrotra's step.
+
+    The predictor aims at products of zero. How far it gets sets the corrector's target, which
+    also makes up for the second-order term that the predictor left out.
+    """
+    newton = _NewtonSystem(system, at)
+    predictor = newton.step(0.0)
+    length = at.allowed_length(predictor, 1.0)
+    reduction = at.moved(predictor, length).products().mean() / mean_product
+    centring = min(max(reduction**_CENTRING_POWER, least_centring), 1.0)
+    second_order = length * predictor.room * predictor.excess
+    return newton.step(centring * mean_product - second_order)
+
+
+def follow_central_path(system: EffectSystem, k: float, effects: Array) -> PathEnd | None:
+    """Approach the solution from the given effects; None if the path cannot be followed."""
+    at = _start(system, k, effects)
+    violation_left = 1.0
+    short_steps = 0
+    for _ in range(_MAX_STEPS):
+        products = at.products()
+        if violation_left < _END_VIOLATION and products.max() < _END_PRODUCT:
+            return PathEnd(at.effects, at.clipped())
+        mean_product = products.mean()
+        least_centring = _CENTRING_PER_SHORT_STEP * short_steps
+        step = _predictor_corrector(system, at, mean_product, least_centring)
+        length = at.allowed_length(step, _SHARE_TO_FACE)
+        at = at.moved(step, length)
+        violation_left *= 1 - length  # a full step would satisfy the linear equations
+        short_steps = short_steps + 1 if length < _SHORT_STEP else 0
+        if short_steps > _MAX_SHORT_STEPS or not np.isfinite(mean_product):
             break
-    return None
-
-
-def _newton(
-    system: _System,
-    influence: Influence,
-    effects: Array,
-    guess: Array,
-    steps: int,
-    reweightings: int = 0,
-) -> Array | None:
-    """Take some reweighting steps, then Newton steps with blended slopes."""
-    size = np.inf
-    for count in range(steps):
-        values = system.values(effects)
-        nerve = 1.0 if size < 1e-3 or not reweightings else 0.0 if count < reweightings else 0.8
-        slope, psi = blended_slope(influence, values, nerve * guess), influence.psi(values)
-        step = system.linearised(effects, slope)(psi)
-        change, own = system.change(step), slice(system.n, None)
-        size = float(np.max(np.abs(change[own]) / (1 + np.abs(values[own])), initial=0.0))
-        effects, guess = effects + step, psi + slope * change
-        if size < _TOLERANCE:
-            return effects
-        if not size < 1e6:
-            break
-    return None
-
-
-def correlated_effects(
-    cov: Covariance, resid: Array, influence: Influence, start: Array
-) -> Array | None:
-    """Solve the equation from the one-step predictor `start`; None if no solution is found."""
-    system = _System(cov, resid)
-    with np.errstate(all="ignore"):
-        if isinstance(influence, Huber):
-            with contextlib.suppress(np.linalg.LinAlgError):
-                near = _interior_point(system, influence.k, start)
-                effects = None if near is None else _newton(system, influence, *near, steps=12)
-                if effects is not None:
-                    return effects
-        # Other norms have several solutions; reweighting picks the one next to the start.
-        steps = 400 if len(resid) <= 2_000 or not isinstance(influence, Huber) else 60
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return _newton(system, influence, start, 0 * system.values(start), steps, 20)
     return None
