@@ -1,32 +1,69 @@
 """Solve a bounded equation for the coefficients at fixed variance parameters."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.solvers.influence import Influence, blended_slope
 
-#: From coefficients to standardised residuals and minus their derivative.
-Residuals = Callable[[Array], tuple[Array, Array]]
-
-_TOLERANCE = 1e-11
+#: The largest standardised equation that counts as solved. It is well below a fit's tolerance,
+#: because the variance equations are differenced at these solutions.
+COEFFICIENT_TOLERANCE = 1e-11
+#: Below this error, a step that does not halve it has met rounding error.
+_ROUNDING_ERROR = 1e-8
+#: The primal-dual slopes get this many steps; then reweighting, slow but sure, gets the rest.
+_PRIMAL_DUAL_STEPS = 100
 _MAX_STEPS = 200
+#: The observations that are multiplied at a time, so that they fit the cache.
 _CHUNK = 16_384
+
+
+class Residuals(NamedTuple):
+    """Standardised residuals, and minus their derivatives with a coefficient a row."""
+
+    z: Array
+    design: Array
+
+
+class CoefficientFit(NamedTuple):
+    """Coefficients, with the residuals, the equations and the largest standardised one there."""
+
+    beta: Array
+    residuals: Residuals
+    value: Array
+    error: float
+
+
+def linear_residuals(x: Array, y: Array) -> Callable[[Array], Residuals]:
+    """Return the function from ``beta`` to ``y - X beta``, for standardised `x` and `y`."""
+
+    def residuals(beta: Array) -> Residuals:
+        fitted = beta @ x
+        return Residuals(np.subtract(y, fitted, out=fitted), x)
+
+    return residuals
 
 
 def weighted_product(left: Array, weights: Array, right: Array) -> Array:
     """Return ``left diag(weights) right'`` without a temporary of the full size."""
     total = (left[:, :_CHUNK] * weights[:_CHUNK]) @ right[:, :_CHUNK].T
-    for i in range(_CHUNK, len(weights), _CHUNK):
-        part = slice(i, i + _CHUNK)
+    for first in range(_CHUNK, len(weights), _CHUNK):
+        part = slice(first, first + _CHUNK)
         total += (left[:, part] * weights[part]) @ right[:, part].T
     return total
 
 
 def solve_coefficients(
-    left: Array, residuals: Residuals, influence: Influence, beta: Array, sd: Array
-) -> tuple[Array, Array, Array]:
+    left: Array,
+    residuals: Callable[[Array], Residuals],
+    influence: Influence,
+    beta: Array,
+    sd: Array,
+) -> CoefficientFit:
     """Solve ``left psi(z(beta)) = 0``.
 
     Newton's method ends in a few steps, because Huber's function is piecewise linear. When a
@@ -39,6 +76,7 @@ def solve_coefficients(
     left : ndarray
         The equation's multipliers, a coefficient a row.
     residuals : callable
+        From coefficients to their `Residuals`.
     influence : Influence
     beta : ndarray
         The starting value.
@@ -47,41 +85,46 @@ def solve_coefficients(
 
     Returns
     -------
-    beta, z, value : ndarray
-        The solution, its standardised residuals and the equations' values there.
+    CoefficientFit
     """
 
-    def evaluate(beta: Array) -> tuple[Array, Array, Array, float]:
-        z, design = residuals(beta)
-        value = left @ influence.psi(z)
-        return z, design, value, float(np.abs(value / sd).max())
+    def evaluate(beta: Array) -> CoefficientFit:
+        at_beta = residuals(beta)
+        value = left @ influence.psi(at_beta.z)
+        return CoefficientFit(beta, at_beta, value, float(np.abs(value / sd).max()))
 
-    z, design, value, size = evaluate(beta)
-    guess = None
+    here = evaluate(beta)
+    # None for as long as Newton's own steps succeed. A prediction of zero asks for reweighting.
+    predicted_psi = None
     for count in range(_MAX_STEPS):
-        if size < _TOLERANCE:
+        if here.error < COEFFICIENT_TOLERANCE:
             break
-        if guess is None:
-            slope = influence.slope(z)
-        elif count < _MAX_STEPS // 2:
-            slope = blended_slope(influence, z, guess)
-        else:
-            slope = blended_slope(influence, z, np.zeros_like(z))
+        z, design = here.residuals
+        slope = _slope(influence, z, predicted_psi, count)
         try:
-            step = np.linalg.solve(weighted_product(left, slope, design), value)
+            step = np.linalg.solve(weighted_product(left, slope, design), here.value)
         except np.linalg.LinAlgError:
-            if guess is not None:
+            if predicted_psi is not None:
                 break
-            guess = np.zeros_like(z)
+            predicted_psi = np.zeros_like(z)
             continue
-        trial = evaluate(beta + step)
-        if size < 1e-8 and not trial[3] < size / 2:
-            break  # rounding error
-        if guess is not None:
-            guess = influence.psi(z) - slope * (step @ design)
-        elif not (trial[3] < size and value @ step > 0):
-            guess = np.zeros_like(z)
-            continue
-        beta = beta + step
-        z, design, value, size = trial
-    return beta, z, value
+        there = evaluate(here.beta + step)
+        if here.error < _ROUNDING_ERROR and not there.error < here.error / 2:
+            break
+        if predicted_psi is not None:
+            predicted_psi = influence.psi(z) - slope * (step @ design)
+            here = there
+        elif there.error < here.error and here.value @ step > 0:
+            here = there
+        else:
+            predicted_psi = np.zeros_like(z)
+    return here
+
+
+def _slope(influence: Influence, z: Array, predicted_psi: Array | None, count: int) -> Array:
+    """Return Newton's, the primal-dual or reweighting's slope, as the search has fared."""
+    if predicted_psi is None:
+        return influence.slope(z)
+    if count < _PRIMAL_DUAL_STEPS:
+        return blended_slope(influence, z, predicted_psi)
+    return blended_slope(influence, z, np.zeros_like(z))

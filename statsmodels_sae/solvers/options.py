@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 from statsmodels.robust.norms import RobustNorm
 
 from statsmodels_sae.solvers.influence import Huber, Influence, Norm
+
+
+class Target(IntEnum):
+    """What an equation estimates; the position of its constant in `Options.k`."""
+
+    COEFFICIENTS = 0
+    UNIT_VAR = 1
+    VARIANCE_RATIO = 2
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,7 @@ class Options:
     tol: float = 1e-8
     maxiter: int = 200
 
-    def influence(self, equation: int = 0) -> Influence:
+    def influence(self, equation: int = Target.COEFFICIENTS) -> Influence:
         """Return the influence function of one of the equations."""
         return Huber(self.k[equation]) if self.norm is None else Norm(self.norm)
 
@@ -49,8 +58,9 @@ class Options:
         """Whether the equations are those of a classical estimator."""
         if self.method == "dpd":
             return self.gamma == 0
-        plain = self.norm is None and self.centering == "mean" and self.method != "mquantile"
-        return plain and bool(np.isinf(self.k).all())
+        if self.method == "mquantile" or self.norm is not None or self.centering != "mean":
+            return False
+        return bool(np.isinf(self.k).all())
 
 
 @dataclass(frozen=True)

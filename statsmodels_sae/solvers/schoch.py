@@ -2,14 +2,32 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.nested import NestedCovariance, NestedStructure
-from statsmodels_sae.solvers.coefficients import solve_coefficients
-from statsmodels_sae.solvers.equations import Equations, Point
+from statsmodels_sae.covariance.nested import AREA_VAR, NestedCovariance, NestedStructure
+from statsmodels_sae.solvers.coefficients import Residuals, linear_residuals, solve_coefficients
+from statsmodels_sae.solvers.equations import Diagnosis, Equations, Point
 from statsmodels_sae.solvers.influence import Influence
 from statsmodels_sae.solvers.start import mad_scale
+
+#: A pull of no more standard errors than this may be chance.
+_SIGNIFICANT_PULL = 3
+#: A fit this many of the areas' standard deviations from their centre has left their bulk.
+_BULK_WIDTH = 2
+#: An `area_var` of this many times Schoch's bound on the total variance (3.2.1) has exploded.
+_EXPLODED_VARIANCE = 10
+
+
+class Influences(NamedTuple):
+    """The influence functions of equations (14), (18) and (20)."""
+
+    coefficients: Influence
+    unit_var: Influence
+    variance_ratio: Influence
 
 
 class Schoch(Equations):
@@ -35,35 +53,43 @@ class Schoch(Equations):
         influences: tuple[Influence, Influence, Influence],
         median: bool = False,
     ) -> None:
-        super().__init__(structure, x, y, influences[0])
-        self.influences, self.median = influences, median
+        self.influences = Influences(*influences)
+        self.median = median
+        super().__init__(structure, x, y, self.influences.coefficients)
 
     def evaluate(self, theta: Array, beta: Array) -> Point:
         cov = self.structure.at(theta)
-        x, y = cov.whiten(self.x), cov.whiten(self.y)
-        precision = x @ x.T
-
-        def residuals(b: Array) -> tuple[Array, Array]:
-            if not self.median:
-                z = b @ x
-                return np.subtract(y, z, out=z), x
-            resid = self.resid(b)
-            low, high = self.structure.groups.middle_rows(resid)
-            z = cov.whiten(resid, (resid[low] + resid[high]) / 2)
-            return z, cov.whiten(self.x, (self.x[:, low] + self.x[:, high]) / 2)
-
+        white_x = cov.whiten(self.x)
+        precision = white_x @ white_x.T
+        residuals = (
+            partial(self._residuals_about_medians, cov)
+            if self.median
+            else linear_residuals(white_x, cov.whiten(self.y))
+        )
         sd = np.sqrt(precision.diagonal())
-        beta, z, value = solve_coefficients(x, residuals, self.influence, beta, sd)
-        return Point(cov, beta, value, precision, self._scores(cov, z).sum(axis=1), cov.information)
+        fit = solve_coefficients(white_x, residuals, self.influence, beta, sd)
+        score = self._scores(cov, fit.residuals.z).sum(axis=1)
+        return Point(cov, fit.beta, fit.value, precision, score, cov.information)
+
+    def _residuals_about_medians(self, cov: NestedCovariance, beta: Array) -> Residuals:
+        """Return (40); an area's median moves with the covariates of its middle units."""
+        resid = self.resid(beta)
+        low, high = self.structure.groups.middle_rows(resid)
+        z = cov.whiten(resid, (resid[low] + resid[high]) / 2)
+        design = cov.whiten(self.x, (self.x[:, low] + self.x[:, high]) / 2)
+        return Residuals(z, design)
 
     def _scores(self, cov: NestedCovariance, z: Array) -> Array:
-        _, for_scale, for_ratio = self.influences
+        """Return (18) and (20) by area, as scores for `area_var` and `unit_var`."""
         groups = self.structure.groups
-        scale = groups.sum(for_scale.psi(z) ** 2) / for_scale.moments.square - groups.counts
+        for_scale = self.influences.unit_var
+        for_ratio = self.influences.variance_ratio
+        equation_18 = groups.sum(for_scale.psi(z) ** 2) / for_scale.moments.square - groups.counts
         sums = self.structure.random * cov.whitened_sums(for_ratio.psi(z))
-        ratio = sums**2 / for_ratio.moments.square - cov.area_traces()[0]
+        equation_20 = sums**2 / for_ratio.moments.square - cov.area_traces()[AREA_VAR]
         # (18) is area_var times the first score plus unit_var times the second.
-        return np.array([ratio, (scale - cov.theta[0] * ratio) / cov.theta[1]]) / 2
+        for_unit_var = (equation_18 - cov.random_area_var * equation_20) / cov.unit_var
+        return np.array([equation_20, for_unit_var]) / 2
 
     def standardized(self, point: Point) -> Array:
         return decorrelated(self.structure.at(point.theta), self.resid(point.beta), self.median)
@@ -71,10 +97,43 @@ class Schoch(Equations):
     def area_scores(self, point: Point) -> Array:
         return self._scores(self.structure.at(point.theta), self.standardized(point))
 
+    def psi_variance(self, z: Array) -> float:
+        # The scale equation may have another psi, and then does not hold this mean at K.
+        return np.mean(self.influence.psi(z) ** 2)
+
+    def diagnose(self, point: Point) -> Diagnosis:
+        """Measure how far one-sided outliers have pushed a fit away from the data.
+
+        Decorrelating spreads an outlier, with its sign reversed, over the rest of its area. The
+        fit then lies beyond the areas' medians *and* their means, on the side away from the
+        outliers, whereas a sound fit lies between the two.
+
+        The *pull* is the distance from the nearer of those two centres, in standard errors. A
+        fit has *run away* if it has also left the bulk of the areas, or `area_var` has exploded.
+        """
+        groups = self.structure.groups
+        is_random = self.structure.random > 0
+        resid = self.resid(point.beta)
+        medians = groups.median(resid)[is_random]
+        median_centre = float(np.median(medians))
+        mean_centre = float(groups.mean(resid)[is_random].mean())
+        standard_error = mad_scale(medians - median_centre) / np.sqrt(len(medians))
+        beyond_both = median_centre * mean_centre > 0
+        if not beyond_both or standard_error == 0:
+            return Diagnosis()
+        pull = min(abs(median_centre), abs(mean_centre)) / standard_error
+        if not pull > _SIGNIFICANT_PULL:
+            return Diagnosis(pull=pull)
+        left_bulk = pull > _BULK_WIDTH * np.sqrt(len(medians))
+        total_var = mad_scale(resid - median_centre) ** 2
+        exploded = point.theta[AREA_VAR] > _EXPLODED_VARIANCE * total_var
+        return Diagnosis(pull=pull, runaway=bool(left_bulk or exploded))
+
 
 def decorrelated(cov: NestedCovariance, resid: Array, median: bool) -> Array:
     """Return ``V^-1/2 resid``, about the areas' means or medians."""
-    return cov.whiten(resid, cov.structure.groups.median(resid) if median else None)
+    centre = cov.structure.groups.median(resid) if median else None
+    return cov.whiten(resid, centre)
 
 
 def closed_form_effects(
@@ -83,29 +142,3 @@ def closed_form_effects(
     """Return Schoch's predictor (39)."""
     psi = influence.psi(decorrelated(cov, resid, median))
     return cov.area_var * cov.whitened_sums(psi) / np.sqrt(influence.moments.square)
-
-
-def pull(cov: NestedCovariance, resid: Array) -> tuple[float, bool]:
-    """Measure how far one-sided outliers have pushed a fit away from the data.
-
-    Decorrelating spreads an outlier, with its sign reversed, over the rest of its area. The fit
-    then lies beyond the areas' medians *and* their means, on the side away from the outliers,
-    whereas a sound fit lies between the two.
-
-    Returns
-    -------
-    shift : float
-        The distance from the nearer of the two centres, in standard errors.
-    runaway : bool
-        Whether the fit has also left the bulk of the areas, by two of their standard
-        deviations, or `area_var` exceeds ten times Schoch's bound on the total (3.2.1).
-    """
-    groups, random = cov.structure.groups, cov.structure.random > 0
-    medians = groups.median(resid)[random]
-    centre, mean = float(np.median(medians)), float(groups.mean(resid)[random].mean())
-    spread = mad_scale(medians - centre) / np.sqrt(len(medians))
-    shift = min(abs(centre), abs(mean)) / spread if centre * mean > 0 and spread else 0.0
-    outside = shift > 2 * np.sqrt(len(medians))
-    return shift, bool(
-        shift > 3 and (outside or cov.theta[0] > 10 * mad_scale(resid - centre) ** 2)
-    )
