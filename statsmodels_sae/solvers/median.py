@@ -9,131 +9,228 @@ integrates the uniform variable out.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.logit import logistic_regression
+from statsmodels_sae.solvers.logit import MAX_COEFFICIENT_STEP, logistic_regression
 from statsmodels_sae.solvers.options import BinaryOptions
 from statsmodels_sae.solvers.solution import Solution
 
-Link = Callable[[Array], tuple[Array, Array]]
-#: From the medians to the loss, and each unit's first and second derivative by its median.
-Loss = Callable[[Array], tuple[float, Array, Array]]
+#: The absolute value is rounded off within ever smaller distances of zero, each fit starting from
+#: the last. Those on the way need only be rough.
+_WIDTHS = 10.0 ** -np.arange(1, 9)
+_FINAL_WIDTH = _WIDTHS.min()
+_ROUGH_TOLERANCE = 1e-3
+#: At the final width the gradient is nearly a step function, and cannot be brought lower.
+_LEAST_FINAL_TOLERANCE = 1e-6
 
-#: The absolute value is rounded off within ever smaller distances of zero.
-_SMOOTHING = 10.0 ** -np.arange(1, 9)
+#: The half-width of the difference that gives the median's second derivative, in logits.
+_DIFFERENCE_STEP = 1e-5
+#: Keeps the expected slope positive definite as probabilities reach zero or one.
+_RIDGE = 1e-12
+#: In each direction the curvature counts as at least this share of its expectation: much while
+#: an equation is over one standard deviation, and little after, so that Newton's speed is kept.
+_LEAST_CURVATURE_FAR = 0.3
+_LEAST_CURVATURE_NEAR = 1e-3
+#: Armijo's rule: a step must gain this share of what the gradient promises, up to rounding error.
+_SUFFICIENT_DECREASE = 1e-4
+_ROUNDING = 1e-14
+#: This many halvings leave a step below rounding error.
+_MAX_HALVINGS = 60
+#: A bounded loss can also flatten out by sending every probability to zero or one. A fit whose
+#: expected slope is below this in some direction has done so.
+_LEAST_SLOPE = 1e-3
+
+
+class Medians(NamedTuple):
+    """Each unit's median, its slope by the linear predictor, and the probability."""
+
+    median: Array
+    slope: Array
+    p: Array
+
+
+class LossTerms(NamedTuple):
+    """A loss, and each unit's first and second derivative by its median."""
+
+    total: float
+    first: Array
+    second: Array
+
+
+class Sandwich(NamedTuple):
+    """The expected slope of the equations, and their covariance under the model."""
+
+    bread: Array
+    meat: Array
+
+
+class Descent(NamedTuple):
+    """The end of a minimisation, and a row an iteration: the coefficients and the error."""
+
+    beta: Array
+    converged: bool
+    history: Array
+
+
+#: From the linear predictor to the probabilities and their derivatives.
+Link = Callable[[Array], tuple[Array, Array]]
+#: From the medians to a loss.
+Loss = Callable[[Array], LossTerms]
 
 
 class MedianProblem:
     """The objective of a median estimator for given data."""
 
     def __init__(self, x: Array, y: Array, link: Link, options: BinaryOptions) -> None:
-        self.x, self.y, self.link, self.options = x, y, link, options
+        self.x = x
+        self.y = y
+        self.link = link
+        self.options = options
+        self.is_modified = options.method == "modified"
+        self.draws = options.draws or 1
 
-    def median(self, beta: Array, offset: float = 0.0) -> tuple[Array, Array, Array]:
-        """Return the medians, their slopes by the linear predictor, and the probabilities."""
+    def medians(self, beta: Array, offset: float = 0.0) -> Medians:
+        """Return the medians, with `offset` added to the linear predictor."""
         p, slope = self.link(beta @ self.x + offset)
         larger = np.maximum(p, 1 - p)
-        return 1 + (p - 0.5) / larger, slope / (2 * larger**2), p
+        return Medians(1 + (p - 0.5) / larger, slope / (2 * larger**2), p)
 
-    def integrated(self, median: Array) -> tuple[float, Array, Array]:
-        """Return the loss of the modified estimator (4.20)."""
+    def integrated(self, median: Array) -> LossTerms:
+        """Return the loss of the modified estimator (4.20): ``|gap - u|`` over uniform ``u``."""
         gap = median - self.y
         inside = gap.clip(0.0, 1.0)
         loss = inside * (inside - 1) + 0.5 + np.abs(gap - inside)
-        return float(loss.sum()), 2 * inside - 1, 2.0 * (gap == inside)
+        return LossTerms(float(loss.sum()), 2 * inside - 1, np.where(gap == inside, 2.0, 0.0))
 
     def smoothed(self, width: float) -> Loss:
         """Return the loss (4.19), with the absolute value rounded off within `width`."""
-        noise = np.random.default_rng(self.options.seed).random(
-            (self.options.draws or 1, len(self.y))
-        )
+        uniform = np.random.default_rng(self.options.seed).random((self.draws, len(self.y)))
 
-        def loss(median: Array) -> tuple[float, Array, Array]:
-            gap = median - self.y - noise
+        def loss(median: Array) -> LossTerms:
+            gap = median - self.y - uniform
             size = np.hypot(gap, width)
-            curvature = (width**2 / size**3).mean(axis=0)
-            return float(size.mean(axis=0).sum()), (gap / size).mean(axis=0), curvature
+            return LossTerms(
+                total=float(size.mean(axis=0).sum()),
+                first=(gap / size).mean(axis=0),
+                second=(width**2 / size**3).mean(axis=0),
+            )
 
         return loss
 
-    def moments(self, beta: Array) -> tuple[Array, Array]:
-        """Return the expected slope of the equations and their covariance under the model."""
-        _, slope, p = self.median(beta)
-        larger = np.maximum(p, 1 - p)
-        variance = p * (1 - p) / larger**2
-        if self.options.method != "modified":
-            variance += (1 - variance) / (self.options.draws or 1)
-        return (self.x * (2 * larger * slope**2)) @ self.x.T, (
-            self.x * (variance * slope**2)
-        ) @ self.x.T
+    def final_loss(self) -> Loss:
+        """Return the loss that the estimate minimises."""
+        return self.integrated if self.is_modified else self.smoothed(_FINAL_WIDTH)
 
     def gradient(self, beta: Array, loss: Loss) -> Array:
         """Return the gradient of a loss."""
-        median, slope, _ = self.median(beta)
-        return self.x @ (loss(median)[1] * slope)
+        medians = self.medians(beta)
+        return self.x @ (loss(medians.median).first * medians.slope)
 
-    def descend(
-        self, beta: Array, loss: Loss, tol: float, history: list[list[float]]
-    ) -> tuple[Array, bool]:
-        """Minimise a loss by Newton's method with a line search."""
-        for count in range(self.options.maxiter + 1):
-            median, slope, _ = self.median(beta)
-            value, first, second = loss(median)
-            gradient = self.x @ (first * slope)
-            expected, variance = self.moments(beta)
-            error = float(np.abs(gradient / np.sqrt(variance.diagonal())).max())
-            history.append([*beta, error])
-            if not error > tol or count == self.options.maxiter:
-                break
-            bend = (self.median(beta, 1e-5)[1] - self.median(beta, -1e-5)[1]) / 2e-5
-            curvature = (self.x * (second * slope**2 + first * bend)) @ self.x.T
-            # The loss is not convex: a direction that curves down is followed downhill too.
-            values, vectors = linalg.eigh(curvature, expected + 1e-12 * np.eye(len(beta)))
-            step = -vectors @ (
-                gradient @ vectors / np.maximum(np.abs(values), 0.3 if error > 1 else 1e-3)
-            )
-            step /= max(1.0, np.abs(step).max() / 2)
-            for _ in range(60):
-                if loss(self.median(beta + step)[0])[0] <= value * (1 + 1e-14) + 1e-4 * (
-                    gradient @ step
-                ):
-                    break
-                step /= 2
-            beta = beta + step
-        return beta, error <= tol
-
-    def final_loss(self) -> Loss:
-        """Return the loss that the estimate minimises."""
-        return (
-            self.integrated if self.options.method == "modified" else self.smoothed(_SMOOTHING[-1])
+    def moments(self, beta: Array) -> Sandwich:
+        """Return the expected slope of the equations and their covariance under the model."""
+        medians = self.medians(beta)
+        p = medians.p
+        density = np.maximum(p, 1 - p)
+        # A residual's sign has variance one. This part of it comes from the response, and the
+        # rest from the uniform variable, which the draws average out.
+        sign_var = p * (1 - p) / density**2
+        if not self.is_modified:
+            sign_var += (1 - sign_var) / self.draws
+        return Sandwich(
+            bread=self._gram(2 * density * medians.slope**2),
+            meat=self._gram(sign_var * medians.slope**2),
         )
+
+    def descend(self, beta: Array, loss: Loss, tol: float) -> Descent:
+        """Minimise a loss by Newton's method with a line search."""
+        history = []
+        for iteration in range(self.options.maxiter + 1):
+            medians = self.medians(beta)
+            terms = loss(medians.median)
+            gradient = self.x @ (terms.first * medians.slope)
+            expected = self.moments(beta)
+            error = float(np.abs(gradient / np.sqrt(expected.meat.diagonal())).max())
+            history.append([*beta, error])
+            if not error > tol or iteration == self.options.maxiter:
+                break
+            hessian = self._gram(terms.second * medians.slope**2 + terms.first * self._bend(beta))
+            step = _downhill_step(gradient, hessian, expected.bread, error)
+            beta = beta + self._shortened(beta, step, loss, terms.total, gradient)
+        return Descent(beta, error <= tol, np.array(history))
+
+    def _gram(self, weights: Array) -> Array:
+        return (self.x * weights) @ self.x.T
+
+    def _bend(self, beta: Array) -> Array:
+        """Return the medians' second derivatives by the linear predictor."""
+        above = self.medians(beta, _DIFFERENCE_STEP).slope
+        below = self.medians(beta, -_DIFFERENCE_STEP).slope
+        return (above - below) / (2 * _DIFFERENCE_STEP)
+
+    def _shortened(
+        self, beta: Array, step: Array, loss: Loss, before: float, gradient: Array
+    ) -> Array:
+        """Halve a step until it lowers the loss enough."""
+        for _ in range(_MAX_HALVINGS):
+            required = before * (1 + _ROUNDING) + _SUFFICIENT_DECREASE * (gradient @ step)
+            if loss(self.medians(beta + step).median).total <= required:
+                break
+            step = step / 2
+        return step
+
+
+def _downhill_step(gradient: Array, hessian: Array, expected: Array, error: float) -> Array:
+    """Return Newton's step, with each curvature made positive and the length limited.
+
+    The loss is not convex, and a direction that curves down is followed downhill too.
+    """
+    curvatures, directions = linalg.eigh(hessian, expected + _RIDGE * np.eye(len(gradient)))
+    least = _LEAST_CURVATURE_FAR if error > 1 else _LEAST_CURVATURE_NEAR
+    step = -directions @ (gradient @ directions / np.maximum(np.abs(curvatures), least))
+    return step / max(1.0, np.abs(step).max() / MAX_COEFFICIENT_STEP)
+
+
+def _default_start(x: Array, y: Array, link: Link) -> Array:
+    """Match the logistic fit in level and slope at the link's own origin."""
+    logistic = logistic_regression(x, y, np.ones(1))
+    p, slope = link(np.zeros(1))
+    constant_on_basis = x.mean(axis=1)
+    centred = logistic - np.log(p / (1 - p)) * constant_on_basis
+    return centred * p * (1 - p) / slope
 
 
 def fit_median(
     basis: Basis, y: Array, link: Link, options: BinaryOptions, start: Array | None = None
 ) -> Solution:
     """Estimate the coefficients; `start` holds them in the user's units."""
-    x, history = basis.rows, list[list[float]]()
-    problem = MedianProblem(x, y, link, options)
-    beta = logistic_regression(x, y, np.ones(1))
-    # Match the logistic fit in level and slope at the link's own origin.
-    level, slope = link(np.zeros(1))
-    beta = (beta - np.log(level / (1 - level)) * x.mean(axis=1)) * level * (1 - level) / slope
+    problem = MedianProblem(basis.rows, y, link, options)
+    beta = _default_start(basis.rows, y, link)
     if start is not None:
         beta = basis.from_params @ np.where(np.isnan(start), basis.to_params @ beta, start)
     with np.errstate(all="ignore"):
-        beta, converged = problem.descend(beta, problem.integrated, options.tol, history)
-        for width in _SMOOTHING if options.method != "modified" else ():
-            tol = 1e-3 if width > _SMOOTHING[-1] else max(options.tol, 1e-6)
-            beta, converged = problem.descend(beta, problem.smoothed(width), tol, history)
-    path, empty = np.array(history), np.zeros(0)
-    path[:, :-1] = path[:, :-1] @ basis.to_params.T
-    # A bounded loss can also flatten out by sending every probability to zero or one.
-    converged = converged and np.linalg.eigvalsh(problem.moments(beta)[0])[0] > 1e-3
+        # The modified estimate is the limit of the others, and so their start.
+        descent = problem.descend(beta, problem.integrated, options.tol)
+        histories = [descent.history]
+        if not problem.is_modified:
+            final_tol = max(options.tol, _LEAST_FINAL_TOLERANCE)
+            for width in _WIDTHS:
+                tol = _ROUGH_TOLERANCE if width > _FINAL_WIDTH else final_tol
+                descent = problem.descend(descent.beta, problem.smoothed(width), tol)
+                histories.append(descent.history)
     return Solution(
-        basis.to_params @ beta, empty, empty, bool(converged), empty.astype(bool), path, False
+        params=basis.to_params @ descent.beta,
+        theta=np.zeros(0),
+        effects=np.zeros(0),
+        converged=descent.converged and _has_slope(problem, descent.beta),
+        at_boundary=np.zeros(0, dtype=bool),
+        history=basis.history_to_params(np.vstack(histories)),
     )
+
+
+def _has_slope(problem: MedianProblem, beta: Array) -> bool:
+    return bool(np.linalg.eigvalsh(problem.moments(beta).bread).min() > _LEAST_SLOPE)

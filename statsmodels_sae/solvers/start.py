@@ -1,42 +1,82 @@
 """Outlier-resistant starting values for the coefficients."""
 
+from __future__ import annotations
+
+from typing import NamedTuple
+
 import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import CHI2_MEDIAN
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.solvers.coefficients import weighted_product
-from statsmodels_sae.solvers.influence import Huber
+from statsmodels_sae.solvers.influence import DEFAULT_K, Huber
 
-_HUBER = Huber(1.345)
-_SAMPLE = 5_000
+_HUBER = Huber(DEFAULT_K)
+#: A direction with less than this share of the largest weighted sum of squares is undetermined.
+_RANK_TOLERANCE = 1e-12
+#: Huber's regression is only a start. It reads about this many rows, plus some for each
+#: coefficient, and stops at a step below this share of the scale.
+_HUBER_ROWS = 5_000
+_HUBER_ROWS_PER_COEFFICIENT = 200
+_HUBER_TOLERANCE = 0.03
+_HUBER_STEPS = 30
+#: A direction of the basis has a mean square of one; with less than this within areas, it is
+#: constant there but for rounding.
+_LEAST_WITHIN_VARIANCE = 1e-6
+
+#: Least trimmed squares searches a subsample of this many rows, plus some for each coefficient.
+_LTS_ROWS = 600
+_LTS_ROWS_PER_COEFFICIENT = 20
+#: Enough elemental subsets for some to be free of outliers, with a handful of coefficients.
+_LTS_SUBSETS = 300
+#: A few rounds tell the promising subsets from the rest. Only the best of them go on to
+#: convergence, and the winner alone sees all the rows.
+_LTS_SCREENING_ROUNDS = 3
+_LTS_FINALISTS = 10
+_LTS_FINALIST_ROUNDS = 50
+_LTS_WINNER_ROUNDS = 20
+#: Concentration has converged when it lowers the loss by less than this share.
+_LTS_TOLERANCE = 1e-6
 
 
 def mad_scale(resid: Array) -> float:
     """Return the normalised median of the non-zero absolute residuals."""
     squares = resid[resid != 0] ** 2
-    return float(np.sqrt(np.median(squares) / CHI2_MEDIAN)) if len(squares) else 0.0
+    if len(squares) == 0:
+        return 0.0
+    return float(np.sqrt(np.median(squares) / CHI2_MEDIAN))
 
 
 def _weighted_fit(x: Array, y: Array, weights: Array) -> Array:
     # Least squares allows for a column that the rows at hand do not determine.
-    return np.linalg.lstsq(weighted_product(x, weights, x), x @ (weights * y), rcond=1e-12)[0]
+    gram = weighted_product(x, weights, x)
+    beta, *_ = np.linalg.lstsq(gram, x @ (weights * y), rcond=_RANK_TOLERANCE)
+    return beta
 
 
 def huber_regression(x: Array, y: Array, beta: Array) -> Array:
     """Move `beta` most of the way to Huber's regression estimate with a MAD scale."""
-    stride = max(len(y) // (_SAMPLE + 200 * len(x)), 1)
-    x, y = np.ascontiguousarray(x[:, ::stride]), y[::stride]
-    for _ in range(30):
+    wanted_rows = _HUBER_ROWS + _HUBER_ROWS_PER_COEFFICIENT * len(x)
+    stride = max(len(y) // wanted_rows, 1)
+    x = np.ascontiguousarray(x[:, ::stride])
+    y = y[::stride]
+    for _ in range(_HUBER_STEPS):
         resid = y - beta @ x
         scale = mad_scale(resid)
         if scale == 0:
             break
         step = _weighted_fit(x, resid, _HUBER.weight(resid / scale))
         beta = beta + step
-        if np.abs(step).max() < 0.03 * scale:
+        if np.abs(step).max() < _HUBER_TOLERANCE * scale:
             break
     return beta
+
+
+def _huber_along(directions: Array, x: Array, resid: Array) -> Array:
+    """Return the change of the coefficients, within the given columns' span, that fits `resid`."""
+    start = np.zeros(directions.shape[1])
+    return directions @ huber_regression(directions.T @ x, resid, start)
 
 
 def within_regression(groups: Groups, x: Array, y: Array, beta: Array) -> Array:
@@ -45,45 +85,59 @@ def within_regression(groups: Groups, x: Array, y: Array, beta: Array) -> Array:
     Centring stands in for a dummy an area. The directions that do not vary within areas, the
     intercept among them, are then fitted to what remains.
     """
-    centred = x - groups.expand(groups.mean(x))
-    spread, directions = np.linalg.eigh(centred @ centred.T / len(y))
-    within, between = directions[:, spread > 1e-6], directions[:, spread <= 1e-6]
-    if within.size:
+    centred_x = x - groups.expand(groups.mean(x))
+    within_var, directions = np.linalg.eigh(centred_x @ centred_x.T / len(y))
+    varies_within = within_var > _LEAST_WITHIN_VARIANCE
+    if varies_within.any():
         resid = y - beta @ x
         resid -= groups.expand(groups.median(resid))
-        beta = beta + within @ huber_regression(
-            within.T @ centred, resid, np.zeros(within.shape[1])
-        )
-    if between.size:
-        rest = huber_regression(between.T @ x, y - beta @ x, np.zeros(between.shape[1]))
-        beta = beta + between @ rest
+        beta = beta + _huber_along(directions[:, varies_within], centred_x, resid)
+    if not varies_within.all():
+        beta = beta + _huber_along(directions[:, ~varies_within], x, y - beta @ x)
     return beta
+
+
+class _TrimmedFit(NamedTuple):
+    """Coefficients, and the trimmed sum of squares that was last measured on the way to them."""
+
+    beta: Array
+    loss: float
+
+
+def _concentrate(x: Array, y: Array, beta: Array, rounds: int) -> _TrimmedFit:
+    """Refit to the better-fitting half of the rows, which never raises the trimmed loss."""
+    half = (len(y) + len(x) + 1) // 2
+    loss = np.inf
+    for _ in range(rounds):
+        squares = (y - beta @ x) ** 2
+        best_rows = np.argpartition(squares, half - 1)[:half]
+        last_loss = loss
+        loss = float(squares[best_rows].sum())
+        if loss >= last_loss * (1 - _LTS_TOLERANCE):
+            break
+        beta = _weighted_fit(x[:, best_rows], y[best_rows], np.ones(half))
+    return _TrimmedFit(beta, loss)
 
 
 def trimmed_regression(x: Array, y: Array, rng: np.random.Generator) -> Array:
     """Return the least trimmed squares coefficients, by Rousseeuw and Van Driessen's search.
 
-    Exact fits to random elemental subsets are improved by two concentration steps on a
+    Exact fits to random elemental subsets are improved by a few concentration steps on a
     subsample, and the best is concentrated on all the rows.
     """
     p, n = x.shape
-
-    def concentrate(x: Array, y: Array, beta: Array, steps: int) -> tuple[float, Array]:
-        keep = (len(y) + p + 1) // 2
-        loss = np.inf
-        for _ in range(steps):
-            squares = (y - beta @ x) ** 2
-            best = np.argpartition(squares, keep - 1)[:keep]
-            before, loss = loss, float(squares[best].sum())
-            if loss >= before * (1 - 1e-6):
-                break
-            beta = _weighted_fit(x[:, best], y[best], np.ones(keep))
-        return loss, beta
-
-    rows = rng.choice(n, min(n, 600 + 20 * p), replace=False)
-    some_x, some_y = x[:, rows], y[rows]
-    subsets = (rng.choice(len(rows), p, replace=False) for _ in range(300))
-    exact = (_weighted_fit(some_x[:, s], some_y[s], np.ones(p)) for s in subsets)
-    found = sorted((concentrate(some_x, some_y, b, 3) for b in exact), key=lambda fit: fit[0])
-    finalists = [concentrate(some_x, some_y, beta, 50) for _, beta in found[:10]]
-    return concentrate(x, y, min(finalists, key=lambda fit: fit[0])[1], 20)[1]
+    rows = rng.choice(n, min(n, _LTS_ROWS + _LTS_ROWS_PER_COEFFICIENT * p), replace=False)
+    sample_x = x[:, rows]
+    sample_y = y[rows]
+    screened = []
+    for _ in range(_LTS_SUBSETS):
+        subset = rng.choice(len(rows), p, replace=False)
+        exact = _weighted_fit(sample_x[:, subset], sample_y[subset], np.ones(p))
+        screened.append(_concentrate(sample_x, sample_y, exact, _LTS_SCREENING_ROUNDS))
+    screened.sort(key=lambda fit: fit.loss)
+    finalists = [
+        _concentrate(sample_x, sample_y, fit.beta, _LTS_FINALIST_ROUNDS)
+        for fit in screened[:_LTS_FINALISTS]
+    ]
+    winner = min(finalists, key=lambda fit: fit.loss)
+    return _concentrate(x, y, winner.beta, _LTS_WINNER_ROUNDS).beta
