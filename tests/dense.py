@@ -44,6 +44,20 @@ class Dense:
         sd = np.sqrt(np.append(np.diag(x.T @ inv(v) @ x), 4 * np.diag(self.information(theta))))
         return np.append(x.T @ a, values), sd
 
+    def maximum_likelihood(self, x, y, start):
+        """Return the coefficients and the variance parameters, by Fisher scoring."""
+        theta = np.array(start, dtype=float)
+        for _ in range(200):
+            vi = inv(self.v(theta))
+            beta = np.linalg.solve(x.T @ vi @ x, x.T @ vi @ y)
+            a = vi @ (y - x @ beta)
+            score = [(a @ d @ a - np.trace(vi @ d)) / 2 for d in self.dv(theta)]
+            step = np.linalg.solve(self.information(theta), score)
+            if np.abs(step).max() < 1e-10:
+                return beta, theta
+            theta += step
+        raise AssertionError("Fisher scoring did not converge.")
+
     def fellner(self, resid, theta, effects, k=1.345):
         """Warnholz (3.3), times G; effects without an observation are not clipped."""
         g, r = self.parts(theta)

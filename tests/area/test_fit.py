@@ -16,6 +16,13 @@ from tests.cases import close, read
 from tests.zoo import ZOO, fitted, names
 
 AREA_LEVEL = names(lambda specimen: specimen.area_level)
+#: Round values of the variance parameters, from which the dense likelihood is climbed.
+SCORING_START = {
+    "rfh": [20],
+    "rsfh": [20, 0.1],
+    "rtfh": [20, 20, 0.1],
+    "rstfh": [20, 0.1, 20, 0.1],
+}
 
 
 def dense_model(name, data):
@@ -36,9 +43,17 @@ def dense_model(name, data):
 @pytest.mark.parametrize("name", AREA_LEVEL)
 def test_infinite_k_is_maximum_likelihood(name):
     model = ZOO[name].build()
-    robust, classical = model.fit(k=np.inf), model.fit("ml")
-    for member in ("params", "bse", "variance_params", "random_effects", "llf"):
-        close(getattr(robust, member), getattr(classical, member), 1e-10)
+    oracle = dense_model(name, ZOO[name].data())
+    x, y = model.exog, model.endog
+    beta, theta = oracle.maximum_likelihood(x, y, SCORING_START[name])
+    v = oracle.v(theta)
+    effects = oracle.z @ oracle.parts(theta)[0] @ oracle.z.T @ np.linalg.solve(v, y - x @ beta)
+    for results in (model.fit(k=np.inf), model.fit("ml")):
+        close(results.params, beta)
+        close(results.cov_params(), np.linalg.inv(x.T @ np.linalg.solve(v, x)))
+        close(results.variance_params, theta)
+        close(results.random_effects, effects, atol=1e-7)
+        close(results.llf, stats.multivariate_normal(x @ beta, v).logpdf(y), 1e-10)
 
 
 @pytest.mark.parametrize("name", AREA_LEVEL)

@@ -93,10 +93,22 @@ def test_a_large_sample_starts_from_a_pilot_fit_and_ends_at_the_same_root():
     )
 
 
-def test_divergence_at_zero_is_ml_and_its_covariance_is_the_sandwich():
+@pytest.mark.parametrize("gamma", [0, 1e-6])
+def test_divergence_at_and_near_zero_is_maximum_likelihood(gamma):
     data = read("balanced")
     model = saf.rbhf("y ~ x1", data, area="id")
-    close(model.fit("dpd", gamma=0).params, model.fit("ml").params, 1e-12)
+    oracle = dense.unit_level(data["id"].to_numpy() - 1)
+    beta, theta = oracle.maximum_likelihood(model.exog, model.endog, [1, 1])
+    results = model.fit("dpd", gamma=gamma)
+    # To first order an area's weight is 1 - gamma q / 2, and no area here has q above 100.
+    rtol = 1e-6 + 50 * gamma
+    close(results.params, beta, rtol)
+    close(results.variance_params, theta, rtol)
+
+
+def test_the_divergences_covariance_is_the_sandwich():
+    data = read("balanced")
+    model = saf.rbhf("y ~ x1", data, area="id")
     results, gamma = model.fit("dpd", gamma=0.3), 0.3
     x, y = model.exog.reshape(40, 4, 2), model.endog.reshape(40, 4)
 
