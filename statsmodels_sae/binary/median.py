@@ -13,7 +13,7 @@ from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.binary.results import BinaryResults
 from statsmodels_sae.binary.sample import binary_data, check_separation
 from statsmodels_sae.checks import check_choice, check_count, check_number, strict
-from statsmodels_sae.fits.median import MedianFit, MedianRegression
+from statsmodels_sae.fits.median import MedianFit, MedianProblem
 from statsmodels_sae.inputs.binary import BinaryRows, read_binary
 from statsmodels_sae.predictors.registry import MEDIAN_PREDICTORS
 from statsmodels_sae.replicates import root_seed
@@ -48,7 +48,7 @@ class MedianResults(BinaryResults[MedianFit]):
         return [("Link:", link)]
 
 
-class MedianLogit(SmallAreaModel[BinaryRows, MedianRegression]):
+class MedianLogit(SmallAreaModel[BinaryRows, MedianProblem]):
     """Robust regression for a binary response, without random effects.
 
     Parameters
@@ -84,8 +84,8 @@ class MedianLogit(SmallAreaModel[BinaryRows, MedianRegression]):
     _title = "Median Binary Regression"
     _results_class: ClassVar[type[MedianResults]] = MedianResults
 
-    def _build_problem(self, rows: BinaryRows) -> MedianRegression:
-        return MedianRegression(binary_data(rows), rows.link, rows.shape, Basis(rows.exog))
+    def _build_problem(self, rows: BinaryRows) -> MedianProblem:
+        return MedianProblem(binary_data(rows), rows.link, rows.shape, Basis(rows.exog))
 
     @strict
     def __init__(

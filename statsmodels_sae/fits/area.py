@@ -11,10 +11,11 @@ from scipy import sparse
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import AreaCovariance, AreaStructure
-from statsmodels_sae.fits.base import HeldOut, Report, Shrinkage, Start
+from statsmodels_sae.fits.base import HeldOut, Shrinkage, Start
 from statsmodels_sae.fits.layout import AreaData, Layout, RowKeys, StructureBuilder, lay_out
 from statsmodels_sae.fits.linear import LinearFit, LinearProblem, in_order, realized_share
 from statsmodels_sae.solvers.basis import Basis
+from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.fellner import one_step_effects
 from statsmodels_sae.solvers.linear import fit_linear, predict_effects
 from statsmodels_sae.solvers.options import Options

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
@@ -12,14 +11,12 @@ from scipy import sparse
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.parameters import Parameter
+from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.options import BinaryOptions, Options
 from statsmodels_sae.solvers.solution import Solution
 
 OptionsT = TypeVar("OptionsT", Options, BinaryOptions)
 FitT = TypeVar("FitT", bound="Fit")
-
-#: Receives the largest standardised equation after each iteration.
-Report = Callable[[float], None]
 
 
 class Start(NamedTuple):

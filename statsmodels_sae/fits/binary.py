@@ -9,7 +9,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.fits.base import Fit, HeldOut, Problem, Report, Start
+from statsmodels_sae.fits.base import Fit, HeldOut, Problem, Start
+from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.glmm import normal_nodes
 from statsmodels_sae.solvers.options import BinaryOptions
 

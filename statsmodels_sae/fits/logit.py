@@ -10,10 +10,11 @@ from scipy import special
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.fits.base import EquationValues, Report, Start
+from statsmodels_sae.fits.base import EquationValues, Start
 from statsmodels_sae.fits.binary import BinaryData, BinaryFit, BinaryProblem, EffectNodes, Grid
 from statsmodels_sae.parameters import Parameter, variance
 from statsmodels_sae.solvers.basis import Basis
+from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.glmm import Mode, Nesting, Quadrature
 from statsmodels_sae.solvers.logit import LogitEquations, fit_logit
 from statsmodels_sae.solvers.options import BinaryOptions

@@ -7,26 +7,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.fits.base import EquationValues, Report, Start
+from statsmodels_sae.fits.base import EquationValues, Start
 from statsmodels_sae.fits.binary import BinaryData, BinaryFit, BinaryProblem
 from statsmodels_sae.parameters import Parameter
 from statsmodels_sae.replicates import root_seed
 from statsmodels_sae.solvers.basis import Basis
+from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.links import inverse_link
-from statsmodels_sae.solvers.median import MedianProblem, fit_median
+from statsmodels_sae.solvers.median import MedianObjective, fit_median
 from statsmodels_sae.solvers.options import BinaryOptions
 from statsmodels_sae.solvers.solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
-class MedianRegression(BinaryProblem):
+class MedianProblem(BinaryProblem):
     """A binary regression without effects, for the median estimators."""
 
     link_name: str
     link_shape: float | None
     basis: Basis
 
-    def on(self, data: BinaryData) -> MedianRegression:
+    def on(self, data: BinaryData) -> MedianProblem:
         return replace(self, data=data, basis=Basis(data.exog))
 
     @property
@@ -54,11 +55,11 @@ class MedianRegression(BinaryProblem):
 class MedianFit(BinaryFit):
     """A solved median regression."""
 
-    problem: MedianRegression
+    problem: MedianProblem
 
-    def _objective(self) -> MedianProblem:
+    def _objective(self) -> MedianObjective:
         problem = self.problem
-        return MedianProblem(problem.basis.rows, problem.data.y, problem.link, self.options)
+        return MedianObjective(problem.basis.rows, problem.data.y, problem.link, self.options)
 
     @property
     def _beta(self) -> Array:

@@ -9,9 +9,10 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.fits.base import EquationValues, Fit, HeldOut, Problem, Report, Start
+from statsmodels_sae.fits.base import EquationValues, Fit, HeldOut, Problem, Start
 from statsmodels_sae.fits.units import NestedProblem
 from statsmodels_sae.parameters import Parameter, variance
+from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.quantiles import fit_mquantile
 from statsmodels_sae.solvers.solution import Solution

@@ -12,10 +12,11 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.groups import Groups, sort_order
 from statsmodels_sae.covariance.nested import NestedCovariance, NestedStructure, UnitStructure
 from statsmodels_sae.covariance.slopes import SlopesStructure
-from statsmodels_sae.fits.base import HeldOut, Report, Shrinkage, Start
+from statsmodels_sae.fits.base import HeldOut, Shrinkage, Start
 from statsmodels_sae.fits.linear import LinearFit, LinearProblem, in_order, realized_share
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.solvers.basis import Basis
+from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.inference import covariance_score_test
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.solution import Solution

@@ -13,9 +13,9 @@ from statsmodels_sae.covariance.nested import NestedCovariance
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.equations import Equations
+from statsmodels_sae.solvers.estimation import Estimation, SearchStart, make_estimation
 from statsmodels_sae.solvers.fellner import fellner_effects, one_step_effects
 from statsmodels_sae.solvers.options import Options
-from statsmodels_sae.solvers.problem import Problem, Start, make_problem
 from statsmodels_sae.solvers.roots import Root, find_root
 from statsmodels_sae.solvers.schoch import closed_form_effects
 from statsmodels_sae.solvers.solution import DivergenceTuning, Solution
@@ -36,7 +36,7 @@ def make_equations(
     tuning: DivergenceTuning | None = None,
 ) -> Equations:
     """Return the estimating equations that the options name."""
-    return make_problem(structure, x, y, options).equations(tuning)
+    return make_estimation(structure, x, y, options).equations(tuning)
 
 
 def predict_effects(cov: Covariance, resid: Array, options: Options) -> PredictedEffects:
@@ -89,10 +89,10 @@ def fit_linear(
     """
     # Working on least squares residuals keeps a large origin of y out of every difference.
     origin = basis.least_squares(y)
-    problem = make_problem(structure, basis.rows, y - origin @ basis.rows, options)
-    start = _choose_start(problem, basis, origin, theta, params)
-    equations = problem.equations(start.tuning)
-    root = _solve(problem, equations, start, report)
+    estimation = make_estimation(structure, basis.rows, y - origin @ basis.rows, options)
+    start = _choose_start(estimation, basis, origin, theta, params)
+    equations = estimation.equations(start.tuning)
+    root = _solve(estimation, equations, start, report)
     point = root.point
     diagnosis = equations.diagnose(point)
     predicted = predict_effects(point.cov, equations.resid(point.beta), options)
@@ -112,46 +112,48 @@ def fit_linear(
 
 
 def _choose_start(
-    problem: Problem, basis: Basis, origin: Array, theta: Array | None, params: Array | None
-) -> Start:
+    estimation: Estimation, basis: Basis, origin: Array, theta: Array | None, params: Array | None
+) -> SearchStart:
     """Return the start of the search, given the user's values if there are any."""
     if theta is None and params is None:
-        from_subsample = problem.subsample_start()
+        from_subsample = estimation.subsample_start()
         if from_subsample is not None:
             return from_subsample
     if theta is None:
-        theta = np.full(len(problem.structure.parameters), np.nan)
+        theta = np.full(len(estimation.structure.parameters), np.nan)
     if params is None:
         params = np.full(len(origin), np.nan)
-    start = _complete_start(problem, basis, origin, theta, params)
-    return problem.prepare(start, variances_given=not np.isnan(theta).all())
+    start = _complete_start(estimation, basis, origin, theta, params)
+    return estimation.prepare(start, variances_given=not np.isnan(theta).all())
 
 
 def _complete_start(
-    problem: Problem, basis: Basis, origin: Array, reported_theta: Array, params: Array
-) -> Start:
+    estimation: Estimation, basis: Basis, origin: Array, reported_theta: Array, params: Array
+) -> SearchStart:
     """Fill in from the default start whatever the given one leaves open."""
-    structure = problem.structure
+    structure = estimation.structure
     open_theta = np.isnan(reported_theta)
     open_params = np.isnan(params)
     if open_theta.all() and open_params.all():
-        return problem.default_start()
+        return estimation.default_start()
     if open_theta.any() or open_params.any():
-        default = problem.default_start()
+        default = estimation.default_start()
         default_theta = structure.report(default.theta).values
         reported_theta = np.where(open_theta, default_theta, reported_theta)
         params = np.where(open_params, basis.to_params @ (default.beta + origin), params)
     theta = structure.from_report(reported_theta).clip(structure.lower, structure.upper)
-    return Start(theta, basis.from_params @ params - origin)
+    return SearchStart(theta, basis.from_params @ params - origin)
 
 
-def _solve(problem: Problem, equations: Equations, start: Start, report: Report | None) -> Root:
+def _solve(
+    estimation: Estimation, equations: Equations, start: SearchStart, report: Report | None
+) -> Root:
     """Find the root, first moving any variance off a zero at which the equations have no value."""
-    options = problem.options
+    options = estimation.options
     theta = start.theta
     inadmissible = equations.positive & (theta <= 0)
     if inadmissible.any():
-        theta = np.where(inadmissible, problem.start_variances(start.beta), theta)
+        theta = np.where(inadmissible, estimation.start_variances(start.beta), theta)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         return find_root(
             equations, theta, start.beta, options.tol, options.maxiter, report, start.slope

@@ -83,7 +83,7 @@ Link = Callable[[Array], tuple[Array, Array]]
 Loss = Callable[[Array], LossTerms]
 
 
-class MedianProblem:
+class MedianObjective:
     """The objective of a median estimator for given data."""
 
     def __init__(self, x: Array, y: Array, link: Link, options: BinaryOptions) -> None:
@@ -208,7 +208,7 @@ def fit_median(
     basis: Basis, y: Array, link: Link, options: BinaryOptions, start: Array | None = None
 ) -> Solution:
     """Estimate the coefficients; `start` holds them in the user's units."""
-    problem = MedianProblem(basis.rows, y, link, options)
+    problem = MedianObjective(basis.rows, y, link, options)
     beta = _default_start(basis.rows, y, link)
     if start is not None:
         beta = basis.from_params @ np.where(np.isnan(start), basis.to_params @ beta, start)
@@ -232,5 +232,5 @@ def fit_median(
     )
 
 
-def _has_slope(problem: MedianProblem, beta: Array) -> bool:
+def _has_slope(problem: MedianObjective, beta: Array) -> bool:
     return bool(np.linalg.eigvalsh(problem.moments(beta).bread).min() > _LEAST_SLOPE)

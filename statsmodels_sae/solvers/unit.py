@@ -12,7 +12,6 @@ from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.linear import fit_linear
 from statsmodels_sae.solvers.options import Options
-from statsmodels_sae.solvers.quantiles import fit_mquantile
 from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.solvers.transform import estimate_transform
 from statsmodels_sae.transforms import TransformChoice
@@ -35,8 +34,6 @@ def fit_units(
 
     `start` holds the variance parameters and the coefficients, as `fit_linear` takes them.
     """
-    if options.method == "mquantile":
-        return fit_mquantile(structure.groups, basis, y, options)
     theta, params = start
     if transform is None:
         return fit_linear(structure, basis, y, options, theta, params, report)

@@ -1,6 +1,6 @@
 """A linear mixed model with its data and options: which equations it has, and where they start.
 
-`Problem` serves any structure. The nested-error model has estimators and starts of its own.
+`Estimation` serves any structure. The nested-error model has estimators and starts of its own.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ _SUBSAMPLE_TOLERANCE = 1e-6
 _SUBSAMPLE_ITERATIONS = 20
 
 
-class Start(NamedTuple):
+class SearchStart(NamedTuple):
     """Where a search begins.
 
     Attributes
@@ -68,7 +68,7 @@ class Start(NamedTuple):
     tuning: DivergenceTuning | None = None
 
 
-class Problem:
+class Estimation:
     """A structure, the basis `x` of the covariates, a response and an estimator."""
 
     def __init__(self, structure: Structure, x: Array, y: Array, options: Options) -> None:
@@ -84,23 +84,23 @@ class Problem:
             return classical(self.structure, self.x, self.y)
         return SinhaRao(self.structure, self.x, self.y, self.options.influence())
 
-    def default_start(self) -> Start:
+    def default_start(self) -> SearchStart:
         """Return outlier-resistant starting values."""
         if self.options.start == "lts":
             beta = trimmed_regression(self.x, self.y, np.random.default_rng(self.options.seed))
         else:
             beta = self._huber_coefficients()
-        return Start(self.start_variances(beta), beta)
+        return SearchStart(self.start_variances(beta), beta)
 
     def start_variances(self, beta: Array) -> Array:
         """Return the structure's starting values at given coefficients."""
         return self.structure.start(self.y - beta @ self.x)
 
-    def subsample_start(self) -> Start | None:
+    def subsample_start(self) -> SearchStart | None:
         """Return the fit to a part of the data, where that saves time."""
         return None
 
-    def prepare(self, start: Start, variances_given: bool) -> Start:
+    def prepare(self, start: SearchStart, variances_given: bool) -> SearchStart:
         """Make the preliminary fits that the estimator needs, and return the final start."""
         if self.options.norm is None or not self._may_replace_start(variances_given):
             return start
@@ -114,13 +114,13 @@ class Problem:
     def _huber_coefficients(self) -> Array:
         return huber_regression(self.x, self.y, np.zeros(len(self.x)))
 
-    def _huber_fit(self, start: Start, tol: float, maxiter: int) -> Start:
+    def _huber_fit(self, start: SearchStart, tol: float, maxiter: int) -> SearchStart:
         equations = SinhaRao(self.structure, self.x, self.y, Huber(DEFAULT_K))
         point = find_root(equations, start.theta, start.beta, tol, maxiter).point
-        return Start(point.theta, point.beta)
+        return SearchStart(point.theta, point.beta)
 
 
-class NestedProblem(Problem):
+class NestedEstimation(Estimation):
     """The nested-error model, with Schoch's estimator and the density power divergence."""
 
     structure: NestedStructure
@@ -138,7 +138,7 @@ class NestedProblem(Problem):
             return Divergence(self.structure, self.x, self.y, tuning.gamma, tuning.scale_var)
         return super().equations()
 
-    def subsample_start(self) -> Start | None:
+    def subsample_start(self) -> SearchStart | None:
         """Fit a large model to a few hundred of its areas, for a start and a slope."""
         options = self.options
         has_own_start = options.method == "dpd" or options.norm is not None
@@ -153,9 +153,9 @@ class NestedProblem(Problem):
         )
         if not root.converged:
             return None
-        return Start(root.point.theta, root.point.beta, root.slope)
+        return SearchStart(root.point.theta, root.point.beta, root.slope)
 
-    def prepare(self, start: Start, variances_given: bool) -> Start:
+    def prepare(self, start: SearchStart, variances_given: bool) -> SearchStart:
         if self.options.method != "dpd":
             return super().prepare(start, variances_given)
         # The solved Huber fit, unlike its start, does not depend on the order of the rows.
@@ -169,13 +169,13 @@ class NestedProblem(Problem):
             tuning = choose_gamma(
                 self.structure, self.x, self.y, start.theta, start.beta, scale_var
             )
-        return Start(start.theta, start.beta, tuning=tuning)
+        return SearchStart(start.theta, start.beta, tuning=tuning)
 
     def _huber_coefficients(self) -> Array:
         pooled = super()._huber_coefficients()
         return within_regression(self.structure.groups, self.x, self.y, pooled)
 
-    def _subsample(self) -> NestedProblem | None:
+    def _subsample(self) -> NestedEstimation | None:
         """Return evenly spaced areas; None if there are too few, or they do not stand for all."""
         structure = self.structure
         stride = min(structure.nobs // _SUBSAMPLE_UNITS, structure.n_areas // _SUBSAMPLE_AREAS)
@@ -190,13 +190,13 @@ class NestedProblem(Problem):
         if not shows_unit_var or np.linalg.eigvalsh(x @ x.T).min() < _LEAST_MEAN_SQUARE * len(y):
             return None
         weights = structure.weights[units] if structure.weighted else None
-        return NestedProblem(NestedStructure(groups, weights), x, y, self.options)
+        return NestedEstimation(NestedStructure(groups, weights), x, y, self.options)
 
 
 @singledispatch
-def make_problem(structure: Structure, x: Array, y: Array, options: Options) -> Problem:
-    """Return the kind of `Problem` that is registered for a structure's class."""
-    return Problem(structure, x, y, options)
+def make_estimation(structure: Structure, x: Array, y: Array, options: Options) -> Estimation:
+    """Return the kind of `Estimation` that is registered for a structure's class."""
+    return Estimation(structure, x, y, options)
 
 
-make_problem.register(NestedStructure, NestedProblem)
+make_estimation.register(NestedStructure, NestedEstimation)
