@@ -15,6 +15,7 @@ from statsmodels_sae.inputs.columns import check_rows, is_missing
 from statsmodels_sae.inputs.identification import check_area_variation, check_rank
 from statsmodels_sae.inputs.labels import encode_labels, locate_fixed_areas, plain_index
 from statsmodels_sae.inputs.neighbors import LabelledMap, read_neighbors
+from statsmodels_sae.inputs.notes import gathers_notes
 from statsmodels_sae.inputs.periods import TimeGrid, infer_grid
 from statsmodels_sae.inputs.scales import read_response
 from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table
@@ -112,6 +113,7 @@ class _Layout:
     grid: TimeGrid | None = None
 
 
+@gathers_notes
 def read_areas(
     endog: Any,
     exog: Any,

@@ -10,6 +10,7 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.inputs.identification import check_area_variation, check_rank
+from statsmodels_sae.inputs.notes import gathers_notes
 from statsmodels_sae.inputs.periods import infer_grid
 from statsmodels_sae.inputs.table import read_table
 from statsmodels_sae.inputs.units import UnitRows, check_repeats, unit_rows
@@ -38,6 +39,7 @@ class BinaryRows(UnitRows):
     shape: float | None = None
 
 
+@gathers_notes
 def read_binary(endog: Any, exog: Any, keywords: dict[str, Any], missing: str) -> BinaryRows:
     """Check the successes, the trials and the periods; `keywords` holds the per-row keywords."""
     table = read_table(endog, exog, keywords, missing, needed=("trials",))

@@ -13,6 +13,7 @@ from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.inputs.design import Design
 from statsmodels_sae.inputs.identification import check_area_variation, check_rank
 from statsmodels_sae.inputs.labels import encode_labels, locate_fixed_areas
+from statsmodels_sae.inputs.notes import gathers_notes
 from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table
 from statsmodels_sae.transforms import TransformChoice
 
@@ -127,6 +128,7 @@ def _check_within_variation(rows: UnitRows) -> None:
     )
 
 
+@gathers_notes
 def read_units(
     endog: Any,
     exog: Any,
