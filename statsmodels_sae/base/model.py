@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 import patsy
-import patsy.builtins
 from statsmodels.base.model import Model
 
 from statsmodels_sae._threads import single_thread
@@ -18,6 +16,8 @@ from statsmodels_sae.checks import check_keywords, keywords_of
 from statsmodels_sae.exceptions import DataWarning, warn
 from statsmodels_sae.fits.base import Fit, Problem
 from statsmodels_sae.inputs.areas import AreaRows
+from statsmodels_sae.inputs.columns import as_frame
+from statsmodels_sae.inputs.selection import subset_mask
 from statsmodels_sae.inputs.table import FormulaSource
 from statsmodels_sae.inputs.units import UnitRows
 from statsmodels_sae.protocols import DATA_REMOVED
@@ -76,7 +76,9 @@ class SmallAreaModel(Model, Generic[RowsT, ProblemT]):
             exog = pd.DataFrame(exog, index, rows.names, copy=False)
         # Saying that there is no constant spares statsmodels two slow passes over the design.
         Model.__init__(self, endog, exog, hasconst=False)
-        has_constant = "Intercept" in rows.names or "const" in rows.names
+        has_constant = rows.design.has_constant
+        if has_constant is None:  # format 1 went by the names
+            has_constant = "Intercept" in rows.names or "const" in rows.names
         self.k_constant = self.data.k_constant = int(has_constant)
         self.data.xnames = list(rows.names)
         self.data.ynames = rows.response
@@ -145,7 +147,7 @@ class SmallAreaModel(Model, Generic[RowsT, ProblemT]):
             What a row with a missing covariate gets: a warning, or an error.
         eval_env : int or patsy.EvalEnvironment
             Where to look up the formula's other names: 0 is the caller, 1 its caller, and -1
-            nowhere.
+            nowhere. `np` and `pd` are known in any case.
         **keywords
             The keywords of the model's constructor. One that has a value for each row takes
             a column's name or an array.
@@ -161,16 +163,11 @@ class SmallAreaModel(Model, Generic[RowsT, ProblemT]):
             env = patsy.EvalEnvironment([{}])
         else:
             env = patsy.EvalEnvironment.capture(eval_env, reference=1)
-        # A variable of the caller's that happens to be called C must not hide patsy's function.
-        hidden = [name for name in "CIQ" if not callable(env.namespace.get(name, callable))]
-        if hidden:
-            own = {
-                name: getattr(patsy.builtins, name)
-                for name in hidden
-                if re.search(rf"\b{name}\(", str(formula))
-            }
-            env = patsy.EvalEnvironment([own, env.namespace], env.flags)
-        return cls(FormulaSource(formula, data, subset, env), None, missing=missing, **keywords)
+        frame = as_frame(data)
+        model = cls(FormulaSource(formula, frame, subset, env), None, missing=missing, **keywords)
+        # `data` is no part of the model's state, so no copy or saved file has the frame.
+        model.data.frame = frame if subset is None else frame[subset_mask(frame, subset)]
+        return model
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Return the linear predictor ``exog @ params``; area estimates come from the results.

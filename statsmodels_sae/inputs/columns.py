@@ -21,20 +21,23 @@ _NUMBER_LIKE = re.compile(r"[(+\-\u2212$€£\s]*\.?\d[\d.,'\u2019\s]*([eE][+-]?
 _INSPECTED_ROWS = 5_000
 #: The most column names in a message, which keeps it to a few lines.
 _LISTED_COLUMNS = 30
+#: Answers that count as 1, and as 0, in the languages of most surveys.
+_AFFIRMATIVE = frozenset({"yes", "y", "true", "t", "ja", "oui", "si", "sí", "sì", "sim"})
+_NEGATIVE = frozenset({"no", "n", "false", "f", "nein", "nee", "non", "não", "nao"})
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """Return a pandas view of a pandas or polars frame, an Arrow table or a dict of columns."""
     if isinstance(data, pd.DataFrame):
         return data
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_column"):
+    if _is_polars(data) and hasattr(data, "get_column"):
         # Column by column, because polars' own conversion needs pyarrow.
         return pd.DataFrame({key: _from_polars(data.get_column(key)) for key in data.columns})
     if hasattr(data, "to_pandas"):
         return pd.DataFrame(data.to_pandas())
     if isinstance(data, Mapping):
         is_one_row = bool(data) and all(np.isscalar(value) for value in data.values())
-        return pd.DataFrame([data] if is_one_row else data)
+        return pd.DataFrame([data] if is_one_row else _with_matrices_split(data))
     if _is_record_array(data):
         return pd.DataFrame(data)
     raise ValueError(f"{name} must be a data frame, not {type(data).__name__}.")
@@ -45,10 +48,61 @@ def _is_record_array(data: Any) -> bool:
     return bool(getattr(dtype, "names", None))
 
 
-def _from_polars(column: Any) -> Array | pd.Categorical:
-    if type(column.dtype).__name__ == "Enum":
+def matrix_column(name: str, position: int) -> str:
+    """Return what a column of a matrix is called, which is patsy's name for it."""
+    return f"{name}[{position}]"
+
+
+def _with_matrices_split(data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+    columns: dict[Hashable, Any] = {}
+    for name, values in data.items():
+        if getattr(values, "ndim", None) == 2:
+            for j, column in enumerate(np.asarray(values).T):
+                columns[matrix_column(str(name), j)] = column
+        else:
+            columns[name] = from_other_library(values)
+    return columns
+
+
+def _is_polars(data: Any) -> bool:
+    return type(data).__module__.startswith("polars")
+
+
+def from_other_library(values: Any) -> Any:
+    """Return a column of polars or Arrow as an array with its type, and anything else as it is."""
+    if _is_polars(values) and hasattr(values, "null_count") and hasattr(values, "dtype"):
+        return _from_polars(values)
+    if type(values).__module__.startswith("pyarrow") and hasattr(values, "null_count"):
+        return values.to_pandas().array
+    return values
+
+
+def _from_polars(column: Any) -> Array | pd.api.extensions.ExtensionArray:
+    """Convert a column, with all that NumPy would lose: categories, a zone, integers with gaps."""
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    if kind == "Categorical":
+        return pd.Categorical(column.cast(str).to_numpy())
+    if kind == "Datetime" and column.dtype.time_zone is not None:
+        universal = pd.DatetimeIndex(column.to_numpy()).tz_localize("UTC")
+        return universal.tz_convert(column.dtype.time_zone).array
+    if column.dtype.is_integer() and column.null_count():
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     return column.to_numpy()
+
+
+def _without_arrow_dictionary(column: pd.Series) -> pd.Series:
+    """Return Arrow's categories as those of pandas: sorted, unless they have an order."""
+    arrow_type = getattr(column.dtype, "pyarrow_dtype", None)
+    if not hasattr(arrow_type, "ordered"):
+        return column
+    import pyarrow
+
+    values = pyarrow.array(column).to_pandas().array
+    if not values.ordered:
+        values = values.reorder_categories(values.categories.sort_values())
+    return pd.Series(values, column.index, name=column.name)
 
 
 def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
@@ -61,7 +115,7 @@ def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"The column {name!r} occurs more than once. Drop or rename one.")
-    return column
+    return _without_arrow_dictionary(column)
 
 
 def _why_absent(name: Hashable, columns: pd.Index) -> str:
@@ -69,6 +123,8 @@ def _why_absent(name: Hashable, columns: pd.Index) -> str:
     if len(columns) and re.search("[;\t|]", str(columns[0])):
         return " The file seems to use another separator: read it with `sep=`."
     hint = near_matches([name], columns)
+    if any(str(column).strip() == name for column in columns):
+        hint += " Remove the spaces around the names with `.rename(columns=str.strip)`."
     if any(str(column).startswith("Unnamed: ") for column in columns[1:]):
         hint += " If the file has a title above its header, read it with `skiprows=`."
     return hint
@@ -102,15 +158,17 @@ def per_row(
     """
     if isinstance(value, str):
         return _column_or_level(frame, value, role)
-    value = _one_dimensional(value, len(frame), role)
     name = default_name or role
+    if _is_polars(value) and hasattr(value, "dtype"):
+        name = value.name or name
+    value = _one_dimensional(from_other_library(value), len(frame), role)
     if not isinstance(value, pd.Series):
-        return _as_series(value, name)
+        return _without_arrow_dictionary(_as_series(value, name))
     if not by_position:
         value = _aligned(value, frame.index, role)
     if isinstance(value.name, str):
         name = value.name
-    return value.reset_index(drop=True).rename(name)
+    return _without_arrow_dictionary(value.reset_index(drop=True).rename(name))
 
 
 def _column_or_level(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
@@ -184,14 +242,38 @@ def as_numbers(column: pd.Series) -> Array:
     numbers = [_as_number(value) for value in values]
     if None in numbers:
         bad = [value for value, number in zip(values, numbers, strict=True) if number is None]
-        remedy = "Convert it; `pandas.read_csv` takes `decimal=`, `thousands=` and `na_values=`."
-        if len(bad) == len(values) == 2:
-            remedy += f" For two categories, compare it with one: `== {bad[0]!r}`."
         raise ValueError(
-            f"{column.name!r} must hold plain numbers, but has {listing(bad)}. {remedy}"
+            f"{column.name!r} must hold plain numbers, but has {listing(bad)}. "
+            f"{_how_to_convert(str(column.name), values)}"
         )
     # A missing value has the code -1, which picks the entry appended here.
     return np.array([*numbers, np.nan])[codes]
+
+
+def _how_to_convert(name: str, values: list[object]) -> str:
+    """Give the remedy for a column with these distinct values, which are not all numbers."""
+    words = [v for v in values if isinstance(v, str) and v.strip()]
+    yes = [word for word in words if word.strip().casefold() in _AFFIRMATIVE]
+    no = [word for word in words if word.strip().casefold() in _NEGATIVE]
+    written = name if name.isidentifier() else f'Q("{name}")'
+    if yes and no:
+        coding = dict.fromkeys(yes, 1) | dict.fromkeys(no, 0)
+        remedy = f"For the rate of {yes[0]!r}, recode it with `.map({coding})`"
+        if len(words) > 2:
+            return f"{remedy}, which makes any other answer missing."
+        return f"{remedy}, or write I({written} == {yes[0]!r}) in a formula."
+    if len(words) == len(values) == 2 and not any(map(_NUMBER_LIKE.fullmatch, words)):
+        return (
+            "Say which of the two counts as 1: in a formula, "
+            f"I({written} == {words[0]!r}) gives the rate of {words[0]!r}, and "
+            f"I({written} == {words[1]!r}) that of {words[1]!r}."
+        )
+    return "Convert it; `pandas.read_csv` takes `decimal=`, `thousands=` and `na_values=`."
+
+
+def is_number(value: object) -> bool:
+    """Whether a cell is a number, or the plain text of one."""
+    return _as_number(value) is not None
 
 
 def _as_number(value: Any) -> float | None:

@@ -12,16 +12,20 @@ import pandas as pd
 import patsy
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.inputs.columns import (
-    as_frame,
-    as_numbers,
-    check_rows,
-    find_column,
-    is_missing,
+from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, find_column, is_missing
+from statsmodels_sae.inputs.covariates import (
+    Covariate,
+    as_fitted_numbers,
+    covariate_frame,
+    with_fitted_levels,
+    with_further_levels,
+    with_gaps,
 )
-from statsmodels_sae.inputs.design_state import SavedFactor, SavedName, SavedTerm, restore_info
-from statsmodels_sae.inputs.formula import Covariate, bare_name
-from statsmodels_sae.inputs.labels import encode_labels, locate_labels
+from statsmodels_sae.inputs.design_state import SavedFactor, SavedTerm, expression_of, restore_info
+from statsmodels_sae.inputs.factors import formula_error, values_of
+from statsmodels_sae.inputs.formula import Usage, bare_name, usage_in
+from statsmodels_sae.inputs.saved_names import SavedName
+from statsmodels_sae.inputs.trials import SavedTrial, check_trial
 from statsmodels_sae.wording import listing
 
 #: What patsy and statsmodels call the column of ones.
@@ -29,8 +33,6 @@ FORMULA_CONSTANT = "Intercept"
 ARRAY_CONSTANT = "const"
 #: patsy must not drop rows: an undefined value is reported afterwards, with its row's name.
 KEEP_NAN = patsy.NAAction(NA_types=[])
-#: The most levels of a covariate in a message, which keeps it to a line or two.
-_LISTED_LEVELS = 10
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,17 @@ class Design:
         patsy's factors with their learned state, and its terms with their contrasts. Both are
         empty for a model made from arrays.
     environment : dict
-        The formula's other names, as ("module", name), ("member", module, name) or ("value", x).
+        The formula's other names; see `saved_names`.
     pooled : list of str
         The columns whose value in one row depends on other rows, as that of ``x - x.mean()``.
+    integers, texts : list of str
+        The variables in expressions that held integers, and those that held text.
+    categories : dict
+        For each categorical variable in an expression: its categories, and whether ordered.
+    trials : dict
+        By the code of each factor that calls a script's function: what it gave for some values.
+    has_constant : bool, optional
+        Whether the columns span a constant; unknown in format 1.
     """
 
     columns: list[str]
@@ -61,19 +71,37 @@ class Design:
     terms: list[SavedTerm] = field(default_factory=list)
     environment: dict[str, SavedName] = field(default_factory=dict)
     pooled: list[str] = field(default_factory=list)
+    integers: list[str] = field(default_factory=list)
+    texts: list[str] = field(default_factory=list)
+    categories: dict[str, tuple[list[Hashable], bool]] = field(default_factory=dict)
+    trials: dict[str, SavedTrial] = field(default_factory=dict)
+    has_constant: bool | None = None
     learned: InitVar[patsy.DesignInfo | None] = None
 
     def __post_init__(self, learned: patsy.DesignInfo | None) -> None:
         if learned is not None:
-            vars(self)["info"] = learned  # where the cached property looks first
+            vars(self)["_learned"] = learned  # where the cached property looks first
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "info"}
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @cached_property
+    def _learned(self) -> patsy.DesignInfo | None:
+        return None
+
+    @property
     def info(self) -> patsy.DesignInfo:
-        """The design as patsy describes it."""
+        """The design as patsy describes it.
+
+        A loaded one is rebuilt each time, since the script may have defined a function meanwhile.
+        """
+        if self._learned is not None:
+            return self._learned
         return restore_info(self.columns, self.factors, self.terms, self.environment)
+
+    @cached_property
+    def _usage(self) -> Usage:
+        return usage_in(map(expression_of, self.factors))
 
     def inputs(self) -> list[str]:
         """Return the names of the user's columns that `build` reads."""
@@ -99,9 +127,10 @@ class Design:
     def linear_source(self, column: str) -> str | None:
         """Return the variable that a design column equals, if there is one."""
         code = column.removesuffix("[T.True]")
-        if not any(factor["code"] == code for factor in self.factors):
+        expressions = {factor["code"]: expression_of(factor) for factor in self.factors}
+        if code not in expressions:
             return None
-        name = bare_name(code)
+        name = bare_name(expressions[code])
         if name is not None and self.variables.get(name) in ("number", "bool"):
             return name
         return None
@@ -125,13 +154,28 @@ class Design:
         return matrix
 
     def _by_formula(self, frame: pd.DataFrame, role: str) -> Array:
+        info = self.info
+        if self._learned is None:
+            self._check_functions(info)
         covariates = {name: self._covariate(frame, name, role) for name in self.variables}
-        return evaluate(self.info, covariates, len(frame))
+        return evaluate(info, covariates, frame.index)
+
+    def _check_functions(self, info: patsy.DesignInfo) -> None:
+        """Refuse a function of the running script that is not the one that was fitted."""
+        for factor, about in info.factor_infos.items():
+            if factor.code in self.trials:
+                inputs, expected = self.trials[factor.code]
+                frame = pd.DataFrame(inputs)
+                covariates = {name: self._covariate(frame, name, "the trial") for name in inputs}
+                found = values_of(factor, about.state, covariate_frame(covariates, frame.index))
+                check_trial(factor.code, found, expected)
 
     def _covariate(self, frame: pd.DataFrame, name: str, role: str) -> Covariate:
         """Return a column of new rows in the type that it had in the fit."""
         column = find_column(frame, name, f"the formula in {role}")
         missing = is_missing(column)
+        if missing.any() and name not in self._usage.complete:
+            return self._with_gaps(column, name, missing)
         if missing.any():
             raise ValueError(
                 f"{name!r} is missing in {role}, in rows {listing(frame.index[missing].tolist())}. "
@@ -139,16 +183,48 @@ class Design:
             )
         kind = self.variables[name]
         if isinstance(kind, list):
-            return _with_fitted_levels(column, name, kind)
+            return with_fitted_levels(column, kind)
+        if name in self.categories:
+            return self._categorical(column, name)
         if kind == "object":
-            is_date = column.dtype.kind == "M"
-            return column.array if is_date else column.to_numpy(object)
+            return self._objects(column, name, role)
+        if kind == "number":
+            return as_fitted_numbers(column, were_integers=name in self.integers)
         numbers = as_numbers(column)
-        if kind == "bool":
-            problem = f"{name!r} is neither true nor false in {role}"
-            check_rows((numbers != 0) & (numbers != 1), frame.index, problem, "Correct it.")
-            return numbers.astype(bool)
-        return numbers
+        problem = f"{name!r} is neither true nor false in {role}"
+        check_rows((numbers != 0) & (numbers != 1), frame.index, problem, "Correct it.")
+        return numbers.astype(bool)
+
+    def _with_gaps(self, column: pd.Series, name: str, missing: Array) -> Covariate:
+        if name in self.categories:
+            present = self._categorical(column[~missing], name)
+            return present.take(np.where(missing, -1, np.cumsum(~missing) - 1), allow_fill=True)
+        return as_numbers(column) if self.variables[name] == "number" else with_gaps(column)
+
+    def _categorical(self, column: pd.Series, name: str) -> pd.Categorical:
+        """Return the categories of the fit, and any others unless their place would matter."""
+        levels, ordered = self.categories[name]
+        usage = self._usage
+        has_own_order = ordered and not _are_rising_numbers(levels)
+        by_order = has_own_order and name in usage.ranked | usage.computed
+        by_code = name in usage.ranked and any(".cat." in saved["code"] for saved in self.factors)
+        if by_order or by_code:
+            return with_fitted_levels(column, levels, ordered)
+        values = with_further_levels(column, levels, ordered)
+        if _are_rising_numbers(levels) and values.categories.dtype.kind in "iuf":
+            return values.reorder_categories(values.categories.sort_values())
+        return values
+
+    def _objects(self, column: pd.Series, name: str, role: str) -> Covariate:
+        if name in self.texts and column.dtype.kind in "iufb":
+            raise ValueError(
+                f"{name!r} was text in the fit, but has type {column.dtype} in {role}, so the "
+                "formula would read it differently. Read it as text, with `dtype=str`."
+            )
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(column.cat.categories.dtype)
+        is_time = column.dtype.kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype)
+        return column.array if is_time else column.to_numpy(object)
 
     def _by_name(self, frame: pd.DataFrame, role: str) -> Array:
         frame = frame.rename(columns=str)
@@ -178,12 +254,9 @@ class DesignMatrix(NamedTuple):
     matrix: Array
 
 
-def _with_fitted_levels(column: pd.Series, name: str, fitted: list[Hashable]) -> pd.Categorical:
-    codes, labels = encode_labels(column, column.index)
-    levels = pd.Index(fitted, tupleize_cols=False)
-    remedy = f"The model has no coefficient for them; it knows {listing(fitted, _LISTED_LEVELS)}."
-    positions = locate_labels(labels, levels, f"the fitted data's {name!r}", remedy, "Levels")
-    return pd.Categorical.from_codes(positions[codes], levels)
+def _are_rising_numbers(levels: list[Hashable]) -> bool:
+    index = pd.Index(levels, tupleize_cols=False)
+    return index.dtype.kind in "iuf" and index.is_monotonic_increasing
 
 
 def check_finite(matrix: Array, names: list[str], rows: pd.Index) -> None:
@@ -195,43 +268,20 @@ def check_finite(matrix: Array, names: list[str], rows: pd.Index) -> None:
         check_rows(~np.isfinite(column), rows, problem, "Correct it, or drop those rows.")
 
 
-def formula_error(error: Exception) -> ValueError:
-    """Reword an error from evaluating a formula."""
-    message = str(getattr(error, "message", error))
-    if "NameError" in message:
-        message += ". A function in a formula must be defined, also after loading a result."
-    elif "outermost knots" in message:
-        message = (
-            "Some values lie outside the range of a bs() term. Give it lower_bound= and "
-            "upper_bound= that span the population, or use cr(), which extrapolates."
-        )
-    elif "_CategoricalBox" in message:
-        message = "The response cannot be categorical: write it without C(), as a number."
-    return ValueError(f"The formula cannot be evaluated. {message}")
-
-
-def covariate_frame(covariates: dict[str, Covariate], n_rows: int) -> pd.DataFrame:
-    """Return covariates as a frame, without copying them or inferring a type for objects."""
-    series = {
-        name: pd.Series(values, dtype=object if values.dtype == object else None, copy=False)
-        for name, values in covariates.items()
-    }
-    return pd.DataFrame(series, index=pd.RangeIndex(n_rows), copy=False)
-
-
-def evaluate(info: patsy.DesignInfo, covariates: dict[str, Covariate], n_rows: int) -> Array:
-    """Return the design columns of cleaned covariates."""
+def evaluate(info: patsy.DesignInfo, covariates: dict[str, Covariate], index: pd.Index) -> Array:
+    """Return the design columns of cleaned covariates, whose rows have the given labels."""
+    n_rows = len(index)
     ready = [_ready_column(term, covariates, n_rows) for term in info.terms]
     columns = [column for column in ready if column is not None]
     if len(columns) == len(ready):  # patsy would only copy these, slowly
         return np.column_stack(columns).astype(float, copy=False)
     try:
         with np.errstate(all="ignore"):
-            frame = covariate_frame(covariates, n_rows)
+            frame = covariate_frame(covariates, index)
             (matrix,) = patsy.build_design_matrices([info], frame, NA_action=KEEP_NAN)
     except patsy.PatsyError as error:
         raise formula_error(error) from error
-    return np.asarray(matrix)
+    return np.asarray(matrix, dtype=float)
 
 
 def _ready_column(term: patsy.Term, covariates: dict[str, Covariate], n_rows: int) -> Array | None:

@@ -5,36 +5,27 @@ These lists and dicts are part of the saved format, so their keys and their orde
 
 from __future__ import annotations
 
-import contextlib
-import importlib
-import sys
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
-from types import ModuleType
-from typing import Any, TypeAlias, TypedDict
+from collections.abc import Hashable
+from typing import TypeAlias, TypedDict
 
-import numpy as np
 import patsy
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.inputs.factors import Factor
+from statsmodels_sae.inputs.saved_names import SavedName, restore_namespace
 
 #: A contrast matrix, and the suffixes of its columns' names.
 SavedContrast: TypeAlias = tuple[Array, list[str]]
 #: A block of a term's columns: its factors, the contrasts of the categorical ones, its width.
 SavedPart: TypeAlias = tuple[list[str], dict[str, SavedContrast], int]
-#: ("module", name), ("member", module, name) or ("value", anything of the user's).
-SavedName: TypeAlias = tuple[Any, ...]
-
-#: The values in a formula's environment that are saved as they are.
-_PLAIN_VALUES = (str, int, float, list, tuple, dict, np.ndarray, np.generic)
-#: Where to look for a function that does not name its module, as a ufunc may not.
-_UFUNC_MODULES = ("numpy", "scipy.special")
 
 
 class SavedFactor(TypedDict):
     """An expression in a formula, with what was learned about it from the data."""
 
     code: str
+    expression: str  #: the code as it is evaluated; format 1 lacks it
     width: int | None  #: the columns of a numerical factor
     levels: list[Hashable] | None  #: the levels of a categorical one
     transforms: dict[str, dict[str, object]]  #: the attributes of each stateful transform
@@ -56,6 +47,7 @@ def _describe_factor(about: patsy.FactorInfo) -> SavedFactor:
     transforms = about.state["transforms"]
     return SavedFactor(
         code=about.factor.code,
+        expression=about.factor.expression,
         width=about.num_columns,
         levels=None if about.categories is None else list(about.categories),
         transforms={name: dict(vars(transform)) for name, transform in transforms.items()},
@@ -82,27 +74,9 @@ def _describe_part(part: patsy.SubtermInfo) -> SavedPart:
     return codes, contrasts, part.num_columns
 
 
-def describe_environment(names: list[str], namespace: Mapping[str, object]) -> dict[str, SavedName]:
-    """Say how to find each of the names again, where that is possible."""
-    described = {}
-    for name in names:
-        if name in namespace and (saved := _describe_value(namespace[name])) is not None:
-            described[name] = saved
-    return described
-
-
-def _describe_value(value: object) -> SavedName | None:
-    own_name = getattr(value, "__name__", "")
-    if isinstance(value, ModuleType):
-        return "module", own_name
-    if isinstance(value, _PLAIN_VALUES):
-        return "value", value
-    for module in (getattr(value, "__module__", None), *_UFUNC_MODULES):
-        if module is None or module == "__main__":
-            continue
-        if getattr(sys.modules.get(module), own_name, None) is value:
-            return "member", module, own_name
-    return None
+def expression_of(saved: SavedFactor) -> str:
+    """Return the code that a saved factor evaluates."""
+    return saved.get("expression", saved["code"])
 
 
 def restore_info(
@@ -112,9 +86,7 @@ def restore_info(
     environment: dict[str, SavedName],
 ) -> patsy.DesignInfo:
     """Rebuild patsy's description of a design."""
-    # A function that was defined in a script is looked for in the script now running.
-    env = patsy.EvalEnvironment([_restore_environment(environment), vars(sys.modules["__main__"])])
-    restored = [_restore_factor(saved, env) for saved in factors]
+    restored = [_restore_factor(saved, environment) for saved in factors]
     factor_infos = {about.factor: about for about in restored}
     term_codings = OrderedDict()
     for saved in terms:
@@ -123,14 +95,16 @@ def restore_info(
     return patsy.DesignInfo(columns, factor_infos, term_codings)
 
 
-def _restore_factor(saved: SavedFactor, env: patsy.EvalEnvironment) -> patsy.FactorInfo:
-    factor = patsy.EvalFactor(saved["code"])
+def _restore_factor(saved: SavedFactor, environment: dict[str, SavedName]) -> patsy.FactorInfo:
+    factor = Factor(saved["code"], expression_of(saved))
+    factor.levels = saved["levels"]
+    env = patsy.EvalEnvironment([restore_namespace(factor.usage, environment, saved["transforms"])])
     # patsy fills this in. Of its entries, only the dict of transforms is read here.
     state: dict[str, dict[str, object]] = {}
     factor.memorize_passes_needed(state, env)
     for name, transform in state["transforms"].items():
         # As unpickling would: patsy has no other way to give a transform what it has learned.
-        vars(transform).update(saved["transforms"][name])
+        vars(transform).update(saved["transforms"].get(name, {}))
     kind = "numerical" if saved["levels"] is None else "categorical"
     return patsy.FactorInfo(factor, kind, state, saved["width"], saved["levels"])
 
@@ -143,20 +117,3 @@ def _restore_part(saved: SavedPart) -> patsy.SubtermInfo:
         for code, (matrix, suffixes) in contrasts.items()
     }
     return patsy.SubtermInfo(factors, matrices, width)
-
-
-def _restore_environment(described: dict[str, SavedName]) -> dict[str, object]:
-    namespace = {}
-    for name, saved in described.items():
-        # What cannot be found is missed only when new rows are predicted, and named then.
-        with contextlib.suppress(ImportError, AttributeError):
-            namespace[name] = _restore_value(saved)
-    return namespace
-
-
-def _restore_value(saved: SavedName) -> object:
-    kind, *content = saved
-    if kind == "value":
-        return content[0]
-    module = importlib.import_module(content[0])
-    return module if kind == "module" else getattr(module, content[1])

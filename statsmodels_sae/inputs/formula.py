@@ -3,37 +3,20 @@
 from __future__ import annotations
 
 import ast
-import builtins
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
-import numpy as np
-import pandas as pd
 import patsy
-import patsy.builtins
-from pandas.api import types
-
-from statsmodels_sae._typing import Array
-from statsmodels_sae.inputs.columns import (
-    as_numbers,
-    find_column,
-    is_text,
-    looks_numeric,
-    per_row,
-)
-from statsmodels_sae.inputs.labels import check_spelling, plain_index
-from statsmodels_sae.wording import listing
-
-#: A variable as patsy gets it: a plain array, a categorical, or pandas' own array of dates.
-Covariate: TypeAlias = "Array | pd.api.extensions.ExtensionArray"
 
 #: Two habits from R: lme4's ``(1 | area)``, and ``y ~ .``.
 _RANDOM_EFFECT = re.compile(r"(^|[(~+])\s*[01]\s*(\+[\w\s+]+)?\|")
 _ALL_OTHER_COLUMNS = re.compile(r"[~+]\s*\.\s*($|[+-])")
-#: What `infer_dtype` calls a column of objects that are all numbers.
-_NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal")
+#: The operators and the members of a Series that go by the order of its values.
+_ORDER_OPERATORS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_ORDER_MEMBERS = ("lt", "le", "gt", "ge", "between", "clip", "cat")
+#: The methods and functions by which a formula deals with missing values itself.
+_GAP_HANDLERS = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
 
 
 @dataclass
@@ -54,6 +37,12 @@ class Usage:
         The names in an expression that suits text as well as numbers, as in ``I(x == "a")``.
     computed : set of str
         The names in any other expression, as in ``np.log(x)``.
+    ranked : set of str
+        The names whose order matters, as in ``I(x >= "a")``.
+    thresholded : set of str
+        The names that are themselves compared, as in ``I(x > 0.1)`` or ``I(x == 0.1)``.
+    complete : set of str
+        The names whose gaps some factor does not deal with, as ``x.fillna(0)`` does.
     """
 
     names: list[str] = field(default_factory=list)
@@ -62,6 +51,9 @@ class Usage:
     coded: set[str] = field(default_factory=set)
     compared: set[str] = field(default_factory=set)
     computed: set[str] = field(default_factory=set)
+    ranked: set[str] = field(default_factory=set)
+    thresholded: set[str] = field(default_factory=set)
+    complete: set[str] = field(default_factory=set)
 
     @property
     def in_expressions(self) -> set[str]:
@@ -74,14 +66,16 @@ class Usage:
 
     def add_factor(self, code: str) -> None:
         """Classify the names in one factor."""
-        tree = _syntax_tree(code)
+        tree = syntax_tree(code)
         nodes = list(ast.walk(tree))
         functions = [node.func for node in nodes if isinstance(node, ast.Call)]
-        may_be_text = [_operand_that_may_be_text(node) for node in nodes]
-        # With `levels=`, patsy must see the values themselves to match them.
-        coded_node = None if "levels" in code else _first_argument(tree, "C")
+        may_be_text = [operand for node in nodes for operand in _operands_that_may_be_text(node)]
+        ranked = [operand for node in nodes for operand in _ranked_operands(node)]
+        equated = [node.left for node in nodes if isinstance(node, ast.Compare)]
+        may_have_gaps = {name for node in nodes for name in _names_with_gaps_handled(node)}
+        coded_node = _coded_operand(tree)
         for node in nodes:
-            name = _name_of(node)
+            name = name_of(node)
             if name is None:
                 continue
             if node in functions:
@@ -89,6 +83,12 @@ class Usage:
                 continue
             if name not in self.names:
                 self.names.append(name)
+            if name not in may_have_gaps:
+                self.complete.add(name)
+            if node in ranked:
+                self.ranked.add(name)
+            if node in ranked or node in equated:
+                self.thresholded.add(name)
             if node is tree:
                 self.bare.add(name)
             elif node is coded_node:
@@ -116,7 +116,7 @@ def parse(formula: str) -> patsy.ModelDesc:
         raise ValueError(f"The formula cannot be read: {error}") from None
 
 
-def _syntax_tree(code: str) -> ast.expr:
+def syntax_tree(code: str) -> ast.expr:
     try:
         return ast.parse(code.strip(), mode="eval").body
     except SyntaxError:
@@ -133,7 +133,7 @@ def _first_argument(node: ast.AST, function: str) -> ast.expr | None:
     return None
 
 
-def _name_of(node: ast.AST) -> str | None:
+def name_of(node: ast.AST) -> str | None:
     """Return the name that a node is, written plainly or as ``Q("name")``."""
     quoted = _first_argument(node, "Q")
     if isinstance(quoted, ast.Constant):
@@ -141,122 +141,50 @@ def _name_of(node: ast.AST) -> str | None:
     return node.id if isinstance(node, ast.Name) else None
 
 
-def _operand_that_may_be_text(node: ast.AST) -> ast.expr | None:
+def _coded_operand(node: ast.expr) -> ast.expr | None:
+    """Return the ``x`` of ``C(x)``, unless patsy must match its values with given levels."""
+    if not isinstance(node, ast.Call):
+        return None
+    has_levels = len(node.args) > 2 or any(keyword.arg == "levels" for keyword in node.keywords)
+    return None if has_levels else _first_argument(node, "C")
+
+
+def _operands_that_may_be_text(node: ast.AST) -> list[ast.expr | None]:
     """Return the ``x`` of ``x == ...``, of ``x.attribute`` or of ``C(x)``."""
     if isinstance(node, ast.Compare):
-        return node.left
+        return [node.left, *node.comparators]
     if isinstance(node, ast.Attribute):
-        return node.value
-    return _first_argument(node, "C")
+        return [node.value]
+    return [_first_argument(node, "C")]
+
+
+def _ranked_operands(node: ast.AST) -> list[ast.expr]:
+    """Return the ``x`` of ``x < ...`` or of ``x.between(...)``."""
+    if isinstance(node, ast.Compare) and isinstance(node.ops[0], _ORDER_OPERATORS):
+        return [node.left, *node.comparators]
+    if isinstance(node, ast.Attribute) and node.attr in _ORDER_MEMBERS:
+        return [node.value]
+    return []
+
+
+def _names_with_gaps_handled(node: ast.AST) -> list[str]:
+    """Return the ``x`` of ``x.fillna(...)`` or of ``np.isnan(x)``."""
+    if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Attribute):
+        return []
+    if node.func.attr not in _GAP_HANDLERS:
+        return []
+    operands = [node.func.value] if node.func.attr == "fillna" else [node.func.value, *node.args]
+    return [name for name in map(name_of, operands) if name is not None]
 
 
 def bare_name(code: str) -> str | None:
     """Return the column that a factor is, if it is nothing more."""
-    return _name_of(_syntax_tree(code))
+    return name_of(syntax_tree(code))
 
 
-def usage_of(terms: Iterable[patsy.Term]) -> Usage:
-    """Classify the names in the terms' factors."""
+def usage_in(codes: Iterable[str]) -> Usage:
+    """Classify the names in some factors' code."""
     usage = Usage()
-    codes = [factor.code for term in terms for factor in term.factors]
     for code in dict.fromkeys(codes):
         usage.add_factor(code)
     return usage
-
-
-def collect(
-    frame: pd.DataFrame, usage: Usage, namespace: Mapping[str, object]
-) -> dict[str, pd.Series]:
-    """Return the formula's variables by position, from the frame or else from the caller."""
-    columns = {}
-    for name in usage.names:
-        if name not in frame.columns:
-            value = namespace.get(name)
-            if _is_column(value, len(frame)):
-                columns[name] = per_row(frame, value, name).rename(name)
-                continue
-            must_be_column = name in usage.bare or name in usage.coded
-            if _is_defined(name, namespace) and not must_be_column:
-                continue  # a module or a constant, which patsy looks up itself
-        column = find_column(frame, name, "the formula")
-        columns[name] = column.reset_index(drop=True)
-    return columns
-
-
-def _is_column(value: object, n_rows: int) -> bool:
-    return isinstance(value, np.ndarray | pd.Series | list) and np.shape(value) == (n_rows,)
-
-
-def _is_defined(name: str, namespace: Mapping[str, object]) -> bool:
-    return name in namespace or hasattr(patsy.builtins, name) or hasattr(builtins, name)
-
-
-def clean_covariate(column: pd.Series, usage: Usage, had_gaps: bool) -> Covariate:
-    """Give a column without missing values the plain type that patsy should see.
-
-    `had_gaps` says that it had missing values, for whose sake integers may have become floats.
-    """
-    name = column.name
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        if name not in usage.in_expressions:
-            return _without_unused_levels(column)
-        column = column.astype(object)
-    if is_text(column):
-        return _clean_objects(column, usage, had_gaps)
-    if types.is_bool_dtype(column.dtype):
-        return column.to_numpy(bool)
-    if types.is_numeric_dtype(column.dtype):
-        return _clean_numbers(column, usage, maybe_integers=had_gaps)
-
-    # What is left are dates and the like.
-    if name in usage.bare:
-        raise ValueError(f"{name!r} has type {column.dtype}. Make it a number, or write C({name}).")
-    if name in usage.in_expressions:
-        return column.array
-    return _as_levels(column, maybe_integers=had_gaps)
-
-
-def _clean_objects(column: pd.Series, usage: Usage, had_gaps: bool) -> Covariate:
-    """Clean a column of text, or of Python objects that may be booleans or numbers."""
-    name = column.name
-    kind = types.infer_dtype(column)
-    if kind == "boolean":
-        return column.to_numpy(bool)
-    if kind in _NUMBER_KINDS:
-        numbers = pd.Series(as_numbers(column), name=name)
-        return _clean_numbers(numbers, usage, maybe_integers=had_gaps or kind == "integer")
-    if name in usage.bare | usage.computed and looks_numeric(column):
-        raise ValueError(
-            f"{name!r} is text that looks like numbers: {listing(pd.unique(column)[:3])}. "
-            f"Convert it with `pandas.to_numeric` (`read_csv` takes `decimal=` and "
-            f"`na_values=`), or write C({name}) if it holds categories."
-        )
-    if name in usage.in_expressions:
-        return column.to_numpy(object)
-    return _as_levels(column, maybe_integers=had_gaps)
-
-
-def _clean_numbers(column: pd.Series, usage: Usage, maybe_integers: bool) -> Covariate:
-    name = column.name
-    values = column.to_numpy(np.int64 if types.is_integer_dtype(column.dtype) else float)
-    if usage.only_coded(name):
-        return _as_levels(pd.Series(values, name=name), maybe_integers)
-    if name in usage.computed:
-        return values.astype(float, copy=False)  # floats cannot overflow in a power or a product
-    return values
-
-
-def _without_unused_levels(column: pd.Series) -> pd.Categorical:
-    trimmed = column.cat.remove_unused_categories()
-    levels = plain_index(trimmed.cat.categories, column.name)
-    check_spelling(levels)
-    return pd.Categorical.from_codes(trimmed.cat.codes.to_numpy(), levels)
-
-
-def _as_levels(column: pd.Series, maybe_integers: bool) -> pd.Categorical:
-    """Return a categorical with sorted levels. Floats stay floats unless they were integers."""
-    codes, levels = pd.factorize(column, sort=True)
-    if maybe_integers or levels.dtype.kind != "f":
-        levels = plain_index(levels)
-    check_spelling(levels.rename(column.name))
-    return pd.Categorical.from_codes(codes, levels)

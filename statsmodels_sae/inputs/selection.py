@@ -10,7 +10,13 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.inputs.columns import as_numbers, check_rows, is_missing, per_row
+from statsmodels_sae.inputs.columns import (
+    as_numbers,
+    check_rows,
+    from_other_library,
+    is_missing,
+    per_row,
+)
 from statsmodels_sae.wording import listing
 
 
@@ -103,9 +109,11 @@ def select_rows(
     keep_unobserved : bool
         Whether a row is complete without a response.
     """
+    if len(frame) == 0:
+        raise ValueError("No rows are left to fit: the data has none.")
     no_response = np.zeros(len(frame), dtype=bool) if response is None else response.missing
     blank = _blank_rows(no_response, required, optional)
-    candidates = _subset_mask(frame, subset) & ~blank
+    candidates = subset_mask(frame, subset) & ~blank
     if response is not None and not keep_unobserved:
         required = [*required, response]
     at_fault = [gaps for gaps in required if (gaps.missing & candidates).any()]
@@ -151,7 +159,7 @@ def _blank_rows(
     return blank
 
 
-def _subset_mask(frame: pd.DataFrame, subset: Any) -> Array:
+def subset_mask(frame: pd.DataFrame, subset: Any) -> Array:
     """Mark the rows of a subset, given as a slice of labels, as booleans or as labels."""
     if subset is None:
         return np.ones(len(frame), dtype=bool)
@@ -159,6 +167,7 @@ def _subset_mask(frame: pd.DataFrame, subset: Any) -> Array:
         mask = np.zeros(len(frame), dtype=bool)
         mask[frame.index.slice_indexer(subset.start, subset.stop, subset.step)] = True
         return mask
+    subset = from_other_library(subset)
     if np.ndim(subset) != 1 and not isinstance(subset, pd.Index):
         raise ValueError("subset must be a boolean for each row, or labels of the data's index.")
     if pd.api.types.infer_dtype(subset) == "boolean":

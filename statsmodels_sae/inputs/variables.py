@@ -11,16 +11,21 @@ import pandas as pd
 import patsy
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_missing, per_row
-from statsmodels_sae.inputs.design import (
-    ARRAY_CONSTANT,
-    Design,
-    DesignMatrix,
-    check_finite,
-    formula_error,
+from statsmodels_sae.inputs.binding import FormulaColumns, formula_columns
+from statsmodels_sae.inputs.columns import (
+    as_frame,
+    as_numbers,
+    check_rows,
+    from_other_library,
+    is_missing,
+    per_row,
 )
-from statsmodels_sae.inputs.design_learning import learn_design
-from statsmodels_sae.inputs.formula import bare_name, clean_covariate, collect, parse, usage_of
+from statsmodels_sae.inputs.covariates import clean_covariate
+from statsmodels_sae.inputs.design import ARRAY_CONSTANT, Design, DesignMatrix, check_finite
+from statsmodels_sae.inputs.design_learning import learn_design, spans_constant
+from statsmodels_sae.inputs.factors import factors_of, usage_of
+from statsmodels_sae.inputs.formula import parse
+from statsmodels_sae.inputs.response import evaluate_response
 from statsmodels_sae.inputs.selection import Gaps, Selection, take_rows
 
 
@@ -50,6 +55,7 @@ class ArrayVariables:
             index = endog.index if _is_pandas(endog) else None
             exog = pd.DataFrame({ARRAY_CONSTANT: np.ones(len(endog))}, index=index)
 
+        exog = from_other_library(exog)
         if isinstance(exog, pd.Series) or hasattr(exog, "columns"):
             self.frame = _named_covariates(exog)
             has_index = _is_pandas(exog)
@@ -65,7 +71,7 @@ class ArrayVariables:
             self.frame, endog, "endog", by_position=self._by_position, default_name="y"
         )
         self.response_name = str(self.response.name)
-        self.covariates = {name: self.frame[name].reset_index(drop=True) for name in self.frame}
+        self.covariates = {name: per_row(self.frame, name, "exog") for name in self.frame}
 
     def per_row(self, value: Any, role: str) -> pd.Series:
         """Resolve a column's name or a value for each row."""
@@ -118,11 +124,10 @@ def numeric_design(
     columns: dict[str, pd.Series], selection: Selection, order: Literal["C", "F"]
 ) -> DesignMatrix:
     """Return numeric columns as they stand, in a matrix with the given order in memory."""
-    design = Design(list(columns))
     values = [as_numbers(selection.take(column)) for column in columns.values()]
     matrix = np.array(values).T if order == "F" else np.column_stack(values)
-    check_finite(matrix, design.columns, selection.named)
-    return DesignMatrix(design, matrix)
+    check_finite(matrix, list(columns), selection.named)
+    return DesignMatrix(Design(list(columns), has_constant=spans_constant(matrix)), matrix)
 
 
 @dataclass(frozen=True)
@@ -151,12 +156,13 @@ class FormulaVariables:
         if len(left_side) != 1 or len(left_side[0].factors) != 1:
             raise ValueError("The formula needs one response on its left, as in 'y ~ x'.")
         self.response_name: str = left_side[0].factors[0].code
-        self._terms = described.rhs_termlist
-        self._extra_terms = None if extra_formula is None else parse(extra_formula).rhs_termlist
-
-        self._response_columns = formula_columns(left_side, self.frame, self._env)
-        all_terms = [*self._terms, *(self._extra_terms or [])]
-        self.covariates = formula_columns(all_terms, self.frame, self._env)
+        self._left = formula_columns(left_side, self.frame, self._env)
+        self._right = formula_columns(described.rhs_termlist, self.frame, self._env)
+        self.covariates = self._right.required()
+        self._extra = None
+        if extra_formula is not None:
+            self._extra = formula_columns(parse(extra_formula).rhs_termlist, self.frame, self._env)
+            self.covariates |= self._extra.required()
 
     def per_row(self, value: Any, role: str) -> pd.Series:
         """Resolve a column's name or a value for each row."""
@@ -165,76 +171,41 @@ class FormulaVariables:
     def response_gaps(self) -> Gaps:
         """Return where any column of the left side is missing."""
         missing = np.zeros(len(self.frame), dtype=bool)
-        for column in self._response_columns.values():
+        for column in self._left.required().values():
             missing |= is_missing(column)
         return Gaps(self.response_name, missing)
 
     def response_values(self, observed: Array) -> Array:
         """Evaluate the left side in the marked rows."""
-        columns = {
-            name: take_rows(column, observed) for name, column in self._response_columns.items()
-        }
-        name = bare_name(self.response_name)
-        if name is not None:
-            return as_numbers(columns[name])
-        factor = patsy.EvalFactor(self.response_name)
-        return _evaluate_response(factor, columns, int(observed.sum()), self._env)
+        columns = {name: take_rows(column, observed) for name, column in self._left.items()}
+        (factor,) = factors_of(self._left.terms)
+        return evaluate_response(factor, columns, self.frame.index[observed], self._left.env)
 
     def design(self, selection: Selection) -> DesignMatrix:
         """Return the design of the selected rows."""
-        return formula_design(self._terms, self.covariates, selection, self._env)
+        return _bound_design(self._right, selection)
 
     def extra_design(self, selection: Selection) -> DesignMatrix | None:
         """Return the design of the second formula, if there is one."""
-        if self._extra_terms is None:
-            return None
-        return formula_design(self._extra_terms, self.covariates, selection, self._env)
-
-
-def formula_columns(
-    terms: list[patsy.Term], frame: pd.DataFrame, env: patsy.EvalEnvironment
-) -> dict[str, pd.Series]:
-    """Return the variables that some terms read, by position."""
-    return collect(frame, usage_of(terms), env.namespace)
+        return None if self._extra is None else _bound_design(self._extra, selection)
 
 
 def formula_design(
     terms: list[patsy.Term],
-    columns: dict[str, pd.Series],
+    columns: FormulaColumns,
     selection: Selection,
     env: patsy.EvalEnvironment,
 ) -> DesignMatrix:
-    """Build the design of some terms for the selected rows; `columns` has all rows."""
-    usage = usage_of(terms)
-    covariates = {}
-    for name in usage.names:
-        if name in columns:
-            had_gaps = selection.had_gaps(columns[name])
-            covariates[name] = clean_covariate(selection.take(columns[name]), usage, had_gaps)
-    built = learn_design(terms, usage, covariates, selection.n_rows, env)
+    """Build the design of the terms that `columns` were read for, in the selected rows."""
+    return _bound_design(columns, selection)
+
+
+def _bound_design(bound: FormulaColumns, selection: Selection) -> DesignMatrix:
+    usage = usage_of(bound.terms)
+    covariates = {
+        name: clean_covariate(selection.take(column), usage, selection.had_gaps(column))
+        for name, column in bound.items()
+    }
+    built = learn_design(bound.terms, usage, covariates, selection.index, bound.env)
     check_finite(built.matrix, built.design.columns, selection.named)
     return built
-
-
-def _evaluate_response(
-    factor: patsy.EvalFactor,
-    columns: dict[str, pd.Series],
-    n_rows: int,
-    env: patsy.EvalEnvironment,
-) -> Array:
-    """Evaluate an expression such as ``np.log(y)`` or ``I(status == "poor")``."""
-    may_be_text = usage_of([patsy.Term([factor])]).compared
-    values = {
-        name: column if name in may_be_text else pd.Series(as_numbers(column))
-        for name, column in columns.items()
-    }
-    state: dict[str, object] = {}
-    try:
-        with np.errstate(all="ignore"):
-            # A transform such as center() learns from the data before it can be applied.
-            for which_pass in range(factor.memorize_passes_needed(state, env)):
-                factor.memorize_chunk(state, which_pass, values)
-                factor.memorize_finish(state, which_pass)
-            return np.array(factor.eval(state, values), dtype=float).reshape(n_rows)
-    except (patsy.PatsyError, TypeError, ValueError) as error:
-        raise formula_error(error) from error
