@@ -12,6 +12,7 @@ import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.inputs.columns import is_missing
+from statsmodels_sae.inputs.notes import note
 from statsmodels_sae.wording import listing, near_matches
 
 #: A whole number as text, such as "01001" or "1001.0".
@@ -20,6 +21,19 @@ _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0*)?", re.A)
 _EXACT_FLOATS = 2**53
 #: The labels shown when spellings clash: three pairs.
 _LISTED_TWINS = 6
+#: The dashes and apostrophes that a word processor puts in place of the plain ones.
+_PLAIN_MARKS = str.maketrans(
+    dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
+    | dict.fromkeys("\u2018\u2019\u02bc\u00b4", "'")
+)
+#: Unicode's category of characters that do not show, such as a soft hyphen or a byte-order mark.
+_INVISIBLE = "Cf"
+#: A dot that is no decimal point, as in "St. Louis".
+_FULL_STOP = re.compile(r"\.(?!\d)")
+_SEPARATOR = "\x00"
+#: A code with leading zeros. Shorter ones, as "1" and "01", are often levels of a hierarchy.
+_PADDED_CODE = re.compile(r"\x00(?=\d{3})0+(\d+)(?=\x00|$)", re.A)
+_LIKENESS = "only in case, spacing, full stops, leading zeros or the form of a character"
 
 
 class Coded(NamedTuple):
@@ -47,18 +61,70 @@ def _tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text).strip()
 
 
+def plain_text(text: str) -> str:
+    """Return text in lower case, with single spaces and the plain form of each character."""
+    if not text.isascii():
+        invisible = {
+            ord(char): None for char in set(text) if unicodedata.category(char) == _INVISIBLE
+        }
+        text = unicodedata.normalize("NFKC", text.translate(_PLAIN_MARKS | invisible))
+    return " ".join(text.casefold().split())
+
+
+def _likenesses(labels: pd.Index) -> list[str]:
+    """Return a text for each label, the same for those that a reader would take for one."""
+    # As one text, many labels take little longer than one.
+    joined = _SEPARATOR.join([str(label).replace(_SEPARATOR, "") for label in labels.tolist()])
+    joined = _FULL_STOP.sub("", plain_text(_SEPARATOR + joined).replace(" ", ""))
+    joined = _PADDED_CODE.sub(_SEPARATOR + r"\1", joined)
+    return joined.split(_SEPARATOR)[1 : len(labels) + 1]
+
+
+def _has_one_spelling(labels: pd.Index) -> bool:
+    return labels.dtype.kind in "iufbMm"  # numbers and dates
+
+
+def _look_alikes(labels: pd.Index) -> pd.Index:
+    """Return the labels that resemble another, each beside that other."""
+    if _has_one_spelling(labels):
+        return labels[:0]
+    texts = _likenesses(labels)
+    if len(set(texts)) == len(texts):
+        return labels[:0]
+    likenesses = pd.Index(texts, dtype=object)
+    alike = likenesses.duplicated(keep=False)
+    return labels[alike][np.argsort(pd.factorize(likenesses[alike])[0], kind="stable")]
+
+
+def note_look_alikes(labels: pd.Index) -> None:
+    """Note distinct labels that may be one label in several spellings."""
+    twins = _look_alikes(labels)
+    if len(twins):
+        source = "The index" if labels.name is None else repr(labels.name)
+        note(
+            f"{source} has labels that differ {_LIKENESS}: "
+            f"{listing(twins.tolist(), _LISTED_TWINS)}. They are kept apart; if they mean the "
+            "same, spell them alike."
+        )
+
+
 def check_spelling(labels: pd.Index) -> None:
-    """Refuse distinct labels that differ only in spacing, encoding or type."""
-    if labels.dtype.kind in "iufbM":  # numbers and dates have one spelling
+    """Refuse labels that differ only in outer spaces, encoding or type; note other look-alikes."""
+    alike = _look_alikes(labels)
+    if len(alike) == 0:
         return
-    spelled = pd.Index([_tidy(str(label)) for label in labels.tolist()], dtype=object)
+    spelled = pd.Index([_tidy(str(label)) for label in alike.tolist()], dtype=object)
     if spelled.has_duplicates:
-        twins = labels[spelled.duplicated(keep=False)].tolist()
+        twins = alike[spelled.duplicated(keep=False)].tolist()
+        remedy = ".astype(str).str.strip()"
+        if not all(unicodedata.is_normalized("NFC", str(twin)) for twin in twins):
+            remedy += '.str.normalize("NFC")'
         raise ValueError(
             f"{labels.name!r} has labels that differ only in spaces, encoding or type: "
             f"{listing(twins, _LISTED_TWINS)}. Make them agree, "
-            "for instance with `.astype(str).str.strip()`."
+            f"for instance with `{remedy}`."
         )
+    note_look_alikes(alike)
 
 
 def encode_labels(column: pd.Series, rows: pd.Index) -> Coded:
@@ -89,6 +155,18 @@ def _readings(labels: pd.Index) -> pd.Index:
     return pd.Index(readings, dtype=object, tupleize_cols=False)
 
 
+def whole_numbers(labels: pd.Index) -> Array | None:
+    """Return the whole numbers that the labels stand for; None unless all do."""
+    if len(labels) == 0:
+        return None
+    if labels.dtype.kind in "iu":
+        return labels.to_numpy()
+    if isinstance(labels[0], str) and not isinstance(_reading(labels[0]), int):
+        return None  # names need not all be read
+    numbers = plain_index(_readings(labels))
+    return numbers.to_numpy() if numbers.dtype.kind in "iu" else None
+
+
 def _check_one_to_one(labels: pd.Index, readings: pd.Index, needed: pd.Index, where: str) -> None:
     ambiguous = readings.duplicated(keep=False) & readings.isin(needed)
     if ambiguous.any():
@@ -98,7 +176,7 @@ def _check_one_to_one(labels: pd.Index, readings: pd.Index, needed: pd.Index, wh
         )
 
 
-def match_labels(labels: pd.Index, known: pd.Index, where: str) -> Array:
+def find_labels(labels: pd.Index, known: pd.Index, where: str) -> Array:
     """Return each distinct label's position in `known`, or -1.
 
     Labels that differ as ``"01001"``, ``1001`` and ``1001.0`` do are matched, provided that
@@ -122,6 +200,27 @@ def match_labels(labels: pd.Index, known: pd.Index, where: str) -> Array:
     return np.where(unmatched, loose_positions, positions)
 
 
+def match_labels(labels: pd.Index, known: pd.Index, where: str) -> Array:
+    """Find labels of which some may be new, and note the new ones that resemble a known one."""
+    positions = find_labels(labels, known, where)
+    new = labels[positions < 0]
+    if len(new) == 0 or (_has_one_spelling(new) and _has_one_spelling(known)):
+        return positions
+    known_as = dict(zip(_likenesses(known), known.tolist(), strict=True))
+    pairs = [
+        (label, known_as[likeness])
+        for label, likeness in zip(new.tolist(), _likenesses(new), strict=True)
+        if likeness in known_as
+    ]
+    if pairs:
+        given, resembled = zip(*pairs, strict=True)
+        note(
+            f"{listing(given)} and {listing(resembled)} in {where} differ {_LIKENESS}. They are "
+            "taken for different areas; if they mean the same, spell them alike."
+        )
+    return positions
+
+
 def extend_labels(labels: pd.Index, known: pd.Index, where: str) -> Coded:
     """Return each distinct label's position in `known`, to which the new ones are appended."""
     positions = match_labels(labels, known, where)
@@ -136,7 +235,7 @@ def locate_labels(
     labels: pd.Index, known: pd.Index, where: str, remedy: str, what: str = "Areas"
 ) -> Array:
     """Return each distinct label's position in `known`; all must be there."""
-    positions = match_labels(labels, known, where)
+    positions = find_labels(labels, known, where)
     unmatched = positions < 0
     if unmatched.any():
         absent = labels[unmatched].tolist()

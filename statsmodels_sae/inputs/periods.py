@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.inputs.labels import encode_labels, locate_labels
+from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_text
+from statsmodels_sae.inputs.notes import note
 from statsmodels_sae.wording import listing
 
 #: A gap this many times the usual one is taken for a typing error, such as 2102 for 2012.
@@ -28,11 +29,21 @@ _YEAR_TOLERANCE = 0.15
 #: The years that a code such as 20153 or 201511 can plausibly start with.
 _FIRST_YEAR = 1900
 _LAST_YEAR = 2100
+#: The most years from the first to the last of a period such as "2015-2019": a census interval.
+_LONGEST_SPAN = 10
+_CENTURY = 100
+#: In days: the mean month, the shortest one, and how far whole months may be from the mean's.
+_MEAN_MONTH = 365.25 / 12
+_FEBRUARY = 28
+_MONTH_TOLERANCE = 3
 
 _INTEGER_TEXT = r"-?\d+(\.0*)?"
 _DATE_TEXT = r"\d{4}-\d\d-\d\d([ T][\d:]+)?"
 _MONTH_TEXT = r"\d{4}-\d\d"
 _QUARTER_TEXT = r"\d{4}[- ]?Q[1-4]"
+_SPAN_TEXT = r"(\d{4}) ?[-/] ?(\d\d|\d{4})"
+#: Other ways to write a date in which the day and the month cannot be confused.
+_DATE_FORMATS = ("%Y/%m/%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %Y", "%B %Y")
 _NUMPY_UNITS = {"year": "datetime64[Y]", "month": "datetime64[M]", "second": "datetime64[s]"}
 _REMEDY = "Use whole numbers, dates, pandas periods or an ordered categorical."
 
@@ -75,7 +86,7 @@ class TimeGrid:
     def _times(self, labels: pd.Index) -> Array | None:
         """Return the labels in the grid's unit; None if they are of another kind."""
         if self.categories is None:
-            return _in_unit(_interpret(labels), self.unit)
+            return _in_unit(_interpret(_respelled(labels, spans=self.unit == "number")), self.unit)
         known = pd.Index(self.categories, tupleize_cols=False)
         remedy = "Give the fitted time column every category, future ones included."
         return locate_labels(labels, known, "the fitted categories", remedy, "Periods")
@@ -84,21 +95,57 @@ class TimeGrid:
 def infer_grid(column: pd.Series, rows: pd.Index) -> TimeGrid:
     """Find the grid of a time column: its step is the largest that fits every gap."""
     labels = encode_labels(column, rows).labels
-    values = _interpret(labels)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         categories = pd.Index(column.cat.categories.tolist(), tupleize_cols=False)
         n_unused = len(categories) - len(labels)
-        if values is None or n_unused > _DELIBERATE_CATEGORIES:
+        if _interpret(labels) is None or n_unused > _DELIBERATE_CATEGORIES:
             return TimeGrid("category", origin=0, step=1, categories=categories.tolist())
 
+    values = _interpret(_respelled(labels))
     unit = _date_unit(values) if isinstance(values, pd.DatetimeIndex) else "number"
     times = _in_unit(values, unit)
     if times is None:
-        raise ValueError(f"{column.name!r} has no evident order: {listing(labels)}. {_REMEDY}")
+        raise ValueError(
+            f"{column.name!r} has no evident order: {listing(labels)}. {_REMEDY} Convert dates "
+            "held as text with `pandas.to_datetime(..., format=)`."
+        )
     _check_times(times, labels, unit)
+    if unit == "number" and _are_dates_as_numbers(np.sort(times)):
+        note(
+            f"{column.name!r} seems to hold dates as numbers, as in {listing(labels, 2)}. Their "
+            "plain differences are taken for the periods that have elapsed, which distorts "
+            "time_rho. Convert them with `pandas.to_datetime`: a spreadsheet's days need "
+            '`unit="D", origin="1899-12-30"`, and 20210131 needs `format="%Y%m%d"`.'
+        )
     origin = int(times.min())
     step = int(np.gcd.reduce(times - origin))  # zero if there is one period
     return TimeGrid(unit, origin, max(step, 1))
+
+
+def latest_period(labels: pd.Index) -> Hashable:
+    """Return the label of the last period; the greatest label if they have no evident order."""
+    values = _interpret(_respelled(labels))
+    return labels.max() if values is None else labels[values.argmax()]
+
+
+def _respelled(labels: pd.Index, spans: bool = True) -> pd.Index:
+    """Bring text that can be read in only one way to whole numbers, dates or ISO text.
+
+    `spans` says whether "2011-12" may be two years, and not only a month.
+    """
+    if labels.inferred_type != "string":
+        return labels
+    texts = [plain_text(label).upper() for label in labels.tolist()]
+    first_years = _first_years(texts) if spans else None
+    if first_years is not None:
+        return first_years
+    if all(re.fullmatch(_INTEGER_TEXT, text) for text in texts):
+        return pd.Index(texts)
+    for date_format in _DATE_FORMATS:
+        dates = pd.to_datetime(texts, format=date_format, errors="coerce")
+        if not dates.hasnans:
+            return dates
+    return pd.Index(texts)
 
 
 def _interpret(labels: pd.Index) -> pd.Index | None:
@@ -112,6 +159,21 @@ def _interpret(labels: pd.Index) -> pd.Index | None:
     if labels.inferred_type in ("date", "datetime"):
         return pd.DatetimeIndex(labels.tolist()).tz_localize(None)
     return _interpret_text([str(label).strip() for label in labels.tolist()])
+
+
+def _first_years(texts: list[str]) -> pd.Index | None:
+    """Return the years in which periods such as "2015/16" start, if all are equally long."""
+    firsts = []
+    lengths = set()
+    for text in texts:
+        span = re.fullmatch(_SPAN_TEXT, text)
+        if span is None:
+            return None
+        first, last = map(int, span.groups())
+        firsts.append(first)
+        lengths.add((last - first) % _CENTURY if last < _CENTURY else last - first)
+    are_spans = len(lengths) == 1 and 1 <= lengths.pop() <= _LONGEST_SPAN
+    return pd.Index(firsts) if are_spans else None
 
 
 def _interpret_text(texts: list[str]) -> pd.Index | None:
@@ -192,6 +254,27 @@ def _check_times(times: Array, labels: pd.Index, unit: str) -> None:
 def _lower_median(gaps: Array) -> np.int64:
     """Return the usual gap. The ordinary median of two gaps would take in half of a typo."""
     return np.sort(gaps)[(len(gaps) - 1) // 2]
+
+
+def _are_dates_as_numbers(numbers: Array) -> bool:
+    """Whether sorted numbers are dates whose differences are out of step with the calendar."""
+    gaps = np.diff(numbers)
+    if len(gaps) == 0:
+        return False
+    steps = gaps // np.gcd.reduce(gaps)
+    years = numbers // 10**4  # of codes such as 20210131
+    if years.min() >= _FIRST_YEAR and years.max() <= _LAST_YEAR:
+        dates = pd.to_datetime(numbers.astype(str), format="%Y%m%d", errors="coerce")
+        if not dates.hasnans:
+            elapsed = np.diff(_count_dates(dates, _date_unit(dates)))
+            return not np.array_equal(steps, elapsed // np.gcd.reduce(elapsed))
+    # The first are days as they stand, and the second are days if the numbers count seconds.
+    return bool(steps.min() > 1) and (_are_whole_months(gaps) or _are_whole_months(steps))
+
+
+def _are_whole_months(days: Array) -> bool:
+    off_by = days - _MEAN_MONTH * np.round(days / _MEAN_MONTH)
+    return bool(days.min() >= _FEBRUARY and np.abs(off_by).max() <= _MONTH_TOLERANCE)
 
 
 def _joins_year_and_part(numbers: Array) -> bool:
