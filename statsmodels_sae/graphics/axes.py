@@ -75,6 +75,7 @@ def dots(n: int, color: str = MODEL) -> MarkerStyle:
 def as_text(label: Hashable) -> str:
     """Return a label as text that matplotlib does not read as mathematics."""
     text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    text = text.encode(errors="replace").decode()  # matplotlib fails on half a surrogate pair
     if len(text) > _LONGEST_LABEL:
         text = text[: _LONGEST_LABEL - 1] + "…"
     return text.replace("$", r"\$")

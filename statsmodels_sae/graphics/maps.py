@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,8 +11,11 @@ import pandas as pd
 from statsmodels_sae._typing import Array
 from statsmodels_sae.exceptions import require
 from statsmodels_sae.graphics.axes import as_text, prepare
-from statsmodels_sae.inputs.columns import as_numbers, find_column, per_row
-from statsmodels_sae.inputs.labels import encode_labels, locate_labels
+from statsmodels_sae.inputs.columns import as_numbers, find_column, is_text, per_row
+from statsmodels_sae.inputs.labels import encode_labels, find_labels, locate_labels, plain_index
+from statsmodels_sae.inputs.notes import note
+from statsmodels_sae.inputs.periods import latest_period
+from statsmodels_sae.inputs.row_numbers import check_row_numbers
 from statsmodels_sae.prediction import as_table
 from statsmodels_sae.wording import listing
 
@@ -22,6 +26,7 @@ if TYPE_CHECKING:
 _WIDE = 1.8
 #: With more areas than this, their borders would hide them.
 _MOST_OUTLINED = 500
+_NAME_THE_LABELS = "Name its labels with `area=` of plot_map, or make them its index."
 
 
 def _by_shape(values: pd.Series, geometry: pd.DataFrame, area: str | None) -> Array:
@@ -30,10 +35,33 @@ def _by_shape(values: pd.Series, geometry: pd.DataFrame, area: str | None) -> Ar
         area = values.index.name
     labels = geometry.index.to_series() if area is None else per_row(geometry, area, "area")
     codes, known = encode_labels(labels, geometry.index)
-    found = locate_labels(values.index, known, "the geometry", "Name its labels with `area=`.")
+    by_unnamed_index = area is None and known.name is None
+    if by_unnamed_index or values.index.name is None:
+        check_row_numbers(values.index, known, "the geometry", _NAME_THE_LABELS)
+    found = locate_labels(values.index, known, "the geometry", _NAME_THE_LABELS)
+    if by_unnamed_index and known.dtype.kind in "iu" and values.index.name is not None:
+        _note_rival_column(values.index, geometry, found)
     by_label = np.full(len(known), np.nan)
     by_label[found] = as_numbers(values)
     return by_label[codes]
+
+
+def _note_rival_column(areas: pd.Index, geometry: pd.DataFrame, found: Array) -> None:
+    """Note a column that has all the areas too, in other rows than the geometry's index has."""
+    if not geometry.index.is_unique:
+        return
+    for name, column in geometry.items():
+        if column.dtype.kind not in "iuf" and not is_text(column):
+            continue
+        # A column that holds lists, or one label twice, does not name the shapes.
+        with contextlib.suppress(TypeError, ValueError, pd.errors.InvalidIndexError):
+            rows = find_labels(areas, plain_index(column), "the geometry")
+            if (rows >= 0).all() and (rows != found).any():
+                note(
+                    f"The areas are matched to the geometry's unnamed index, but its column "
+                    f"{name!r} has them too, in other rows. {_NAME_THE_LABELS}"
+                )
+                return
 
 
 def plot_map(
@@ -73,7 +101,7 @@ def plot_map(
     title = as_text(values.name or "estimate")
     if values.index.nlevels == 2:
         periods = values.index.unique(1)
-        period = periods.max() if period is None else period
+        period = latest_period(periods) if period is None else period
         if period not in periods:
             raise ValueError(f"Unknown period {period!r}. Valid: {listing(periods, 30)}.")
         values = values.xs(period, level=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,12 +13,25 @@ from scipy import sparse
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.sar import check_density
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_missing
-from statsmodels_sae.inputs.labels import encode_labels, extend_labels, locate_labels, plain_index
+from statsmodels_sae.inputs.labels import (
+    encode_labels,
+    extend_labels,
+    locate_labels,
+    note_look_alikes,
+    plain_index,
+)
+from statsmodels_sae.inputs.map_checks import check_links, check_weights, note_distances
+from statsmodels_sae.inputs.row_numbers import check_row_numbers
 
 #: The most areas that a map held as a dense array may have: 1.8 GB of floats.
 MAX_DENSE_AREAS = 15_000
 #: The columns of an edge list. A square frame no wider than this is read as one, too.
 _EDGE_COLUMNS = ("area", "neighbor", "weight")
+#: The usual names of a column of distances, which is no column of weights.
+_DISTANCE_NAME = re.compile(r"(near_)?dist(ance)?([ _]?(k?m|mi|miles))?|km|miles", re.I)
+#: The rows of an edge list that are searched for a header that a title has pushed down.
+_TITLE_ROWS = 5
+_LABEL_THE_MAP = "Label the map with the areas' codes; libpysal takes them as `ids=` or the index."
 
 
 class LabelledMap(NamedTuple):
@@ -46,8 +60,11 @@ def read_neighbors(neighbors: Any, areas: pd.Index, all_areas: pd.Index) -> Labe
         check_rows(labels.duplicated(), labels, "neighbors has several rows", "Keep one each.")
     weights = _row_standardised(given)
 
+    if labels is not all_areas:
+        check_row_numbers(_named_like(all_areas, areas), labels, "neighbors", _LABEL_THE_MAP)
     remedy = "Add them: an island has an empty list, or an edge-list row with no neighbor."
     fitted = locate_labels(areas, labels, "neighbors", remedy)
+    check_links(weights, labels, fitted)
     others = np.setdiff1d(np.arange(len(labels)), fitted)
     order = np.concatenate([fitted, others])
     weights = weights[order][:, order]
@@ -55,6 +72,10 @@ def read_neighbors(neighbors: Any, areas: pd.Index, all_areas: pd.Index) -> Labe
     if len(others):
         areas = areas.append(labels[others]).rename(areas.name)
     return LabelledMap(weights, areas)
+
+
+def _named_like(all_areas: pd.Index, areas: pd.Index) -> pd.Index:
+    return all_areas if all_areas.names == areas.names else all_areas.rename(areas.name)
 
 
 def _row_standardised(given: LabelledMap) -> sparse.csr_array:
@@ -72,6 +93,7 @@ def _row_standardised(given: LabelledMap) -> sparse.csr_array:
     refuse(~np.isfinite(weights.data), "missing or infinite weights")
     refuse(weights.data < 0, "negative weights")
     refuse(row == weights.indices, "self-neighbors")
+    check_weights(weights)
     row_sums = np.bincount(row, weights.data, n_areas)
     weights.data /= row_sums[row]
     return weights
@@ -98,6 +120,11 @@ def _from_libpysal(neighbors: Any, all_areas: pd.Index) -> LabelledMap:
 
 
 def _from_matrix(matrix: Any, all_areas: pd.Index) -> LabelledMap:
+    if isinstance(matrix, str) or hasattr(matrix, "__fspath__"):
+        raise ValueError(
+            f"neighbors must be the map itself, not the name {str(matrix)!r}. Pass a dict, an edge "
+            "list, a matrix or a libpysal object."
+        )
     if not sparse.issparse(matrix):
         matrix = np.asarray(matrix)
     n_areas = len(all_areas)
@@ -131,7 +158,10 @@ def _compressed(dense: Array | pd.DataFrame) -> sparse.csr_array:
 
 def _from_dict(neighbors: Mapping[Hashable, Any]) -> LabelledMap:
     """Read a list of neighbours for each area, or a dict of their weights."""
+    if not neighbors:
+        raise ValueError("neighbors is empty. A dict needs each area's list of neighbors.")
     labels = plain_index(list(neighbors))
+    note_look_alikes(labels.set_names(["neighbors"]))
     lists = list(neighbors.values())
     no_list = np.array([not _is_collection(links) for links in lists], dtype=bool)
     check_rows(no_list, labels, "neighbors has no list", "Give each area a list of its neighbors.")
@@ -180,12 +210,21 @@ def _edge_columns(frame: pd.DataFrame) -> pd.DataFrame:
             f"neighbors has shape {frame.shape}. A frame must be an edge list with the columns "
             "area, neighbor and optionally weight, or square with the areas' labels on both axes."
         )
+    if _DISTANCE_NAME.fullmatch(str(frame.columns[-1]).strip()):
+        note_distances(f"The column {frame.columns[-1]!r} of neighbors is taken for the weights")
     return frame
 
 
 def _from_edge_list(frame: pd.DataFrame) -> LabelledMap:
     """Read a row for each link; a row without a neighbour declares an island."""
     edges = _edge_columns(frame)
+    if len(edges) == 0:
+        raise ValueError("neighbors has no rows. An edge list needs a row for each link.")
+    if any(str(cell).strip().lower() == "weight" for cell in edges.iloc[:_TITLE_ROWS, -1]):
+        raise ValueError(
+            "neighbors has its header among its rows. If the file has a title above its header, "
+            "read it with `skiprows=`."
+        )
     has_neighbor = ~is_missing(edges.iloc[:, 1])
     not_blank = has_neighbor | ~is_missing(edges.iloc[:, 0])
     edges = edges[not_blank]

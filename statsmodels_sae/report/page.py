@@ -6,6 +6,7 @@ import base64
 import io
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from html import escape
 from typing import Any
@@ -14,10 +15,11 @@ import pandas as pd
 
 from statsmodels_sae.checks import strict
 from statsmodels_sae.diagnostics.estimates import LABELS, THRESHOLDS
-from statsmodels_sae.exceptions import require
+from statsmodels_sae.exceptions import DataWarning, require, warn
 from statsmodels_sae.graphics.estimates import plot_bland_altman, plot_cv, plot_estimates
 from statsmodels_sae.graphics.fits import plot_qq, plot_weights
 from statsmodels_sae.graphics.maps import plot_map
+from statsmodels_sae.inputs.notes import gathers_notes
 from statsmodels_sae.report.content import Content, flattened, gather
 from statsmodels_sae.storage.files import write_bytes
 
@@ -76,7 +78,16 @@ def _table(table: pd.DataFrame, unnamed: str = "", classes: Sequence[str] = ()) 
     )
 
 
-def _plots(content: Content, geometry: Any, alpha: float) -> str:
+@dataclass(frozen=True)
+class _Plots:
+    """The plots as HTML, and what was noted while the geometry was matched."""
+
+    html: str
+    notes: list[str] = field(default_factory=list)
+
+
+@gathers_notes
+def _plots(content: Content, geometry: Any, alpha: float) -> _Plots:
     figure_class = require("matplotlib.figure", "plot").Figure
     table = content.estimates
     results = content.results
@@ -97,7 +108,7 @@ def _plots(content: Content, geometry: Any, alpha: float) -> str:
         figure.savefig(picture, format="png", dpi=120)
         data = base64.b64encode(picture.getvalue()).decode()
         images.append(f'<img alt="{escape(ax.get_title())}" src="data:image/png;base64,{data}">')
-    return f'<div class="plots">{"".join(images)}</div>'
+    return _Plots(f'<div class="plots">{"".join(images)}</div>')
 
 
 @strict
@@ -136,9 +147,13 @@ def write_html(
     rank = content.estimates["flag"].cat.codes
     ends = {len(labels) - 1: "worst", 0: ""}
     classes = [ends.get(r, "middle") for r in rank]
+    plots = _plots(content, geometry, alpha)
+    for note in plots.notes:
+        warn(note, DataWarning)
+    notes = [*content.summary.notes, *plots.notes]
     sections = {
         "Estimates": f"<p>{escape(content.about)}</p>{_table(content.estimates, 'area', classes)}",
-        "Plots": _plots(content, geometry, alpha),
+        "Plots": plots.html,
         "Model": f'<div style="overflow-x: auto">{content.summary.as_html()}</div>',
         "Diagnostics": "".join(
             f"<h3>{escape(name)}</h3>{_table(table)}" for name, table in content.checks.items()
@@ -152,8 +167,8 @@ def write_html(
         f"<h1>{escape(title)}</h1><nav>",
         *(f'<a href="#{name.lower()}">{name}</a>' for name in sections),
         "</nav>",
-        *(f'<p class="warning">{escape(note)}</p>' for note in content.summary.notes),
+        *(f'<p class="warning">{escape(note)}</p>' for note in notes),
         *(f'<h2 id="{name.lower()}">{name}</h2>{body}' for name, body in sections.items()),
         "</body></html>",
     ]
-    write_bytes(fname, "\n".join(parts).encode())
+    write_bytes(fname, "\n".join(parts).encode(errors="replace"))
