@@ -13,11 +13,14 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.filling import fills_up
 
 #: Matrices up to this order are factorised as one dense front.
 DENSE_ORDER = 100
 #: The most entries that the Cholesky factor may have.
 MAX_FILL = 60_000_000
+#: On a map that fills up, the trial may find a percent or so more entries than the ordering would.
+_TRIAL_MARGIN = 1.03
 #: If more than one entry in this many is set, the factor fills up anyway, and is taken densely.
 _DENSE_ONE_IN = 4
 #: A diagonal this many times any row's sum keeps SuperLU from pivoting off it.
@@ -29,6 +32,10 @@ _ENTRY_COST = 3
 _UPDATE_COST = 7
 _MULTIPLY_COST = 0.13
 _NO_PARENT = -1
+_TOO_FULL = (
+    f"The map is too densely connected: its factorisation needs over {MAX_FILL:,} entries, the "
+    "limit. Keep only adjacent areas, or each area's few nearest, as neighbors."
+)
 
 
 @dataclass
@@ -166,11 +173,9 @@ def _elimination_tree(upper: sparse.csr_array) -> _Node:
             border.update(child.border)
         border.discard(j)
         fill += len(border)
-        if fill > MAX_FILL:
-            raise ValueError(
-                f"The map is too densely connected: its factorisation needs over {MAX_FILL:,} "
-                "entries. Keep only adjacent areas, or each area's few nearest, as neighbors."
-            )
+        # The variables of a border will all touch each other.
+        if fill + len(border) * (len(border) - 1) // 2 > MAX_FILL:
+            raise ValueError(_TOO_FULL)
         node = _Node([j], [], len(border))
         for child in children:
             _adopt(node, child.node)
@@ -183,6 +188,8 @@ def _elimination_tree(upper: sparse.csr_array) -> _Node:
 
 def _assembly_tree(pattern: sparse.csr_array) -> _Tree:
     """Order the variables to keep the factor sparse, and group them into fronts."""
+    if fills_up(pattern, _TRIAL_MARGIN * MAX_FILL):
+        raise ValueError(_TOO_FULL)
     order = np.argsort(_minimum_degree(pattern))
     root = _elimination_tree(sparse.triu(pattern[order][:, order], k=1, format="csr"))
     nodes = []
