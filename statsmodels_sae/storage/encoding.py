@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
+import re
+import sys
 from collections.abc import Callable
+from datetime import tzinfo
 from enum import Enum
 from typing import Any
 
@@ -17,6 +21,27 @@ from statsmodels_sae.storage.classes import class_named, is_own, name_of
 #: Built-in types only, in which every tuple starts with a tag. A user's own object may be inside.
 Encoded = Any
 
+#: The keyword for the month in which a kind of period ends.
+_ANCHORS = {"YearEnd": "month", "QuarterEnd": "startingMonth"}
+#: The kinds of period without an anchor whose frequency codes have been renamed.
+_CLOCK_OFFSETS = ("Hour", "Minute", "Second", "Milli", "Micro", "Nano")
+#: How format 1 wrote a time zone of dateutil.
+_ZONE_FILE = re.compile(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)")
+#: The kinds of NumPy type that their raw bytes and their code describe in full.
+_RAW_KINDS = "biufcmMSU"
+_NULLABLE = pd.arrays.IntegerArray | pd.arrays.FloatingArray | pd.arrays.BooleanArray
+
+
+def _encode_zone(zone: tzinfo | None) -> Encoded:
+    """Return a time zone's name, if that leads back to it."""
+    if zone is None:
+        return None
+    try:
+        named = pd.DatetimeTZDtype(tz=str(zone)) == pd.DatetimeTZDtype(tz=zone)
+    except (KeyError, ValueError, OSError):
+        named = False
+    return str(zone) if named else _pickled(zone)
+
 
 def _encode_index(index: pd.Index) -> Encoded:
     if isinstance(index, pd.MultiIndex):
@@ -26,22 +51,40 @@ def _encode_index(index: pd.Index) -> Encoded:
     if isinstance(index, pd.RangeIndex):
         return "range_index", index.start, index.stop, index.step, name
     if isinstance(index, pd.DatetimeIndex):
-        if index.tz is None:
-            return "date_index", encode(index.to_numpy()), None, name
-        return "date_index", encode(index.tz_convert(None).to_numpy()), str(index.tz), name
-    if isinstance(index.dtype, np.dtype) and index.dtype != object:
-        return "index", encode(index.to_numpy()), name
-    return "index", encode(index.tolist()), name
+        in_utc = index if index.tz is None else index.tz_convert(None)
+        return "date_index", encode(in_utc.to_numpy()), _encode_zone(index.tz), name
+    return "index", _encode_values(index), name
+
+
+def _encode_values(values: pd.Index | pd.Series) -> Encoded:
+    """Encode what an index or a series holds. As a list, its type is inferred again."""
+    if isinstance(values.dtype, np.dtype):
+        return encode(values.to_numpy())
+    if isinstance(values.array, pd.Categorical):
+        return encode(values.array)
+    if isinstance(values.array, _NULLABLE):
+        return "nullable", encode(values.tolist()), values.dtype.name
+    return encode(values.tolist())
 
 
 def _encode_numpy(value: np.generic | Array) -> Encoded:
     array = np.asarray(value, dtype=float if value.dtype == np.longdouble else None)
+    if np.ma.isMaskedArray(value):
+        return _pickled(value)
     if array.dtype == object:
-        return "objects", encode(array.tolist())
-    if isinstance(value, np.generic) and array.dtype.kind != "M":
+        return "objects", encode(array.ravel().tolist()), array.shape
+    if array.dtype.kind not in _RAW_KINDS:
+        return _pickled(value)
+    if isinstance(value, np.generic) and array.dtype.kind not in "mM":
         return array.item()
     fortran = array.ndim > 1 and array.flags.f_contiguous
     return "array", array.dtype.str, array.shape, fortran, array.tobytes("F" if fortran else "C")
+
+
+def _encode_timestamp(stamp: pd.Timestamp) -> Encoded:
+    # An old local offset may have seconds, which are not read back from text.
+    in_utc = stamp if stamp.tz is None else stamp.tz_convert("UTC")
+    return "timestamp", in_utc.isoformat(), _encode_zone(stamp.tz), stamp.unit
 
 
 def _encode_period(period: pd.Period) -> Encoded:
@@ -60,7 +103,29 @@ def _encode_object(value: Any) -> Encoded:
         return name_of(kind), {field.name: encode(getattr(value, field.name)) for field in fields}
     if getattr(norms, kind.__name__, None) is kind:
         return "norm", kind.__name__, encode(vars(value))
-    return "pickled", value  # the user's own class, or one of the standard library
+    return _pickled(value)
+
+
+def _pickled(value: object) -> Encoded:
+    """Leave to pickle an object of the user's own class, or of a library's."""
+    try:
+        copy.copy(value)  # takes it apart and rebuilds it, as saving and loading will
+    except Exception as error:  # the user's class may raise anything
+        raise ValueError(
+            f"These results cannot be saved, because {value!r} could not be rebuilt: {error}. "
+            "Use text or numbers in its place."
+        ) from error
+    return "pickled", value
+
+
+def _is_more_than_its_items(value: object) -> bool:
+    """Whether a container has a default, or named fields and a class that is found again."""
+    kind = type(value)
+    if isinstance(value, dict):
+        return hasattr(kind, "__missing__")
+    if not hasattr(kind, "_fields") or kind.__module__.startswith("statsmodels_sae."):
+        return False
+    return getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind
 
 
 def encode(value: Any) -> Encoded:
@@ -69,6 +134,8 @@ def encode(value: Any) -> Encoded:
         return _encode_numpy(value)
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, tuple | dict) and _is_more_than_its_items(value):
+        return _pickled(value)
     if isinstance(value, list):
         return [encode(item) for item in value]
     if isinstance(value, tuple):
@@ -78,11 +145,15 @@ def encode(value: Any) -> Encoded:
     if isinstance(value, pd.Index):
         return _encode_index(value)
     if isinstance(value, pd.Series):
-        return "series", encode(value.to_numpy()), encode(value.index), encode(value.name)
+        return "series", _encode_values(value), encode(value.index), encode(value.name)
+    if isinstance(value, pd.Categorical):
+        return "categorical", encode(value.codes), encode(value.categories), bool(value.ordered)
     if value is pd.NA or value is pd.NaT:
-        return None
+        return "missing", "NA" if value is pd.NA else "NaT"
     if isinstance(value, pd.Timestamp):
-        return "timestamp", value.isoformat(), None if value.tz is None else str(value.tz)
+        return _encode_timestamp(value)
+    if isinstance(value, pd.Timedelta):
+        return "timedelta", encode(value.to_timedelta64())
     if isinstance(value, pd.Period):
         return _encode_period(value)
     if isinstance(value, pd.Interval):
@@ -91,18 +162,49 @@ def encode(value: Any) -> Encoded:
 
 
 def _array(dtype: str, shape: tuple[int, ...], fortran: bool, raw: bytes) -> Array:
-    return np.frombuffer(raw, dtype).reshape(shape, order="F" if fortran else "C").copy(order="K")
+    array = np.frombuffer(raw, dtype).reshape(shape, order="F" if fortran else "C").copy(order="K")
+    return array[()] if array.dtype.kind in "mM" and not shape else array
 
 
-def _date_index(values: Encoded, zone: str | None, name: Encoded) -> pd.Index:
+def _objects(items: Encoded, shape: tuple[int, ...] | None = None) -> Array:
+    if shape is None:  # format 1 nested its lists
+        return np.array(decode(items), dtype=object)
+    return np.fromiter(decode(items), dtype=object, count=len(items)).reshape(shape)
+
+
+def _index(encoded: Encoded, name: Encoded) -> pd.Index:
+    values = decode(encoded)
+    dtype = getattr(values, "dtype", None)
+    return pd.Index(values, dtype=dtype, name=decode(name), tupleize_cols=False)
+
+
+def _series(encoded: Encoded, index: Encoded, name: Encoded) -> pd.Series:
+    values = decode(encoded)
+    return pd.Series(values, decode(index), dtype=getattr(values, "dtype", None), name=decode(name))
+
+
+def _zone(zone: Encoded) -> str | tzinfo:
+    zone_file = _ZONE_FILE.fullmatch(zone) if isinstance(zone, str) else None
+    return f"dateutil/{zone_file[1]}" if zone_file else decode(zone)
+
+
+def _date_index(values: Encoded, zone: Encoded, name: Encoded) -> pd.Index:
     index = pd.DatetimeIndex(decode(values), name=decode(name))
-    return index.tz_localize("UTC").tz_convert(zone) if zone else index
+    return index.tz_localize("UTC").tz_convert(_zone(zone)) if zone else index
+
+
+def _timestamp(text: str, zone: Encoded, unit: str | None = None) -> pd.Timestamp:
+    stamp = pd.Timestamp(text) if unit is None else pd.Timestamp(text).as_unit(unit)
+    return stamp.tz_convert(_zone(zone)) if zone else stamp
 
 
 def _period(start: str, offset: str, month: int | None, code: str) -> pd.Period:
-    anchors = {"YearEnd": "month", "QuarterEnd": "startingMonth"}
-    if offset in anchors:
-        return pd.Period(start, getattr(pd.offsets, offset)(**{anchors[offset]: month}))
+    digits = re.match(r"\d+", code)
+    multiple = int(digits[0]) if digits else 1
+    if offset in _ANCHORS:
+        return pd.Period(start, getattr(pd.offsets, offset)(multiple, **{_ANCHORS[offset]: month}))
+    if offset in _CLOCK_OFFSETS:
+        return pd.Period(start, getattr(pd.offsets, offset)(multiple))
     return pd.Period(start, code)
 
 
@@ -114,10 +216,10 @@ def _norm(name: str, attributes: Encoded) -> norms.RobustNorm:
 
 _DECODERS: dict[str, Callable[..., object]] = {
     "array": _array,
-    "objects": lambda items: np.array(decode(items), dtype=object),
+    "objects": _objects,
     "tuple": lambda items: tuple(decode(items)),
     "dict": lambda pairs: dict(decode(pairs)),
-    "index": lambda values, name: pd.Index(decode(values), name=decode(name), tupleize_cols=False),
+    "index": _index,
     "range_index": lambda start, stop, step, name: pd.RangeIndex(
         start, stop, step, name=decode(name)
     ),
@@ -125,12 +227,14 @@ _DECODERS: dict[str, Callable[..., object]] = {
         decode(levels), decode(codes), names=decode(names)
     ),
     "date_index": _date_index,
-    "series": lambda values, index, name: pd.Series(
-        decode(values), decode(index), name=decode(name)
+    "series": _series,
+    "categorical": lambda codes, categories, ordered: pd.Categorical.from_codes(
+        decode(codes), decode(categories), ordered
     ),
-    "timestamp": lambda text, zone: (
-        pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)
-    ),
+    "nullable": lambda items, dtype: pd.array(decode(items), dtype),
+    "missing": lambda name: getattr(pd, name),
+    "timestamp": _timestamp,
+    "timedelta": lambda span: pd.Timedelta(decode(span)),
     "period": _period,
     "interval": lambda left, right, closed: pd.Interval(decode(left), decode(right), closed),
     "norm": _norm,
