@@ -73,15 +73,17 @@ def run_batches(
         raise ValueError(f"n_jobs must be a number of workers, -1 for all or None, not {n_jobs!r}.")
     starts = range(0, len(replicates), batch_size)
     batches = [replicates[start : start + batch_size] for start in starts]
-    with progress_bar(progress, len(replicates), "replicate") as bar:
+    # Workers that are threads may not be allowed to limit BLAS, so their parent does.
+    with single_thread(), progress_bar(progress, len(replicates), "replicate") as bar:
         outcomes = _dispatch(task, seed, batches, n_jobs)
         try:
             for batch, outcome in zip(batches, outcomes, strict=True):
                 if bar is not None:
                     bar.update(len(batch))
                 yield outcome
-        finally:
+        except BaseException:
             _stop_workers(outcomes)
+            raise
 
 
 def _dispatch(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import json
 import pickle
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._threads import single_thread
+from statsmodels_sae._threads import SharedContext, single_thread
 from statsmodels_sae.replicates import replicate_rng, root_seed
+from statsmodels_sae.simulation.catching import caught_warnings
 from statsmodels_sae.storage.files import write_bytes
 
 Draw = Callable[[np.random.Generator], pd.DataFrame]
@@ -45,15 +45,25 @@ class Progress(NamedTuple):
 
 
 @contextlib.contextmanager
-def seeded(seed: int, replicate: int) -> Iterator[np.random.Generator]:
-    """Yield a replicate's generator, and seed NumPy's global one for steps that use that."""
+def _global_state_kept() -> Iterator[None]:
     before = np.random.get_state()
-    global_seed = np.random.SeedSequence(seed, spawn_key=(replicate, 0))
-    np.random.seed(global_seed.generate_state(_SEED_WORDS))
     try:
-        yield replicate_rng(seed, replicate)
+        yield
     finally:
         np.random.set_state(before)
+
+
+_users_global_state = SharedContext(_global_state_kept)
+
+
+@contextlib.contextmanager
+def seeded(seed: int, replicate: int) -> Iterator[np.random.Generator]:
+    """Yield a replicate's generator, and seed NumPy's global one for steps that use that."""
+    global_seed = np.random.SeedSequence(seed, spawn_key=(replicate, 0))
+    # The second is for a draw inside another study's step.
+    with _users_global_state, _global_state_kept():
+        np.random.seed(global_seed.generate_state(_SEED_WORDS))
+        yield replicate_rng(seed, replicate)
 
 
 def run_replicates(draw: Draw, seed: int, batch: Sequence[int]) -> dict[int, Record]:
@@ -62,13 +72,12 @@ def run_replicates(draw: Draw, seed: int, batch: Sequence[int]) -> dict[int, Rec
 
 
 def _run_replicate(draw: Draw, seed: int, replicate: int) -> Record:
-    with seeded(seed, replicate) as rng, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with seeded(seed, replicate) as rng, caught_warnings() as caught:
         try:
             outcome: pd.DataFrame | str = draw(rng)
         except Exception as error:  # a user's step may raise anything
             outcome = f"{type(error).__name__}: {error}"
-    return Record(outcome, [f"{each.category.__name__}: {each.message}" for each in caught])
+    return Record(outcome, caught)
 
 
 def open_folder(folder: Path, rng: Any, draw: Draw) -> Progress:

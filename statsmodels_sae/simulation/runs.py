@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ import pandas as pd
 from statsmodels_sae.checks import strict
 from statsmodels_sae.exceptions import warn
 from statsmodels_sae.replicates import root_seed, run_batches
+from statsmodels_sae.simulation.catching import routed_warnings
 from statsmodels_sae.simulation.measures import measure
 from statsmodels_sae.simulation.records import (
     Draw,
@@ -53,7 +53,7 @@ def run_study(
         progress=progress,
     )
     # Workers that are threads share the warning filters, so these are put back afterwards.
-    with warnings.catch_warnings(), contextlib.closing(batches):
+    with routed_warnings, contextlib.closing(batches):
         for batch in batches:
             records |= batch
             if folder is not None:
