@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 _MAX_ROWS = 1_048_575
 #: A spreadsheet keeps 15 digits, so a longer code must be text.
 _LARGEST_CODE = 1e15
-_UNSTORABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+#: The characters that XML 1.0 does not allow.
+_UNSTORABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def _is_number(value: object) -> bool:

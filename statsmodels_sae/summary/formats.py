@@ -118,10 +118,24 @@ class _Formats:
         self.blocks = content.blocks()
         self.notes = content.notes
 
+    def _added_blocks(self) -> list[Block]:
+        """Return the tables that the user has added."""
+        raise NotImplementedError
+
+    def _added_text(self) -> list[str]:
+        """Return the lines that the user has added."""
+        raise NotImplementedError
+
+    def _all_blocks(self) -> list[Block]:
+        return [*self.blocks, *self._added_blocks()]
+
+    def _all_notes(self) -> list[str]:
+        return [*self.notes, *self._added_text()]
+
     def as_html(self) -> str:
         """Return the summary as HTML."""
         parts: list[str] = []
-        for block in self.blocks:
+        for block in self._all_blocks():
             rows = [] if parts else [f"<caption>{html.escape(self.heading)}</caption>"]
             for line in block.lines():
                 labels = block.label_columns(line)
@@ -129,7 +143,7 @@ class _Formats:
                 cells = (f"<{t}>{html.escape(c)}</{t}>" for t, c in zip(tags, line, strict=True))
                 rows.append(f"<tr>{''.join(cells)}</tr>")
             parts.append('<table class="simpletable">\n' + "\n".join(rows) + "\n</table>")
-        return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self.notes])
+        return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self._all_notes()])
 
     def as_latex(self, label: str = "") -> str:
         """Return the summary as LaTeX, for the booktabs package."""
@@ -140,19 +154,20 @@ class _Formats:
         parts = [r"\begin{center}", rf"\textbf{{{text(self.heading)}}}"]
         if label:
             parts.append(rf"\label{{{label}}}")
-        for block in self.blocks:
+        for block in self._all_blocks():
             rows = [" & ".join(map(text, line)) + r" \\" for line in block.lines()]
             if block.header:
                 rows.insert(1, r"\midrule")
             parts += ["", rf"\begin{{tabular}}{{{block.alignment}}}", r"\toprule", *rows]
             parts += [r"\bottomrule", r"\end{tabular}"]
-        return "\n".join([*parts, r"\end{center}", *(f"\n{text(note)}" for note in self.notes)])
+        notes = [f"\n{text(note)}" for note in self._all_notes()]
+        return "\n".join([*parts, r"\end{center}", *notes])
 
     def as_csv(self) -> str:
         """Return the summary as CSV."""
         out = io.StringIO()
-        lines = [[self.heading], *(line for b in self.blocks for line in b.lines())]
-        lines += [[note] for note in self.notes]
+        lines = [[self.heading], *(line for b in self._all_blocks() for line in b.lines())]
+        lines += [[note] for note in self._all_notes()]
         csv.writer(out, lineterminator="\n").writerows(map(spreadsheet_text, row) for row in lines)
         return out.getvalue()
 
@@ -191,6 +206,22 @@ def _text_table(block: Block, title: str | None, width: int) -> SimpleTable:
     return SimpleTable(block.rows, headers=header, txt_fmt=style)
 
 
+def _as_block(lines: list[list[str]]) -> Block:
+    width = max(map(len, lines))
+    header, *rows = (line + [""] * (width - len(line)) for line in lines)
+    return Block(header, rows)
+
+
+def _frame_block(frame: pd.DataFrame, index: bool, header: bool, float_format: str) -> Block:
+    def text(value: object) -> str:
+        return float_format % value if isinstance(value, float) else str(value)
+
+    lines = [[str(label), *map(text, values)] for label, *values in frame.itertuples()]
+    if header or not lines:
+        lines.insert(0, ["", *map(str, frame.columns)])
+    return _as_block(lines if index else [line[1:] for line in lines])
+
+
 def _widths(block: Block) -> list[int]:
     widths = [max(map(len, column)) + 1 for column in zip(*block.lines(), strict=True)]
     if len(widths) > 2:
@@ -212,8 +243,26 @@ class Summary(_Formats, summary.Summary):
         width = max(WIDTH, *map(_least_width, self.blocks))
         self.tables = [_text_table(block, content.heading, width) for block in self.blocks]
         self._rule = "=" * width
-        if content.notes:
-            self.add_extra_txt(["Notes:", *_wrapped(content.notes)])
+        self._own_text = "\n".join(["Notes:", *_wrapped(content.notes)]) if content.notes else ""
+        self.extra_txt = self._own_text or None
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Set the lines that follow the notes, in every format.
+
+        Parameters
+        ----------
+        etext : list of str
+        """
+        text = "\n".join(etext)
+        self.extra_txt = text if self._own_text in text else f"{self._own_text}\n{text}"
+
+    def _added_text(self) -> list[str]:
+        added = (self.extra_txt or "").replace(self._own_text, "")
+        return [line for line in added.splitlines() if line]
+
+    def _added_blocks(self) -> list[Block]:
+        added = self.tables[len(self.blocks) :]
+        return [_as_block([[str(cell) for cell in row] for row in table]) for table in added]
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
@@ -235,3 +284,26 @@ class Summary2(_Formats, summary2.Summary):
             self.add_df(frame, float_format=float_format)
         for note in _wrapped(content.notes):
             self.add_text(note)
+
+    def add_title(self, title: str | None = None, results: object = None) -> None:
+        """Set the title, in every format.
+
+        Parameters
+        ----------
+        title : str, optional
+        results : results, optional
+            Without a title, the name of their model makes one.
+        """
+        summary2.Summary.add_title(self, title, results)
+        self.heading = self.title
+
+    def _added_text(self) -> list[str]:
+        own = _wrapped(self.notes)
+        return [text for text in self.extra_txt if text not in own]
+
+    def _added_blocks(self) -> list[Block]:
+        added = list(zip(self.tables, self.settings, strict=False))[len(self.blocks) :]
+        return [
+            _frame_block(frame, style["index"], style["header"], style["float_format"])
+            for frame, style in added
+        ]
