@@ -47,6 +47,16 @@ class MedianResults(BinaryResults[MedianFit]):
             link += f", shape {self.rows.shape:g}"
         return [("Link:", link)]
 
+    def _convergence_note(self) -> str:
+        if not self._solution.runaway:
+            return super()._convergence_note()
+        return (
+            "The fit has run away and did not converge: the covariates separate the successes "
+            "from the failures but for a few units, which a median estimator takes for outliers, "
+            "so its slope is far too steep. Do not publish these estimates. Use the likelihood "
+            "(LogitBHF, or statsmodels' Logit), or drop or coarsen the steepest covariate."
+        )
+
 
 class MedianLogit(SmallAreaModel[BinaryRows, MedianProblem]):
     """Robust regression for a binary response, without random effects.

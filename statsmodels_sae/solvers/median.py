@@ -9,6 +9,7 @@ integrates the uniform variable out.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,9 +42,13 @@ _SUFFICIENT_DECREASE = 1e-4
 _ROUNDING = 1e-14
 #: This many halvings leave a step below rounding error.
 _MAX_HALVINGS = 60
-#: A bounded loss can also flatten out by sending every probability to zero or one. A fit whose
-#: expected slope is below this in some direction has done so.
+#: A bounded loss can also flatten out by giving up a few units and sending every probability to
+#: zero or one. A fit has done so if its expected slope is below this in some direction, and below
+#: this share of the logistic fit's, as it is when the coefficients are twice as large.
 _LEAST_SLOPE = 1e-3
+_LEAST_SLOPE_SHARE = 2.0**-3
+#: A descent is given up after this many steps in a row that lead further out on the flat.
+_RUNAWAY_STEPS = 10
 
 
 class Medians(NamedTuple):
@@ -74,6 +79,7 @@ class Descent(NamedTuple):
 
     beta: Array
     converged: bool
+    runaway: bool
     history: Array
 
 
@@ -146,9 +152,26 @@ class MedianObjective:
             meat=self._gram(sign_var * medians.slope**2),
         )
 
+    @cached_property
+    def default_start(self) -> Array:
+        """The coefficients that match the logistic fit in level and slope at the link's origin."""
+        logistic = logistic_regression(self.x, self.y, np.ones(1))
+        p, slope = self.link(np.zeros(1))
+        constant_on_basis = self.x.mean(axis=1)
+        centred = logistic - np.log(p / (1 - p)) * constant_on_basis
+        return centred * p * (1 - p) / slope
+
+    def is_flat(self, bread: Array) -> bool:
+        """Whether an expected slope is that of coefficients that have run away."""
+        if np.linalg.eigvalsh(bread).min() > _LEAST_SLOPE:
+            return False
+        at_start = self.moments(self.default_start).bread + _RIDGE * np.eye(len(bread))
+        return bool(linalg.eigvalsh(bread, at_start).min() < _LEAST_SLOPE_SHARE)
+
     def descend(self, beta: Array, loss: Loss, tol: float) -> Descent:
         """Minimise a loss by Newton's method with a line search."""
         history = []
+        steps_away = 0
         for iteration in range(self.options.maxiter + 1):
             medians = self.medians(beta)
             terms = loss(medians.median)
@@ -156,12 +179,15 @@ class MedianObjective:
             expected = self.moments(beta)
             error = float(np.abs(gradient / np.sqrt(expected.meat.diagonal())).max())
             history.append([*beta, error])
-            if not error > tol or iteration == self.options.maxiter:
+            flat = self.is_flat(expected.bread)
+            if not error > tol or iteration == self.options.maxiter or steps_away == _RUNAWAY_STEPS:
                 break
             hessian = self._gram(terms.second * medians.slope**2 + terms.first * self._bend(beta))
             step = _downhill_step(gradient, hessian, expected.bread, error)
-            beta = beta + self._shortened(beta, step, loss, terms.total, gradient)
-        return Descent(beta, error <= tol, np.array(history))
+            step = self._shortened(beta, step, loss, terms.total, gradient)
+            steps_away = steps_away + 1 if flat and step @ beta > 0 else 0
+            beta = beta + step
+        return Descent(beta, error <= tol and not flat, flat, np.array(history))
 
     def _gram(self, weights: Array) -> Array:
         return (self.x * weights) @ self.x.T
@@ -195,21 +221,12 @@ def _downhill_step(gradient: Array, hessian: Array, expected: Array, error: floa
     return step / max(1.0, np.abs(step).max() / MAX_COEFFICIENT_STEP)
 
 
-def _default_start(x: Array, y: Array, link: Link) -> Array:
-    """Match the logistic fit in level and slope at the link's own origin."""
-    logistic = logistic_regression(x, y, np.ones(1))
-    p, slope = link(np.zeros(1))
-    constant_on_basis = x.mean(axis=1)
-    centred = logistic - np.log(p / (1 - p)) * constant_on_basis
-    return centred * p * (1 - p) / slope
-
-
 def fit_median(
     basis: Basis, y: Array, link: Link, options: BinaryOptions, start: Array | None = None
 ) -> Solution:
     """Estimate the coefficients; `start` holds them in the user's units."""
     problem = MedianObjective(basis.rows, y, link, options)
-    beta = _default_start(basis.rows, y, link)
+    beta = problem.default_start
     if start is not None:
         beta = basis.from_params @ np.where(np.isnan(start), basis.to_params @ beta, start)
     with np.errstate(all="ignore"):
@@ -226,11 +243,8 @@ def fit_median(
         params=basis.to_params @ descent.beta,
         theta=np.zeros(0),
         effects=np.zeros(0),
-        converged=descent.converged and _has_slope(problem, descent.beta),
+        converged=descent.converged,
         at_boundary=np.zeros(0, dtype=bool),
         history=basis.history_to_params(np.vstack(histories)),
+        runaway=descent.runaway,
     )
-
-
-def _has_slope(problem: MedianObjective, beta: Array) -> bool:
-    return bool(np.linalg.eigvalsh(problem.moments(beta).bread).min() > _LEAST_SLOPE)
