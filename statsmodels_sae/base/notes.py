@@ -6,7 +6,9 @@ from collections.abc import Sequence
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.exceptions import SmallAreaWarning
+from statsmodels_sae.fits.failures import collapse_note, ties_note
 from statsmodels_sae.parameters import Kind, Parameter
+from statsmodels_sae.solvers.collapse import MANY_TIES
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.summary.content import Note
@@ -14,11 +16,25 @@ from statsmodels_sae.summary.content import Note
 
 def convergence_note(solution: Solution) -> str:
     """Say that a fit did not converge, and what to do."""
+    if solution.collapsed:
+        return collapse_note(solution)
     errors = solution.history[:, -1]
-    return (
+    text = (
         f"The fit did not converge: after {len(errors) - 1} iterations the largest "
         f"standardized equation is {errors[-1]:.2g}. Do not publish these estimates; "
         "raise maxiter, try other start_params or simplify the model."
+    )
+    if solution.tied_share >= MANY_TIES:
+        text += f" {ties_note(solution)}"
+    return text
+
+
+def moments_runaway_note() -> str:
+    """Say that the moment equations of a logit model have no root, and what to do."""
+    return (
+        "The fit has run away and did not converge: the areas' totals vary more than any variance "
+        "explains, so the moment equations have no solution, as is common in small samples. Do "
+        "not publish these estimates; use method='quadrature'."
     )
 
 
@@ -45,7 +61,7 @@ def boundary_note(parameters: Sequence[Parameter], values: Array, position: int)
 
 def fellner_notes(options: Options, solution: Solution) -> list[Note]:
     """Return the warning of a fit whose effects are not those that were asked for."""
-    if not (solution.closed_form and options.effects == "fellner"):
+    if solution.collapsed or not (solution.closed_form and options.effects == "fellner"):
         return []
     text = (
         "Fellner's equation for the effects has no solution here, or none was found, so "

@@ -21,7 +21,7 @@ from statsmodels_sae.base.figures import (
     saved_figures,
 )
 from statsmodels_sae.base.model import RowsT, SmallAreaModel, without_data
-from statsmodels_sae.base.notes import boundary_note, convergence_note
+from statsmodels_sae.base.notes import boundary_note, convergence_note, moments_runaway_note
 from statsmodels_sae.base.plotting import PlotMethods
 from statsmodels_sae.base.prediction import Request
 from statsmodels_sae.exceptions import BoundaryWarning, NoLikelihoodError, warn
@@ -181,6 +181,8 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         return boundary_note(self._variance_parameters, self._variances, position)
 
     def _convergence_note(self) -> str:
+        if self.method == "msm" and self._solution.runaway:
+            return moments_runaway_note()
         return convergence_note(self._solution)
 
     def _notes(self) -> list[Note]:
@@ -188,6 +190,8 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         notes = []
         if not self.converged:
             notes.append(Note(self._convergence_note(), ConvergenceWarning))
+        if self._solution.collapsed:
+            return notes  # the other variances vanish with the scale
         for position in np.flatnonzero(self._solution.at_boundary).tolist():
             notes.append(Note(self._boundary_note(position), BoundaryWarning))
         return notes

@@ -6,6 +6,7 @@ Its inverse, inverse root and determinant need only sums by area (Schoch 33 and 
 from __future__ import annotations
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +79,27 @@ class UnitStructure(Structure):
     def effect_covariance(self, theta: Array) -> EffectCovariance:
         """Return one area's ``G`` and its derivatives by all parameters."""
 
+    @abstractmethod
+    def start_from(self, variances: StartVariances) -> Array:
+        """Return the parameters that stand for the two starting variances."""
+
+    def start(self, resid: Array) -> Array:
+        return self.start_from(self.start_variances(resid))
+
+    def moment_variances(self, resid: Array) -> StartVariances:
+        """Start from mean squares, which outliers inflate but ties cannot bring to zero."""
+        means = self.groups.mean(resid)
+        centred = resid - self.groups.expand(means)
+        degrees_of_freedom = max(self.nobs - self.n_areas, 1)
+        within = float(centred @ (centred * self.weights)) / degrees_of_freedom
+        least = within / START_PARTS / self.typical_weight
+        return StartVariances(max(float(np.mean(means**2)), least), within)
+
+    @cached_property
+    def typical_weight(self) -> float:
+        """The median precision weight."""
+        return float(np.median(self.weights))
+
     def start_variances(self, resid: Array) -> StartVariances:
         """Start from `unit_var` at a zero and at an infinite variance ratio (Schoch 3.2)."""
         squares = resid**2 * self.weights
@@ -88,7 +110,7 @@ class UnitStructure(Structure):
         centred = resid - self.groups.expand(self.groups.median(resid))
         centred_squares = (centred**2 * self.weights)[centred != 0]
         within = median_variance(centred_squares) if len(centred_squares) else pooled
-        between = max(pooled - within, within / START_PARTS) / float(np.median(self.weights))
+        between = max(pooled - within, within / START_PARTS) / self.typical_weight
         return StartVariances(between, within)
 
 
@@ -113,8 +135,8 @@ class NestedStructure(UnitStructure):
     def at(self, theta: Array) -> NestedCovariance:
         return NestedCovariance(self, theta)
 
-    def start(self, resid: Array) -> Array:
-        return np.array(self.start_variances(resid))
+    def start_from(self, variances: StartVariances) -> Array:
+        return np.array(variances)
 
     def inflation(self, theta: Array) -> Inflation:
         # Schoch's variance ratio, which gives `unit_var` an equation of its own.

@@ -13,7 +13,12 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import Covariance, Inflation, Reported, WeightedSolver
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.covariance.nested import UNIT_VAR, EffectCovariance, UnitStructure
+from statsmodels_sae.covariance.nested import (
+    UNIT_VAR,
+    EffectCovariance,
+    StartVariances,
+    UnitStructure,
+)
 from statsmodels_sae.parameters import Kind, Parameter, variance
 
 #: A loading can grow without end as its column's variance vanishes, so it is given a bound.
@@ -143,8 +148,7 @@ class SlopesStructure(UnitStructure):
     def at(self, theta: Array) -> SlopesCovariance:
         return SlopesCovariance(self, theta)
 
-    def start(self, resid: Array) -> Array:
-        variances = self.start_variances(resid)
+    def start_from(self, variances: StartVariances) -> Array:
         theta = np.zeros(len(self.parameters))
         theta[: self.width] = variances.between / self.width
         theta[UNIT_VAR] = variances.within

@@ -134,4 +134,5 @@ class AreaFit(LinearFit):
         predicted = data.exog[data.sampled] @ again.solution.params + again.cell_effects[cell]
         if data.scale is not None:
             predicted, _ = data.scale.moments(predicted, again.cov.prediction_var()[cell])
-        return HeldOut(predicted - data.direct[data.sampled], again.solution.converged)
+        errors = predicted - data.direct[data.sampled]
+        return HeldOut(errors, again.solution.converged, again.solution.failure)

@@ -45,6 +45,8 @@ class HeldOut(NamedTuple):
 
     errors: Array
     converged: bool
+    #: The reason, if it did not converge.
+    failure: str
 
 
 class Problem(ABC, Generic[OptionsT]):

@@ -193,4 +193,4 @@ class BinaryFit(Fit):
             chance += weight * again.chance(data.exog, sd * node)
         excess = np.bincount(data.area, data.trials * chance - data.y)
         trials = np.bincount(data.area, np.broadcast_to(data.trials, len(data.y)))
-        return HeldOut(excess / trials, again.solution.converged)
+        return HeldOut(excess / trials, again.solution.converged, again.solution.failure)

@@ -12,6 +12,7 @@ from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import Covariance, Structure
 from statsmodels_sae.fits.base import EquationValues, Fit, Problem, Start
+from statsmodels_sae.fits.failures import check_scale
 from statsmodels_sae.parameters import Parameter
 from statsmodels_sae.solvers import inference
 from statsmodels_sae.solvers.basis import Basis
@@ -118,7 +119,9 @@ class LinearFit(Fit):
 
     @cached_property
     def beta_cov(self) -> Array:
-        """The covariance matrix of `beta`."""
+        """The covariance matrix of `beta`; missing if there is no scale to measure it by."""
+        if self.solution.collapsed:
+            return np.full((len(self.x), len(self.x)), np.nan)
         return inference.coefficient_cov(*self.system)
 
     @property
@@ -135,6 +138,8 @@ class LinearFit(Fit):
         return to_params @ self.beta_cov @ to_params.T
 
     def variance_cov(self) -> Array:
+        if self.solution.collapsed:
+            return super().variance_cov()
         free = ~self.solution.at_boundary
         theta_cov = inference.variance_cov(*self.system, free, self.options.likelihood)
         _, jacobian = self.problem.structure.report(self.solution.theta)
@@ -200,6 +205,7 @@ class LinearFit(Fit):
         return cast(LinearFitT, replace(self.problem, y=y).solve(self.options, start))
 
     def generator(self, classical: bool) -> Fit:
+        check_scale(self.solution)
         if classical and not self.options.likelihood:
             return self.problem.solve(Options("ml"))
         return self

@@ -10,6 +10,7 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.fits.base import EquationValues, Fit, HeldOut, Problem, Start
+from statsmodels_sae.fits.failures import check_scale
 from statsmodels_sae.fits.units import NestedProblem
 from statsmodels_sae.parameters import Parameter, variance
 from statsmodels_sae.solvers.broyden import Report
@@ -85,8 +86,10 @@ class MQuantileFit(Fit):
         return basis.from_params.T @ self.groups.sum(basis.rows * clipped)
 
     def coefficient_cov(self) -> Array:
-        # Huber's sandwich, with the areas for clusters.
         to_params = self.units.basis.to_params
+        if self.solution.collapsed:
+            return np.full(to_params.shape, np.nan)
+        # Huber's sandwich, with the areas for clusters.
         n_inside = self.options.influence().slope(self.resid / self.scale).sum()
         bread = to_params @ to_params.T / n_inside
         influence = bread @ self._area_equations()
@@ -130,12 +133,16 @@ class MQuantileFit(Fit):
         data = self.units.data
         rest = MQuantileProblem(NestedProblem.of(data.without(left_out)))
         again = rest.solve(self.options).solution
-        return HeldOut(self.domain_means(data.exog @ again.params - data.y), again.converged)
+        errors = self.domain_means(data.exog @ again.params - data.y)
+        return HeldOut(errors, again.converged, again.failure)
 
     def generator(self, classical: bool) -> Fit:
+        check_scale(self.solution)
         # M-quantiles define no distribution, so the nested-error model stands in.
         options = Options("ml") if classical else Options("huber", self.options.k)
-        return self.units.solve(options)
+        generator = self.units.solve(options)
+        check_scale(generator.solution)
+        return generator
 
     def estimates_under(self, generator: Fit) -> Array:
         total_variance = generator.variances.sum()

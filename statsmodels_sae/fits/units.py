@@ -160,7 +160,7 @@ class UnitProblem(LinearProblem):
             sd = np.sqrt(area_var + unit_var / weights)
             predicted = Indicator("mean").expected(predicted, sd, again.transform)
         errors = np.bincount(data.area, predicted - data.y) / self.data_sums.count
-        return HeldOut(errors, again.converged)
+        return HeldOut(errors, again.converged, again.failure)
 
 
 def _sorted_weights(data: UnitData, order: Array | None) -> Array | None:

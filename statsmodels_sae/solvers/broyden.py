@@ -69,12 +69,15 @@ class Outcome(Generic[IterateT]):
         A row an iteration: the estimates and the largest standardised equation.
     slope : ndarray, optional
         The last slope, if every unknown was moving.
+    given_up : bool
+        Whether the search was ended as hopeless.
     """
 
     end: IterateT
     converged: bool
     history: Array
     slope: Array | None
+    given_up: bool
 
 
 class _Proposal(NamedTuple):
@@ -245,6 +248,7 @@ def search(
     maxiter: int,
     report: Report | None = None,
     slope: Array | None = None,
+    hopeless: Callable[[IterateT, int], bool] | None = None,
 ) -> Outcome[IterateT]:
     """Solve the equations from the given start.
 
@@ -258,6 +262,8 @@ def search(
         Receives the largest standardised equation after each iteration.
     slope : ndarray, optional
         The last slope of a search on similar data.
+    hopeless : callable, optional
+        Says of an iterate, given its number, that no root lies beyond it, which ends the search.
 
     Returns
     -------
@@ -274,6 +280,10 @@ def search(
         history.append(_history_row(here))
         if report is not None:
             report(here.error)
+        given_up = hopeless is not None and hopeless(here, iteration)
+        if given_up:
+            converged = False
+            break
         progress.record(here.error)
         converged = progress.accepts(here.error, tol)
         if converged:
@@ -297,4 +307,4 @@ def search(
         except np.linalg.LinAlgError:
             break
     last_slope = broyden.slope if broyden.covered.all() else None
-    return Outcome(here, converged, np.array(history), last_slope)
+    return Outcome(here, converged, np.array(history), last_slope, given_up)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.solvers.influence import Influence, blended_slope
+from statsmodels_sae.solvers.influence import Psi, blended_slope
 
 #: The largest standardised equation that counts as solved. It is well below a fit's tolerance,
 #: because the variance equations are differenced at these solutions.
@@ -60,7 +60,7 @@ def weighted_product(left: Array, weights: Array, right: Array) -> Array:
 def solve_coefficients(
     left: Array,
     residuals: Callable[[Array], Residuals],
-    influence: Influence,
+    influence: Psi,
     beta: Array,
     sd: Array,
 ) -> CoefficientFit:
@@ -77,7 +77,7 @@ def solve_coefficients(
         The equation's multipliers, a coefficient a row.
     residuals : callable
         From coefficients to their `Residuals`.
-    influence : Influence
+    influence : Psi
     beta : ndarray
         The starting value.
     sd : ndarray
@@ -121,7 +121,7 @@ def solve_coefficients(
     return here
 
 
-def _slope(influence: Influence, z: Array, predicted_psi: Array | None, count: int) -> Array:
+def _slope(influence: Psi, z: Array, predicted_psi: Array | None, count: int) -> Array:
     """Return Newton's, the primal-dual or reweighting's slope, as the search has fared."""
     if predicted_psi is None:
         return influence.slope(z)

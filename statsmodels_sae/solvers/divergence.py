@@ -15,13 +15,13 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.nested import NestedCovariance, NestedStructure
 from statsmodels_sae.solvers.coefficients import COEFFICIENT_TOLERANCE
 from statsmodels_sae.solvers.equations import Diagnosis, Equations, Point
-from statsmodels_sae.solvers.roots import find_root
+from statsmodels_sae.solvers.roots import CollapseTest, find_root
 from statsmodels_sae.solvers.solution import DivergenceTuning
 
 #: The values among which ``gamma="auto"`` chooses; finer near zero, where the weights change fast.
 GAMMA_GRID = np.round(np.concatenate([np.arange(0, 0.1, 0.02), np.arange(0.1, 1.01, 0.05)]), 2)
 #: The first pilot is robust, and in the middle of the grid.
-_FIRST_PILOT = 0.5
+FIRST_PILOT = 0.5
 #: The fits on the grid are only compared, so they get a looser tolerance and fewer iterations.
 _GRID_TOLERANCE = 1e-7
 _GRID_ITERATIONS = 60
@@ -195,7 +195,13 @@ class _Candidate(NamedTuple):
 
 
 def choose_gamma(
-    structure: NestedStructure, x: Array, y: Array, theta: Array, beta: Array, scale_var: float
+    structure: NestedStructure,
+    x: Array,
+    y: Array,
+    theta: Array,
+    beta: Array,
+    scale_var: float,
+    collapsed: CollapseTest | None = None,
 ) -> DivergenceTuning:
     """Run the iterated Warwick-Jones rule on `GAMMA_GRID`.
 
@@ -204,13 +210,13 @@ def choose_gamma(
     is the usable fit nearest to ``gamma = 0.5``; each winner is the next pilot. A fit is
     usable if it converged and a third of the areas carry it.
     """
-    candidates = _fit_grid(structure, x, y, theta, beta, scale_var)
+    candidates = _fit_grid(structure, x, y, theta, beta, scale_var, collapsed)
     if not candidates:
         return DivergenceTuning(0.0, scale_var, path=np.array([[0.0, 0.0, np.nan]]))
     gammas = np.array([candidate.gamma for candidate in candidates])
     estimates = np.array([candidate.estimates for candidate in candidates])
     variances = np.array([candidate.variance for candidate in candidates])
-    pilot = np.abs(gammas - _FIRST_PILOT).argmin()
+    pilot = np.abs(gammas - FIRST_PILOT).argmin()
     path = []
     for _ in candidates:  # any more rounds than candidates would be a cycle
         criterion = ((estimates - estimates[pilot]) ** 2).sum(axis=1) + variances
@@ -223,7 +229,13 @@ def choose_gamma(
 
 
 def _fit_grid(
-    structure: NestedStructure, x: Array, y: Array, theta: Array, beta: Array, scale_var: float
+    structure: NestedStructure,
+    x: Array,
+    y: Array,
+    theta: Array,
+    beta: Array,
+    scale_var: float,
+    collapsed: CollapseTest | None,
 ) -> list[_Candidate]:
     """Fit each power of the grid from the same start, and return the usable fits."""
     per_unit = np.append(np.full(len(beta), scale_var**-0.5), np.full(len(theta), 1 / scale_var))
@@ -232,7 +244,9 @@ def _fit_grid(
     for gamma in GAMMA_GRID:
         equations = Divergence(structure, x, y, gamma, scale_var)
         with np.errstate(all="ignore"):
-            root = find_root(equations, theta, beta, _GRID_TOLERANCE, _GRID_ITERATIONS)
+            root = find_root(
+                equations, theta, beta, _GRID_TOLERANCE, _GRID_ITERATIONS, collapsed=collapsed
+            )
         point = root.point
         if root.converged and equations.effective_areas(point) >= least_areas:
             estimates = np.concatenate([point.beta, point.theta]) * per_unit

@@ -137,6 +137,10 @@ class Equations(ABC):
         """
         return None
 
+    def has_exploded(self, point: Point) -> bool:
+        """Whether a variance is far beyond anything in the data, and still growing."""
+        return False
+
     def diagnose(self, point: Point) -> Diagnosis:
         """Check a root for the ways in which this estimator is known to fail."""
         return Diagnosis()

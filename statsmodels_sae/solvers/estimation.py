@@ -1,19 +1,21 @@
 """A linear mixed model with its data and options: which equations it has, and where they start.
 
-`Estimation` serves any structure. The nested-error model has estimators and starts of its own.
+`Estimation` serves any structure. Unit-level models have a scale that can collapse, and the
+nested-error model has estimators and starts of its own.
 """
 
 from __future__ import annotations
 
-from functools import singledispatch
+from functools import cached_property, singledispatch
 from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import Structure
-from statsmodels_sae.covariance.nested import UNIT_VAR, NestedStructure
-from statsmodels_sae.solvers.divergence import Divergence, choose_gamma
+from statsmodels_sae.covariance.nested import UNIT_VAR, NestedStructure, UnitStructure
+from statsmodels_sae.solvers.collapse import ScaleFloor
+from statsmodels_sae.solvers.divergence import FIRST_PILOT, Divergence, choose_gamma
 from statsmodels_sae.solvers.equations import (
     AdjustedRestricted,
     Equations,
@@ -21,7 +23,7 @@ from statsmodels_sae.solvers.equations import (
     Restricted,
     SinhaRao,
 )
-from statsmodels_sae.solvers.influence import DEFAULT_K, Huber
+from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.solvers.options import Options, Target
 from statsmodels_sae.solvers.roots import find_root
 from statsmodels_sae.solvers.schoch import Influences, Schoch
@@ -30,12 +32,16 @@ from statsmodels_sae.solvers.start import huber_regression, trimmed_regression, 
 
 _CLASSICAL_EQUATIONS = {"reml": Restricted, "adjusted_reml": AdjustedRestricted, "moment": Moment}
 
+_HUBER_OPTIONS = Options("huber", k=(DEFAULT_K, DEFAULT_K, DEFAULT_K))
+
 #: The Huber fit that only chooses among a redescending norm's roots can be rough.
 _ROUGH_TOLERANCE = 1e-4
 _ROUGH_ITERATIONS = 50
 #: The Huber fit whose `unit_var` enters the divergence must be more exact than the fit itself.
 _SCALE_TOLERANCE = 1e-10
 _SCALE_ITERATIONS = 100
+#: A start for `unit_var` below this share of the mean square is the work of outliers or of ties.
+_SMALL_START = 0.01
 
 #: A subsample has at least about this many units and areas, so that its fit is near the whole's.
 _SUBSAMPLE_UNITS = 20_000
@@ -69,13 +75,32 @@ class SearchStart(NamedTuple):
 
 
 class Estimation:
-    """A structure, the basis `x` of the covariates, a response and an estimator."""
+    """A structure, the basis `x` of the covariates, a response and an estimator.
 
-    def __init__(self, structure: Structure, x: Array, y: Array, options: Options) -> None:
+    `y` may be the `response` less any combination of the covariates, which hides its ties.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        x: Array,
+        y: Array,
+        options: Options,
+        response: Array | None = None,
+    ) -> None:
         self.structure = structure
         self.x = x
         self.y = y
         self.options = options
+        self.response = y if response is None else response
+
+    def collapsed(self, theta: Array, adrift: bool = False) -> bool:
+        """Whether the errors' scale has collapsed; never where their variances are known."""
+        return False
+
+    def tied_share(self) -> float:
+        """Return the share of tied responses, where ties can keep a fit from converging."""
+        return 0.0
 
     def equations(self, tuning: DivergenceTuning | None = None) -> Equations:
         """Return the estimating equations that the options name."""
@@ -115,12 +140,51 @@ class Estimation:
         return huber_regression(self.x, self.y, np.zeros(len(self.x)))
 
     def _huber_fit(self, start: SearchStart, tol: float, maxiter: int) -> SearchStart:
-        equations = SinhaRao(self.structure, self.x, self.y, Huber(DEFAULT_K))
-        point = find_root(equations, start.theta, start.beta, tol, maxiter).point
-        return SearchStart(point.theta, point.beta)
+        robust = make_estimation(self.structure, self.x, self.y, _HUBER_OPTIONS, self.response)
+        root = find_root(
+            robust.equations(), start.theta, start.beta, tol, maxiter, collapsed=robust.collapsed
+        )
+        return SearchStart(root.point.theta, root.point.beta)
 
 
-class NestedEstimation(Estimation):
+class UnitEstimation(Estimation):
+    """A unit-level model, in which the errors' scale is estimated."""
+
+    structure: UnitStructure
+
+    @cached_property
+    def _floor(self) -> ScaleFloor:
+        return ScaleFloor(self.structure.groups, self.response, self.y)
+
+    def _error_var(self, theta: Array) -> float:
+        """Return the error variance of a typical unit."""
+        return float(theta[UNIT_VAR]) / self.structure.typical_weight
+
+    def collapsed(self, theta: Array, adrift: bool = False) -> bool:
+        error_var = self._error_var(theta)
+        if self.options.likelihood:
+            return self._floor.is_rounding(error_var)
+        if adrift and self._floor.rests_on_ties(error_var):
+            return True
+        return self._floor.is_above(error_var)
+
+    def tied_share(self) -> float:
+        return 0.0 if self.options.likelihood else self._floor.tied_share
+
+    def start_variances(self, beta: Array) -> Array:
+        """Start from medians, unless they are far too small for this estimator or these ties."""
+        structure = self.structure
+        resid = self.y - beta @ self.x
+        theta = structure.start(resid)
+        moments = structure.moment_variances(resid)
+        if theta[UNIT_VAR] >= _SMALL_START * moments.within:
+            return theta
+        if self.options.likelihood or self.collapsed(theta, adrift=True):
+            return structure.start_from(moments)
+        return theta
+
+
+class NestedEstimation(UnitEstimation):
     """The nested-error model, with Schoch's estimator and the density power divergence."""
 
     structure: NestedStructure
@@ -149,7 +213,12 @@ class NestedEstimation(Estimation):
             return None
         start = part.default_start()
         root = find_root(
-            part.equations(), start.theta, start.beta, _SUBSAMPLE_TOLERANCE, _SUBSAMPLE_ITERATIONS
+            part.equations(),
+            start.theta,
+            start.beta,
+            _SUBSAMPLE_TOLERANCE,
+            _SUBSAMPLE_ITERATIONS,
+            collapsed=part.collapsed,
         )
         if not root.converged:
             return None
@@ -161,15 +230,26 @@ class NestedEstimation(Estimation):
         # The solved Huber fit, unlike its start, does not depend on the order of the rows.
         huber = self._huber_fit(self.default_start(), _SCALE_TOLERANCE, _SCALE_ITERATIONS)
         scale_var = float(huber.theta[UNIT_VAR])
+        if self._floor.is_above(self._error_var(huber.theta)):
+            return self._start_without_scale(start, huber)
         if self._may_replace_start(variances_given):
             start = huber
         if self.options.gamma is not None:
             tuning = DivergenceTuning(self.options.gamma, scale_var)
         else:
             tuning = choose_gamma(
-                self.structure, self.x, self.y, start.theta, start.beta, scale_var
+                self.structure, self.x, self.y, start.theta, start.beta, scale_var, self.collapsed
             )
         return SearchStart(start.theta, start.beta, tuning=tuning)
+
+    def _start_without_scale(self, start: SearchStart, huber: SearchStart) -> SearchStart:
+        """Return a divergence fit's start after the Huber fit that gives its unit has collapsed."""
+        gamma = self.options.gamma
+        if gamma == 0:  # the likelihood needs no unit
+            return start._replace(tuning=DivergenceTuning(gamma, float(start.theta[UNIT_VAR])))
+        # The search ends where it starts, and reports the collapse.
+        gamma = FIRST_PILOT if gamma is None else gamma
+        return huber._replace(tuning=DivergenceTuning(gamma, float(huber.theta[UNIT_VAR])))
 
     def _huber_coefficients(self) -> Array:
         pooled = super()._huber_coefficients()
@@ -190,13 +270,17 @@ class NestedEstimation(Estimation):
         if not shows_unit_var or np.linalg.eigvalsh(x @ x.T).min() < _LEAST_MEAN_SQUARE * len(y):
             return None
         weights = structure.weights[units] if structure.weighted else None
-        return NestedEstimation(NestedStructure(groups, weights), x, y, self.options)
+        part = NestedStructure(groups, weights)
+        return NestedEstimation(part, x, y, self.options, self.response[units])
 
 
 @singledispatch
-def make_estimation(structure: Structure, x: Array, y: Array, options: Options) -> Estimation:
+def make_estimation(
+    structure: Structure, x: Array, y: Array, options: Options, response: Array | None = None
+) -> Estimation:
     """Return the kind of `Estimation` that is registered for a structure's class."""
-    return Estimation(structure, x, y, options)
+    return Estimation(structure, x, y, options, response)
 
 
+make_estimation.register(UnitStructure, UnitEstimation)
 make_estimation.register(NestedStructure, NestedEstimation)

@@ -25,6 +25,10 @@ _NEAR_ZERO = 1e-8
 _INTEGRATION_LIMIT = 10.0
 _PANELS = 200
 _PANEL_NODES = 10
+#: A norm's two sides are compared at these distances, which avoid the round numbers at which it
+#: may jump, and may differ by this share of its largest value for rounding.
+_SYMMETRY_POINTS = np.pi * np.geomspace(1e-3, 30, 100)
+_SYMMETRY_TOLERANCE = 1e-9
 #: A blended slope is at least this share of the weight, plus a constant for where the weight is
 #: zero too, so that the equations of a step are never singular.
 _LEAST_SLOPE_SHARE = 1e-9
@@ -46,20 +50,8 @@ class Moments(NamedTuple):
         return self.fourth / self.square**2 - 1
 
 
-class Influence(ABC):
-    """A function psi with unit slope at zero.
-
-    Attributes
-    ----------
-    linear : bool
-        Whether it is the identity.
-    clips_at : float, optional
-        ``k`` if it is Huber's function, whose straight pieces allow exact solvers.
-    """
-
-    name: str
-    linear = False
-    clips_at: float | None = None
+class Psi(ABC):
+    """A function of the standardised residuals, with what is needed to solve its equation."""
 
     @abstractmethod
     def psi(self, z: Array) -> Array:
@@ -72,6 +64,22 @@ class Influence(ABC):
     @abstractmethod
     def weight(self, z: Array) -> Array:
         """Return ``psi(z) / z``."""
+
+
+class Influence(Psi):
+    """An odd function psi with unit slope at zero.
+
+    Attributes
+    ----------
+    linear : bool
+        Whether it is the identity.
+    clips_at : float, optional
+        ``k`` if it is Huber's function, whose straight pieces allow exact solvers.
+    """
+
+    name: str
+    linear = False
+    clips_at: float | None = None
 
     @property
     @abstractmethod
@@ -159,6 +167,18 @@ class Norm(Influence):
         return corners
 
 
+def check_symmetry(norm: RobustNorm) -> None:
+    """Refuse a norm whose psi is not odd: its equations do not have a mean of zero."""
+    above = np.asarray(norm.psi(_SYMMETRY_POINTS), dtype=float)
+    below = np.asarray(norm.psi(-_SYMMETRY_POINTS), dtype=float)
+    if np.abs(above + below).max() > _SYMMETRY_TOLERANCE * np.abs(above).max():
+        raise ValueError(
+            f"M={type(norm).__name__} weighs positive and negative residuals differently, so the "
+            "fit would estimate neither the means nor the variances. Use a symmetric norm, such "
+            "as HuberT or TukeyBiweight; for M-quantiles, use the MQuantile model."
+        )
+
+
 def _normal_rule(corners: list[float]) -> tuple[Array, Array]:
     """Return nodes and their standard normal mass, on panels that end at all the corners."""
     limit = _INTEGRATION_LIMIT
@@ -171,7 +191,7 @@ def _normal_rule(corners: list[float]) -> tuple[Array, Array]:
     return z, mass
 
 
-def blended_slope(influence: Influence, z: Array, predicted_psi: Array) -> Array:
+def blended_slope(influence: Psi, z: Array, predicted_psi: Array) -> Array:
     """Return a slope between the reweighting one and Newton's, for a primal-dual step.
 
     `predicted_psi` is the last step's linear prediction of ``psi(z)``. Where it came true the

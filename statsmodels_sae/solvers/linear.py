@@ -12,9 +12,10 @@ from statsmodels_sae.covariance.base import Covariance, Structure
 from statsmodels_sae.covariance.nested import NestedCovariance
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.broyden import Report
-from statsmodels_sae.solvers.equations import Equations
+from statsmodels_sae.solvers.equations import Diagnosis, Equations
 from statsmodels_sae.solvers.estimation import Estimation, SearchStart, make_estimation
 from statsmodels_sae.solvers.fellner import fellner_effects, one_step_effects
+from statsmodels_sae.solvers.influence import check_symmetry
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.roots import Root, find_root
 from statsmodels_sae.solvers.schoch import closed_form_effects
@@ -87,20 +88,29 @@ def fit_linear(
     -------
     Solution
     """
+    if options.norm is not None:
+        check_symmetry(options.norm)
     # Working on least squares residuals keeps a large origin of y out of every difference.
     origin = basis.least_squares(y)
-    estimation = make_estimation(structure, basis.rows, y - origin @ basis.rows, options)
+    estimation = make_estimation(structure, basis.rows, y - origin @ basis.rows, options, y)
     start = _choose_start(estimation, basis, origin, theta, params)
     equations = estimation.equations(start.tuning)
     root = _solve(estimation, equations, start, report)
     point = root.point
-    diagnosis = equations.diagnose(point)
-    predicted = predict_effects(point.cov, equations.resid(point.beta), options)
+    resid = equations.resid(point.beta)
+    if root.collapsed:
+        # Without a scale there is nothing to diagnose, and no use in a search for the effects.
+        diagnosis = Diagnosis()
+        predicted = PredictedEffects(_closed_form(point.cov, resid, options), closed_form=True)
+    else:
+        diagnosis = equations.diagnose(point)
+        predicted = predict_effects(point.cov, resid, options)
+    converged = root.converged and not diagnosis.runaway
     return Solution(
         params=basis.to_params @ (point.beta + origin),
         theta=point.theta,
         effects=predicted.effects,
-        converged=root.converged and not diagnosis.runaway,
+        converged=converged,
         at_boundary=root.at_boundary,
         history=basis.history_to_params(root.history, origin),
         closed_form=predicted.closed_form,
@@ -108,6 +118,8 @@ def fit_linear(
         effective_areas=diagnosis.effective_areas,
         pull=diagnosis.pull,
         runaway=diagnosis.runaway,
+        collapsed=root.collapsed,
+        tied_share=0.0 if converged else estimation.tied_share(),
     )
 
 
@@ -156,5 +168,12 @@ def _solve(
         theta = np.where(inadmissible, estimation.start_variances(start.beta), theta)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         return find_root(
-            equations, theta, start.beta, options.tol, options.maxiter, report, start.slope
+            equations,
+            theta,
+            start.beta,
+            options.tol,
+            options.maxiter,
+            report,
+            start.slope,
+            estimation.collapsed,
         )

@@ -10,7 +10,7 @@ from scipy import special
 from statsmodels_sae._typing import Array
 from statsmodels_sae.linalg import scaled_inverse
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.broyden import Outcome, search
+from statsmodels_sae.solvers.broyden import ROUNDING_LEVEL, Outcome, search
 from statsmodels_sae.solvers.glmm import Nesting
 from statsmodels_sae.solvers.iterate import Iterate, Limits
 from statsmodels_sae.solvers.logit_equations import DIFFERENCE_STEP, LogitEquations
@@ -47,6 +47,14 @@ _NEAR_ZERO = 0.1
 _VARIANCE_SHRINKAGE = 10
 #: A step changes a variance by at most this multiple of itself, plus one so that it can leave zero.
 _VARIANCE_REACH = 3
+#: A smaller variance on the logit scale is what the search's tolerance left over.
+_RESIDUE = ROUNDING_LEVEL
+#: In a small sample the squared totals can exceed their expectation at every variance, and the
+#: moment equations have no root. Their search has run away if, after this many iterations, it is
+#: still this far from one, at a variance that makes nearly every probability zero or one.
+_RUNAWAY_AFTER = 20
+_RUNAWAY_ERROR = 0.01
+_RUNAWAY_VARIANCE = 100
 
 
 class SeparationError(ValueError):
@@ -125,12 +133,27 @@ class _LogitIterate(Iterate):
     def difference_step(self, j: int) -> float:
         return DIFFERENCE_STEP
 
+    def tidy(self, tol: float) -> _LogitIterate:
+        """Put the variances that are rounding residue at zero, if that is a solution too."""
+        is_residue = self.is_variance & ~self.at_lower & (self.position < _RESIDUE)
+        if not is_residue.any():
+            return self
+        there = self.visit(np.where(is_residue, 0.0, self.position))
+        return there if there.error <= self.error + _RESIDUE else self
+
+
+def _has_run_away(here: _LogitIterate, iteration: int) -> bool:
+    if iteration < _RUNAWAY_AFTER or here.error < _RUNAWAY_ERROR:
+        return False
+    return bool(here.position[here.is_variance].max() > _RUNAWAY_VARIANCE)
+
 
 def _solve(
     equations: LogitEquations, start: Array, tol: float, maxiter: int
 ) -> Outcome[_LogitIterate]:
+    hopeless = _has_run_away if equations.options.method == "msm" else None
     with np.errstate(all="ignore"):
-        return search(_LogitIterate(equations, start), tol, maxiter)
+        return search(_LogitIterate(equations, start), tol, maxiter, hopeless=hopeless)
 
 
 def _starting_values(
@@ -165,6 +188,9 @@ def fit_logit(
     outcome = _solve(equations, start, options.tol, options.maxiter)
     end = outcome.end
     theta = end.position[end.is_variance]
+    at_boundary = ~end.free
+    if outcome.converged:
+        at_boundary |= end.at_lower  # also where rounding error points inwards
     mode = equations.mode(end.position)
     phi1, phi2 = nesting.scales(theta)
     history = basis.history_to_params(outcome.history)
@@ -173,6 +199,7 @@ def fit_logit(
         theta=theta,
         effects=np.append(phi1 * mode.a, phi2 * mode.b),
         converged=outcome.converged,
-        at_boundary=~end.free[end.is_variance],
+        at_boundary=at_boundary[end.is_variance],
         history=history,
+        runaway=outcome.given_up,
     )

@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.groups import Groups
+from statsmodels_sae.linalg import TINY
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.broyden import ROUNDING_LEVEL
-from statsmodels_sae.solvers.coefficients import weighted_product
-from statsmodels_sae.solvers.influence import Huber
+from statsmodels_sae.solvers.coefficients import (
+    linear_residuals,
+    solve_coefficients,
+    weighted_product,
+)
+from statsmodels_sae.solvers.collapse import ScaleFloor
+from statsmodels_sae.solvers.influence import Huber, Psi
 from statsmodels_sae.solvers.options import Options, Target
 from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.solvers.start import huber_regression, mad_scale
@@ -28,6 +37,17 @@ EXACT_WORK = 50_000_000
 _NEWTON_ERROR = 3
 #: This share of the weights is added to Newton's slopes, which are zero for every clipped unit.
 _WEIGHT_SHARE = 0.02
+#: Taking turns between the coefficients and the scale can crawl or cycle where a few units of
+#: high leverage carry a surface. After this many turns the scale is sought on a bracket.
+_BRACKET_AFTER = 30
+#: The strides of the scale's logarithm in search of that bracket. They start short, to find the
+#: nearest root, and are enough to reach rounding error.
+_FIRST_STRIDE = 0.01
+_STRIDE_GROWTH = 3
+_LONGEST_STRIDE = 2.0
+_MAX_STRIDES = 40
+#: The relative tolerance of the scale, far below any `tol`.
+_SCALE_TOLERANCE = 1e-13
 
 
 class QuantileFit(NamedTuple):
@@ -35,6 +55,7 @@ class QuantileFit(NamedTuple):
 
     beta: Array
     history: Array
+    collapsed: bool
 
     @property
     def scale_var(self) -> float:
@@ -49,47 +70,136 @@ class QuantileFit(NamedTuple):
         return error
 
 
-def fit_quantile(x: Array, y: Array, order: float, beta: Array, options: Options) -> QuantileFit:
-    """Solve ``X' psi_q(r / s) = 0`` from the start `beta`, with ``s`` the MAD scale.
+class _TiltedHuber(Psi):
+    """Huber's function, times ``2 q`` above the surface and ``2 (1 - q)`` below."""
 
-    ``psi_q`` is Huber's function, times ``2 q`` above the surface and ``2 (1 - q)`` below.
-    """
-    huber = Huber(options.k[Target.COEFFICIENTS])
-    history = []
-    last_error = np.inf
-    newton_failed = False
-    for _ in range(options.maxiter + 1):
+    def __init__(self, k: float, order: float) -> None:
+        self._huber = Huber(k)
+        self._order = order
+
+    def _tilt(self, z: Array) -> Array:
+        return np.where(z > 0, 2 * self._order, 2 - 2 * self._order)
+
+    def psi(self, z: Array) -> Array:
+        return self._tilt(z) * self._huber.psi(z)
+
+    def slope(self, z: Array) -> Array:
+        return self._tilt(z) * self._huber.slope(z)
+
+    def weight(self, z: Array) -> Array:
+        return self._tilt(z) * self._huber.weight(z)
+
+
+class _Surface:
+    """The equation ``X' psi(r / s) = 0`` at given coefficients, with ``s`` their MAD scale."""
+
+    def __init__(self, x: Array, y: Array, psi: Psi, beta: Array) -> None:
+        self.beta = beta
         resid = y - beta @ x
-        scale = mad_scale(resid)
-        z = resid / scale
-        asymmetry = np.where(resid > 0, 2 * order, 2 - 2 * order)
-        weights = asymmetry * huber.weight(z)
-        clipped = weights * resid
-        value = x @ clipped
-        error = float(np.abs(value).max() / np.sqrt(clipped @ clipped))
-        history.append([*beta, scale**2, error])
-        if error <= options.tol:
-            break
-        if error > last_error:
-            newton_failed = True
-        last_error = error
-        if newton_failed or error > _NEWTON_ERROR:
-            slopes = weights
-        else:
-            slopes = asymmetry * huber.slope(z) + _WEIGHT_SHARE * weights
-        beta = beta + np.linalg.solve(weighted_product(x, slopes, x), value)
-    return QuantileFit(beta, np.array(history))
+        self.scale = max(mad_scale(resid), TINY)
+        self.z = resid / self.scale
+        self.weights = psi.weight(self.z)
+        clipped = self.weights * resid
+        self.value = x @ clipped
+        self.error = float(np.abs(self.value).max() / max(np.sqrt(clipped @ clipped), TINY))
+
+    def history_row(self) -> list[float]:
+        """Return the coefficients, the squared scale and the error."""
+        return [*self.beta, self.scale**2, self.error]
 
 
-def _fit_all_orders(x: Array, y: Array, median: QuantileFit, options: Options) -> list[QuantileFit]:
-    """Fit each of `ORDERS`, walking outwards from the median, each from its neighbour."""
-    upwards = [median]
-    for order in ORDERS[_MEDIAN_PLACE + 1 :]:
-        upwards.append(fit_quantile(x, y, order, upwards[-1].beta, options))
-    downwards = [median]
-    for order in reversed(ORDERS[:_MEDIAN_PLACE]):
-        downwards.append(fit_quantile(x, y, order, downwards[-1].beta, options))
-    return [*reversed(downwards[1:]), *upwards]
+class QuantileRegression:
+    """The M-quantile regressions of `y` on the basis `x`.
+
+    A search ends at a squared scale of which `collapsed` is true.
+    """
+
+    def __init__(
+        self, x: Array, y: Array, options: Options, collapsed: Callable[[float], bool]
+    ) -> None:
+        self.x = x
+        self.y = y
+        self.options = options
+        self.collapsed = collapsed
+
+    def fit(self, order: float, beta: Array) -> QuantileFit:
+        """Solve the equation of one order from the start `beta`."""
+        psi = _TiltedHuber(self.options.k[Target.COEFFICIENTS], order)
+        history = []
+        last_error = np.inf
+        newton_failed = False
+        for iteration in range(self.options.maxiter + 1):
+            here = _Surface(self.x, self.y, psi, beta)
+            history.append(here.history_row())
+            collapsed = self.collapsed(here.scale**2)
+            if collapsed or here.error <= self.options.tol:
+                break
+            if iteration == _BRACKET_AFTER:
+                beta = self._bracketed(psi, here)
+                continue
+            if here.error > last_error:
+                newton_failed = True
+            last_error = here.error
+            if newton_failed or here.error > _NEWTON_ERROR:
+                slopes = here.weights
+            else:
+                slopes = psi.slope(here.z) + _WEIGHT_SHARE * here.weights
+            beta = beta + np.linalg.solve(weighted_product(self.x, slopes, self.x), here.value)
+        return QuantileFit(beta, np.array(history), collapsed)
+
+    def fit_all_orders(self, median: QuantileFit) -> list[QuantileFit]:
+        """Fit each of `ORDERS`, walking outwards from the median."""
+        upwards = self._walk(median, ORDERS[_MEDIAN_PLACE + 1 :])
+        downwards = self._walk(median, ORDERS[:_MEDIAN_PLACE][::-1])
+        return [*reversed(downwards), median, *upwards]
+
+    def _walk(self, last: QuantileFit, orders: Array) -> list[QuantileFit]:
+        """Fit each order from the one before; a collapsed fit stands for all that follow."""
+        fits = []
+        for order in orders:
+            if not last.collapsed:
+                last = self.fit(order, last.beta)
+            fits.append(last)
+        return fits
+
+    def _bracketed(self, psi: Psi, start: _Surface) -> Array:
+        """Find the scale that is the MAD of its own fit by Brent's method, and return that fit.
+
+        At a fixed scale the coefficients minimise a convex loss, and are solved outright.
+        Strides from the start seek a change of sign, and end if the scale collapses.
+        """
+        beta = start.beta
+        sd = np.full(len(beta), np.linalg.norm(psi.psi(start.z)))
+
+        @cache
+        def solved(log_scale: float) -> Array:
+            scale = np.exp(log_scale)
+            residuals = linear_residuals(self.x, self.y / scale)
+            return solve_coefficients(self.x, residuals, psi, beta / scale, sd).beta * scale
+
+        def excess(log_scale: float) -> float:
+            return mad_scale(self.y - solved(log_scale) @ self.x) / np.exp(log_scale) - 1
+
+        near = float(np.log(start.scale))
+        direction = np.sign(excess(near))
+        stride = _FIRST_STRIDE
+        for _ in range(_MAX_STRIDES):
+            beta = solved(near)
+            if self.collapsed(np.exp(2 * near)):
+                break
+            far = near + direction * stride
+            if direction * excess(far) <= 0:
+                return solved(brentq(excess, near, far, xtol=_SCALE_TOLERANCE, disp=False))
+            near = far
+            stride = min(_STRIDE_GROWTH * stride, _LONGEST_STRIDE)
+        return beta
+
+
+def fit_quantile(x: Array, y: Array, order: float, beta: Array, options: Options) -> QuantileFit:
+    """Fit a single surface; if most rows lie exactly on one, it is found to rounding error."""
+    one_area = Groups(np.zeros(len(y), dtype=np.intp), 1)
+    floor = ScaleFloor(one_area, y, y - beta @ x)
+    return QuantileRegression(x, y, options, floor.is_rounding).fit(order, beta)
 
 
 def _unit_orders(x: Array, y: Array, betas: Array) -> Array:
@@ -117,25 +227,31 @@ def fit_mquantile(groups: Groups, basis: Basis, y: Array, options: Options) -> S
     """Fit the M-quantile model; the effects are each area's coefficients less the median's."""
     x = basis.rows
     origin = basis.least_squares(y)
-    y = y - origin @ x
-    median = fit_quantile(x, y, _MEDIAN, huber_regression(x, y, np.zeros(len(x))), options)
-    fits = _fit_all_orders(x, y, median, options)
+    resid = y - origin @ x
+    floor = ScaleFloor(groups, y, resid)
+    regression = QuantileRegression(x, resid, options, floor.is_above)
+    median = regression.fit(_MEDIAN, huber_regression(x, resid, np.zeros(len(x))))
+    fits = regression.fit_all_orders(median)
     betas = np.array([fit.beta for fit in fits])
-    errors = [median.error, *(fit.error for fit in fits)]
 
-    area_orders = groups.mean(_unit_orders(x, y, betas))
+    area_orders = groups.mean(_unit_orders(x, resid, betas))
     area_betas = np.array([np.interp(area_orders, ORDERS, column) for column in betas.T]).T
-    if len(y) * groups.size <= EXACT_WORK:
+    if len(y) * groups.size <= EXACT_WORK and not any(fit.collapsed for fit in fits):
         for area, order in enumerate(area_orders):
-            fit = fit_quantile(x, y, order, area_betas[area], options)
+            fit = regression.fit(order, area_betas[area])
             area_betas[area] = fit.beta
-            errors.append(fit.error)
+            fits.append(fit)
+    collapsed = any(fit.collapsed for fit in fits)
+    solved = all(fit.error <= max(options.tol, ROUNDING_LEVEL) for fit in fits)
+    converged = solved and not collapsed
     return Solution(
         params=basis.to_params @ (median.beta + origin),
         theta=np.array([median.scale_var]),
         effects=(basis.to_params @ (area_betas - median.beta).T).ravel(),
-        converged=bool(max(errors) <= max(options.tol, ROUNDING_LEVEL)),
+        converged=converged,
         at_boundary=np.zeros(1, dtype=bool),
         history=basis.history_to_params(median.history, origin),
         orders=area_orders,
+        collapsed=collapsed,
+        tied_share=0.0 if converged else floor.tied_share,
     )

@@ -9,13 +9,14 @@ correlation, or a loading of correlated slopes.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.linalg import TINY
-from statsmodels_sae.solvers.broyden import BRACKETS_AFTER, Report, search
+from statsmodels_sae.solvers.broyden import BRACKETS_AFTER, ROUNDING_LEVEL, Report, search
 from statsmodels_sae.solvers.equations import Equations, Point
 from statsmodels_sae.solvers.iterate import Iterate, Limits
 
@@ -34,6 +35,8 @@ _OWNED_STEP = 0.6
 _RIDGE = 1e-10
 #: The step of a forward difference in standard errors; the equations are far more exact.
 _DIFFERENCE_STEP = 1e-6
+#: A variance within this many standard errors of zero is what the search's tolerance left over.
+_RESIDUE = ROUNDING_LEVEL
 
 #: The values of an owned parameter at which a variance of zero is put to the test.
 _ESCAPE_VALUES = (0.0, 0.5, -0.5, 0.9, -0.9)
@@ -46,6 +49,14 @@ _RESTART_CORRELATIONS = (0.6, -0.6)
 #: Gauss-Legendre nodes for the integral of the score between two roots; only its sign counts.
 _ASCENT_NODES = 12
 
+#: A search is *adrift* if after one of these numbers of iterations its error is still above the
+#: level beside it: far from any root at first, or later, when brackets have failed too, near none.
+_ADRIFT = ((30, 1.0), (60, 1e-3))
+
+#: Says whether the scale has collapsed, given the variance parameters and whether a search that
+#: has come to them is adrift.
+CollapseTest = Callable[[Array, bool], bool]
+
 
 @dataclass(frozen=True)
 class Root:
@@ -57,6 +68,8 @@ class Root:
     history: Array
     #: The last quasi-Newton matrix, if every parameter was free.
     slope: Array | None
+    #: Whether the search was ended because the scale had collapsed.
+    collapsed: bool
 
 
 class _VarianceIterate(Iterate):
@@ -143,12 +156,21 @@ class _VarianceIterate(Iterate):
         return best
 
     def tidy(self, tol: float) -> _VarianceIterate:
-        """Put unidentified correlations at zero, if that is a solution too."""
-        if not self.unidentified.any():
-            return self
+        """Put residues and unidentified correlations at zero, if that is a solution too."""
+        here = self._without_residue()
+        if not here.unidentified.any():
+            return here
         nearest_zero = np.clip(0.0, self.structure.lower, self.structure.upper)
-        there = self.visit(np.where(self.unidentified, nearest_zero, self.position))
-        return there if there.error <= max(tol, self.error) else self
+        there = here.visit(np.where(here.unidentified, nearest_zero, here.position))
+        return there if there.error <= max(tol, here.error) else here
+
+    def _without_residue(self) -> _VarianceIterate:
+        may_vanish = self.structure.is_variance & ~self.equations.positive & ~self.at_lower
+        is_residue = may_vanish & (self.position < _RESIDUE * self.sd)
+        if not is_residue.any():
+            return self
+        there = self.visit(np.where(is_residue, self.structure.lower, self.position))
+        return there if there.error <= self.error + _RESIDUE else self
 
 
 def _largest_error(equations: Equations, point: Point, free: Array) -> float:
@@ -167,6 +189,7 @@ def find_root(
     maxiter: int,
     report: Report | None = None,
     slope: Array | None = None,
+    collapsed: CollapseTest | None = None,
 ) -> Root:
     """Solve the equations from the given start.
 
@@ -182,13 +205,15 @@ def find_root(
         Receives the largest standardised equation after each iteration.
     slope : ndarray, optional
         The quasi-Newton matrix of a search on similar data.
+    collapsed : callable, optional
+        Ends the search, without a root, at the first parameters of which it is true.
 
     Returns
     -------
     Root
     """
     structure = equations.structure
-    root = _search_from(equations, theta, beta, tol, maxiter, report, slope)
+    root = _search_from(equations, theta, beta, tol, maxiter, report, slope, collapsed)
     if not root.converged or structure.nobs > _RESTART_ROWS:
         return root
     for j in np.flatnonzero(structure.is_correlation).tolist():
@@ -205,12 +230,30 @@ def _search_from(
     maxiter: int,
     report: Report | None,
     slope: Array | None = None,
+    collapsed: CollapseTest | None = None,
 ) -> Root:
+    def hopeless(here: _VarianceIterate, iteration: int) -> bool:
+        if equations.has_exploded(here.point):
+            return True
+        adrift = any(iteration >= count and here.error > level for count, level in _ADRIFT)
+        return collapsed is not None and collapsed(here.point.theta, adrift)
+
     outcome = search(
-        _VarianceIterate(equations, equations.evaluate(theta, beta)), tol, maxiter, report, slope
+        _VarianceIterate(equations, equations.evaluate(theta, beta)),
+        tol,
+        maxiter,
+        report,
+        slope,
+        hopeless,
     )
     end = outcome.end
-    return Root(end.point, outcome.converged, ~end.free, outcome.history, outcome.slope)
+    has_collapsed = outcome.given_up and not equations.has_exploded(end.point)
+    at_boundary = ~end.free
+    if outcome.converged:
+        at_boundary |= end.at_lower  # also where rounding error points inwards
+    return Root(
+        end.point, outcome.converged, at_boundary, outcome.history, outcome.slope, has_collapsed
+    )
 
 
 def _restart_correlated(

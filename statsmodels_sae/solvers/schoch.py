@@ -20,6 +20,8 @@ _SIGNIFICANT_PULL = 3
 _BULK_WIDTH = 2
 #: An `area_var` of this many times Schoch's bound on the total variance (3.2.1) has exploded.
 _EXPLODED_VARIANCE = 10
+#: At this many times the response's mean square, an `area_var` that grows never comes back.
+_LOST_VARIANCE = 1e4
 
 
 class Influences(NamedTuple):
@@ -101,6 +103,11 @@ class Schoch(Equations):
         # The scale equation may have another psi, and then does not hold this mean at K.
         return np.mean(self.influence.psi(z) ** 2)
 
+    def has_exploded(self, point: Point) -> bool:
+        mean_square = self.y @ self.y / len(self.y)
+        is_growing = point.score[AREA_VAR] > 0
+        return bool(is_growing and point.theta[AREA_VAR] > _LOST_VARIANCE * mean_square)
+
     def diagnose(self, point: Point) -> Diagnosis:
         """Measure how far one-sided outliers have pushed a fit away from the data.
 
@@ -111,6 +118,8 @@ class Schoch(Equations):
         The *pull* is the distance from the nearer of those two centres, in standard errors. A
         fit has *run away* if it has also left the bulk of the areas, or `area_var` has exploded.
         """
+        if self.has_exploded(point):
+            return Diagnosis(runaway=True)
         groups = self.structure.groups
         is_random = self.structure.random > 0
         resid = self.resid(point.beta)

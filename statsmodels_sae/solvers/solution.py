@@ -49,13 +49,18 @@ class Solution:
     pull : float
         How many standard errors one-sided outliers have moved a fit by Schoch's equations.
     runaway : bool
-        Whether they have moved it away from the data altogether.
+        Whether they have moved it away from the data altogether; for a binary response, whether
+        the estimates grow far beyond the likelihood's.
     transform : ResponseTransform, optional
         The scale of a unit-level fit, with any open parameter estimated.
     transform_at_end : bool
         Whether that parameter is at an end of its range.
     orders : ndarray, optional
         Each area's M-quantile coefficient.
+    collapsed : bool
+        Whether the search was ended because the errors' scale was vanishing.
+    tied_share : float
+        The share of tied responses, if a robust unit-level fit did not converge.
     """
 
     params: Array
@@ -72,3 +77,14 @@ class Solution:
     transform: ResponseTransform | None = None
     transform_at_end: bool = False
     orders: Array | None = None
+    collapsed: bool = False
+    tied_share: float = 0.0
+
+    @property
+    def failure(self) -> str:
+        """Why there is no convergence, in a few words."""
+        if self.collapsed:
+            return "the scale collapsed, as it does with many zeros or ties"
+        if self.runaway:
+            return "no convergence, as the fit ran away"
+        return "no convergence"

@@ -11,7 +11,8 @@ from scipy.optimize import minimize_scalar
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import Structure
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.equations import SinhaRao
+from statsmodels_sae.solvers.estimation import make_estimation
+from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.roots import find_root
 from statsmodels_sae.transforms import ResponseTransform, TransformChoice
 
@@ -77,8 +78,12 @@ def _profile_deviance(
     x = basis.rows
     response = transform.forward(y)
     response -= basis.least_squares(response) @ x
-    equations = SinhaRao(structure, x, response)
-    theta = structure.start(response)
-    point = find_root(equations, theta, np.zeros(len(x)), _FIT_TOLERANCE, _FIT_ITERATIONS).point
+    estimation = make_estimation(structure, x, response, Options("ml"))
+    equations = estimation.equations()
+    beta = np.zeros(len(x))
+    theta = estimation.start_variances(beta)
+    point = find_root(
+        equations, theta, beta, _FIT_TOLERANCE, _FIT_ITERATIONS, collapsed=estimation.collapsed
+    ).point
     resid = equations.resid(point.beta)
     return point.cov.logdet() + resid @ point.cov.solve(resid) - 2 * transform.log_jacobian(y)

@@ -11,11 +11,13 @@ from statsmodels_sae.base.linear import robustness_facts
 from statsmodels_sae.base.notes import fellner_notes
 from statsmodels_sae.checks import check_choice, check_count, strict
 from statsmodels_sae.exceptions import BoundaryWarning, SmallAreaWarning
+from statsmodels_sae.fits.failures import ties_note
 from statsmodels_sae.fits.units import NestedFit, UnitFit
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.inputs.census import Census
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.predictors.registry import CENSUS_PREDICTORS
+from statsmodels_sae.solvers.collapse import MANY_TIES
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.summary.content import Fact, Note
 from statsmodels_sae.unit.means import MeanResults, PredictOptions
@@ -68,11 +70,13 @@ class MixedResults(MeanResults[UnitFitT]):
         return remedy
 
     def _convergence_note(self) -> str:
-        if not self._solution.runaway:
+        solution = self._solution
+        if not solution.runaway:
             return super()._convergence_note()
+        remedy = ties_note(solution) if solution.tied_share >= MANY_TIES else self._pull_remedy()
         return (
             "The fit has run away and did not converge: one-sided outliers have pushed it far "
-            f"from the data. {self._pull_remedy()}"
+            f"from the data. {remedy}"
         )
 
     def _notes(self) -> list[Note]:
