@@ -9,11 +9,30 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from statsmodels_sae.exceptions import KeywordError
+from statsmodels_sae.exceptions import DataWarning, KeywordError, warn
 from statsmodels_sae.wording import listing, near_matches
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+#: A larger alpha gives intervals that miss more often than not.
+_LARGEST_ALPHA = 0.5
+#: Keywords from elsewhere: the names, ours that does their job, and what to say.
+_REMEDIES = (
+    (("groups", "group", "domain", "domains"), "area", "Name the areas with `area=`."),
+    (
+        ("moe", "MOE", "margin", "margin_of_error"),
+        "sampling_moe",
+        "Give margins of error as `sampling_moe=`, and their coverage as `moe_level=` (0.9).",
+    ),
+    (("var", "vardir", "variance"), "sampling_var", "Give variances as `sampling_var=`."),
+    (("se", "std_err"), "sampling_se", "Give standard errors as `sampling_se=`."),
+    (
+        ("weights",),
+        "precision_weights",
+        "The models take no survey weights; `survey.direct_estimates` does.",
+    ),
+)
 
 
 def check_choice(name: str, value: Any, valid: Collection[str | None]) -> None:
@@ -25,6 +44,14 @@ def check_choice(name: str, value: Any, valid: Collection[str | None]) -> None:
     raise ValueError(f"Unknown {name} {shown}. Valid: {listing(valid, 50)}.")
 
 
+def read_method(method: Any, valid: Collection[str]) -> str:
+    """Return a method of fitting by its own name, in whatever case it was written."""
+    if isinstance(method, str) and method.lower() in valid:
+        return method.lower()
+    check_choice("method", method, valid)
+    return str(method)
+
+
 def check_number(name: str, value: Any, low: float = 0.0, high: float | None = None) -> float:
     """Return an option as a float; it must lie above `low` and below any `high`."""
     number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
@@ -32,6 +59,18 @@ def check_number(name: str, value: Any, low: float = 0.0, high: float | None = N
         bounds = f"above {low:g}" if high is None else f"between {low:g} and {high:g}"
         raise ValueError(f"{name} must be a number {bounds}, not {value!r}.")
     return float(value)
+
+
+def check_alpha(alpha: Any) -> float:
+    """Return a significance level, with a warning if it looks like a coverage."""
+    alpha = check_number("alpha", alpha, 0, 1)
+    if alpha > _LARGEST_ALPHA:
+        warn(
+            f"alpha is one minus the confidence level, so alpha={alpha:g} asks for "
+            f"{100 * (1 - alpha):g}%. For {100 * alpha:g}%, pass alpha={1 - alpha:g}.",
+            DataWarning,
+        )
+    return alpha
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -48,8 +87,9 @@ def check_keywords(given: Iterable[str], valid: Collection[str]) -> None:
         return
     message = f"Unknown keyword {listing(unknown)}. Valid: {listing(valid, 50) or 'none'}."
     message += near_matches(unknown, valid)
-    if "weights" in unknown and "precision_weights" in valid:
-        message += " The models take no survey weights; `survey.direct_estimates` does."
+    for foreign, own, remedy in _REMEDIES:
+        if own in valid and set(foreign) & set(unknown):
+            message += f" {remedy}"
     raise KeywordError(message)
 
 

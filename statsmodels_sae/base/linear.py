@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from statsmodels.robust.norms import HuberT, LeastSquares, RobustNorm
 
-from statsmodels_sae.checks import check_choice, check_count, check_number
+from statsmodels_sae.checks import check_choice, check_count, check_number, read_method
 from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.solution import Solution
@@ -68,10 +68,9 @@ def read_options(
     effects_k: float | None = None,
 ) -> Options:
     """Check the keywords of `fit`."""
-    check_choice("method", method, valid)
     check_choice("effects", effects, ("fellner", "closed_form"))
     options = Options(
-        method,
+        read_method(method, valid),
         effects=effects,
         effects_k=None if effects_k is None else check_number("effects_k", effects_k),
         tol=check_number("tol", tol, 0, np.inf),

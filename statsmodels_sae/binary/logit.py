@@ -12,7 +12,7 @@ from statsmodels_sae.base.figures import Effects, SavedFigure
 from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.binary.results import BinaryResults
 from statsmodels_sae.binary.sample import binary_data, check_separation
-from statsmodels_sae.checks import check_choice, check_count, check_number, strict
+from statsmodels_sae.checks import check_choice, check_count, check_number, read_method, strict
 from statsmodels_sae.fits.logit import LogitFit, LogitProblem, expectation_nodes, likelihood_nodes
 from statsmodels_sae.inputs.binary import BinaryRows, check_effects, read_binary
 from statsmodels_sae.predictors.registry import LOGIT_PREDICTORS
@@ -176,7 +176,7 @@ class LogitBHF(SmallAreaModel[BinaryRows, LogitProblem]):
         -------
         LogitResults
         """
-        check_choice("method", method, ("quadrature", *_MODAL_METHODS, "msm"))
+        method = read_method(method, ("quadrature", *_MODAL_METHODS, "msm"))
         stray_nodes = nodes is not None and method in _MODAL_METHODS
         stray_draws = draws is not None and method != "msm"
         if stray_nodes or stray_draws:

@@ -11,7 +11,7 @@ from scipy import special
 from statsmodels.stats.multitest import multipletests
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_choice, check_number, strict
+from statsmodels_sae.checks import check_alpha, check_choice, strict
 
 if TYPE_CHECKING:
     from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults
@@ -111,7 +111,7 @@ def mean_shift_test(
         "df": df,
         "pvalue": pvalue,
         "adjusted_pvalue": adjusted,
-        "outlier": adjusted < check_number("alpha", alpha, 0, 1),
+        "outlier": adjusted < check_alpha(alpha),
     }
     table = _labelled(columns, model, fit.members, level)
     return table.sort_values(["pvalue", "statistic"], ascending=[True, False])

@@ -240,6 +240,7 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
             effects=effects,
             effects_k=effects_k,
         )
+        method = options.method
         if (centering != "mean" and method != "schoch") or (gamma is not None and method != "dpd"):
             raise ValueError("centering goes with method='schoch', and gamma with method='dpd'.")
         options = replace(
