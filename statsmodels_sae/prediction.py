@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,22 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_number, strict
+from statsmodels_sae.checks import check_alpha, strict
+from statsmodels_sae.exceptions import DataWarning, warn
 from statsmodels_sae.predictors.base import Direct, normal_interval
 
 #: From a significance level to the lower and the upper limits.
 Interval = Callable[[float], tuple[Array, Array]]
+#: The key under which a table's ``attrs`` list the labels of estimates that are not credible.
+NOT_CREDIBLE = "not_credible"
+#: Coefficients that agree to this share of the largest are of one fit, whatever its tolerance.
+_SAME_FIT = 1e-6
+#: Estimates whose typical sizes differ by this share are others, and no rerun of a simulation.
+_OTHER_ESTIMATES = 0.1
+#: An error below this share of its estimate is rounding.
+_LAST_DIGITS = 1e-13
+#: A row that is fitted as exact keeps an error of some 1e-5 of the usual one, well under this.
+_EXACT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +46,49 @@ class Origin:
     options: str
     seed: int = 0
 
+    def stamp(self, estimates: Array) -> dict[str, object]:
+        """Return the ``attrs`` by which a Series of errors is known to be of these estimates."""
+        return {
+            "estimates": self.options,
+            "params": tuple(self.params.tolist()),
+            "typical_estimate": _typical(estimates),
+        }
+
+    def check_stamp(self, attrs: Mapping[Any, Any], estimates: Array) -> None:
+        """Refuse errors whose stamp is of other estimates. Those without one are trusted."""
+        if attrs.get("estimates", self.options) != self.options:
+            raise ValueError(
+                f"This MSPE is of other estimates ({attrs['estimates']}) than these "
+                f"({self.options}). Compute it with the same options."
+            )
+        params = np.asarray(attrs.get("params", self.params))
+        slack = _SAME_FIT * np.abs(self.params).max(initial=0.0)
+        if params.shape != self.params.shape or (np.abs(params - self.params) > slack).any():
+            raise ValueError(
+                "This MSPE is of another fit. Compute it from these results; or, to use it all "
+                "the same, pass its `.to_numpy()`."
+            )
+        ours = _typical(estimates)
+        theirs = attrs.get("typical_estimate", ours)
+        if abs(theirs - ours) > _OTHER_ESTIMATES * ours:
+            warn(
+                f"This MSPE is of other estimates, of about {theirs:.4g} where these are about "
+                f"{ours:.4g}. Compute it for the same population or rows.",
+                DataWarning,
+            )
+
+
+def _typical(estimates: Array) -> float:
+    return float(np.abs(estimates).mean())
+
+
+def has_error(estimate: Array, rmspe: Array, direct_se: Array) -> Array:
+    """Mark the estimates whose error is more than rounding residue."""
+    spread = np.nanmax(estimate, initial=-np.inf) - np.nanmin(estimate, initial=np.inf)
+    scale = max(np.nanmax(rmspe, initial=0.0), spread)
+    fitted_as_exact = (direct_se == 0) & (rmspe <= _EXACT * scale)
+    return (rmspe > _LAST_DIGITS * np.abs(estimate)) & ~fitted_as_exact
+
 
 class Prediction:
     """Area estimates with their mean squared prediction errors, from ``get_prediction``.
@@ -45,6 +99,9 @@ class Prediction:
     direct, direct_se : Series
         The direct estimates and their standard errors; missing where there is none.
     in_sample : Series of bool
+    credible : Series of bool
+        False where the error is zero, the fit did not converge, or the estimate rests on input
+        that was warned of as unlikely to be meant. `release_flags` gives those its worst flag.
     method : str
         The estimator of the MSPE.
     limits : tuple of float
@@ -61,6 +118,7 @@ class Prediction:
         limits: tuple[float, float],
         origin: Origin,
         interval: Interval | None = None,
+        doubted: Array | None = None,
     ) -> None:
         index = estimate.index
         self.estimate = estimate
@@ -68,6 +126,11 @@ class Prediction:
         self.direct = pd.Series(direct.estimate, index, name="direct")
         self.direct_se = pd.Series(direct.se, index, name="direct_se")
         self.in_sample = pd.Series(direct.in_sample, index, name="in_sample")
+        self.mspe.attrs = origin.stamp(estimate.to_numpy())
+        credible = has_error(estimate.to_numpy(), np.sqrt(np.maximum(mspe, 0.0)), direct.se)
+        if doubted is not None:
+            credible[doubted] = False
+        self.credible = pd.Series(credible, index, name="credible")
         self.method = method
         self.limits = limits
         self.origin = origin
@@ -100,7 +163,7 @@ class Prediction:
         DataFrame
             The columns ``lower`` and ``upper``.
         """
-        alpha = check_number("alpha", alpha, 0, 1)
+        alpha = check_alpha(alpha)
         if self._interval is None:
             ends = normal_interval(self.estimate.to_numpy(), self.mspe.to_numpy(), alpha)
         else:
@@ -137,7 +200,10 @@ class Prediction:
             "direct_se": self.direct_se.to_numpy(),
             "in_sample": self.in_sample.to_numpy(),
         }
-        return pd.DataFrame(columns, self.estimate.index)
+        table = pd.DataFrame(columns, self.estimate.index)
+        if not self.credible.all():
+            table.attrs[NOT_CREDIBLE] = table.index[~self.credible.to_numpy()].tolist()
+        return table
 
     def __repr__(self) -> str:
         return f"<Prediction of {len(self.estimate):,} estimates, MSPE by {self.method!r}>"

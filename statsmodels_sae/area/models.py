@@ -18,6 +18,7 @@ from statsmodels_sae.covariance.sar import Map
 from statsmodels_sae.fits.area import AreaProblem
 from statsmodels_sae.fits.layout import AreaData, RowKeys
 from statsmodels_sae.inputs.areas import AreaRows, read_areas
+from statsmodels_sae.inputs.scales import USUAL_MOE_LEVEL
 from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.transforms import SCALES
 
@@ -30,8 +31,11 @@ _PARAMETERS = """endog : array_like
         fit, and is in every prediction.
     exog : array_like
         The covariates. No constant is added.
-    sampling_var, sampling_se : str or array_like
-        The known variances of the direct estimates, or their standard errors. Give one.
+    sampling_var, sampling_se, sampling_moe : str or array_like
+        The known variances of the direct estimates, their standard errors, or their margins of
+        error, which are half the widths of normal intervals. Give one.
+    moe_level : float
+        The coverage of those intervals. The American Community Survey's is the default.
     sample_size : str or array_like, optional
         In their place, for rates under a transform: the effective sample sizes.
     transform : {"log", "logit", "arcsine"}, optional
@@ -75,8 +79,8 @@ def _needs(**required: Any) -> None:
             raise ValueError(f"This model needs `{name}=`.")
 
 
-def _variances(sampling_var: Any, sampling_se: Any, sample_size: Any) -> dict[str, Any]:
-    return {"sampling_var": sampling_var, "sampling_se": sampling_se, "sample_size": sample_size}
+def _variances(var: Any, se: Any, moe: Any, size: Any) -> dict[str, Any]:
+    return {"sampling_var": var, "sampling_se": se, "sampling_moe": moe, "sample_size": size}
 
 
 class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
@@ -196,7 +200,7 @@ class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
             effects=effects,
             effects_k=effects_k,
         )
-        self._check_method(method)
+        self._check_method(options.method)
         return self._results_class(self, self._solve(options, start_params, progress))
 
 
@@ -250,6 +254,8 @@ class RobustFayHerriot(AreaModel):
         *,
         sampling_var: Any = None,
         sampling_se: Any = None,
+        sampling_moe: Any = None,
+        moe_level: float = USUAL_MOE_LEVEL,
         sample_size: Any = None,
         area: Any = None,
         transform: str | None = None,
@@ -257,15 +263,21 @@ class RobustFayHerriot(AreaModel):
         fixed_areas: Any = None,
         missing: str = "drop",
     ) -> None:
-        columns = _variances(sampling_var, sampling_se, sample_size) | {
+        variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size)
+        columns = variances | {
             "area": area,
             "variance_groups": variance_groups,
         }
-        self._accept(
-            read_areas(
-                endog, exog, columns, missing=missing, transform=transform, fixed_areas=fixed_areas
-            )
+        rows = read_areas(
+            endog,
+            exog,
+            columns,
+            missing=missing,
+            transform=transform,
+            fixed_areas=fixed_areas,
+            moe_level=moe_level,
         )
+        self._accept(rows)
 
 
 @_documented
@@ -304,6 +316,8 @@ class RobustSpatialFH(AreaModel):
         *,
         sampling_var: Any = None,
         sampling_se: Any = None,
+        sampling_moe: Any = None,
+        moe_level: float = USUAL_MOE_LEVEL,
         sample_size: Any = None,
         area: Any = None,
         neighbors: Any = None,
@@ -311,12 +325,18 @@ class RobustSpatialFH(AreaModel):
         missing: str = "drop",
     ) -> None:
         _needs(neighbors=neighbors)
-        columns = _variances(sampling_var, sampling_se, sample_size) | {"area": area}
-        self._accept(
-            read_areas(
-                endog, exog, columns, missing=missing, transform=transform, neighbors=neighbors
-            )
+        variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size)
+        columns = variances | {"area": area}
+        rows = read_areas(
+            endog,
+            exog,
+            columns,
+            missing=missing,
+            transform=transform,
+            neighbors=neighbors,
+            moe_level=moe_level,
         )
+        self._accept(rows)
 
 
 @_documented
@@ -355,6 +375,8 @@ class RobustTemporalFH(AreaModel):
         *,
         sampling_var: Any = None,
         sampling_se: Any = None,
+        sampling_moe: Any = None,
+        moe_level: float = USUAL_MOE_LEVEL,
         sample_size: Any = None,
         area: Any = None,
         time: Any = None,
@@ -362,16 +384,12 @@ class RobustTemporalFH(AreaModel):
         missing: str = "drop",
     ) -> None:
         _needs(area=area, time=time)
-        columns = _variances(sampling_var, sampling_se, sample_size) | {"area": area, "time": time}
-        self._accept(
-            read_areas(
-                endog,
-                exog,
-                columns,
-                missing=missing,
-                transform=transform,
-            )
+        variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size)
+        columns = variances | {"area": area, "time": time}
+        rows = read_areas(
+            endog, exog, columns, missing=missing, transform=transform, moe_level=moe_level
         )
+        self._accept(rows)
 
 
 @_documented
@@ -410,6 +428,8 @@ class RobustSTFH(AreaModel):
         *,
         sampling_var: Any = None,
         sampling_se: Any = None,
+        sampling_moe: Any = None,
+        moe_level: float = USUAL_MOE_LEVEL,
         sample_size: Any = None,
         area: Any = None,
         time: Any = None,
@@ -418,9 +438,15 @@ class RobustSTFH(AreaModel):
         missing: str = "drop",
     ) -> None:
         _needs(area=area, time=time, neighbors=neighbors)
-        columns = _variances(sampling_var, sampling_se, sample_size) | {"area": area, "time": time}
-        self._accept(
-            read_areas(
-                endog, exog, columns, missing=missing, transform=transform, neighbors=neighbors
-            )
+        variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size)
+        columns = variances | {"area": area, "time": time}
+        rows = read_areas(
+            endog,
+            exog,
+            columns,
+            missing=missing,
+            transform=transform,
+            neighbors=neighbors,
+            moe_level=moe_level,
         )
+        self._accept(rows)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from statsmodels_sae._threads import single_thread
+from statsmodels_sae._typing import Array
 from statsmodels_sae.base.figures import Effects, SavedFigure
 from statsmodels_sae.base.linear import robustness_facts
 from statsmodels_sae.base.notes import fellner_notes
@@ -17,7 +20,8 @@ from statsmodels_sae.checks import check_choice, check_keywords, strict
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.fits.layout import RowKeys
 from statsmodels_sae.inputs.areas import AreaRows
-from statsmodels_sae.inputs.new_rows import read_new_rows
+from statsmodels_sae.inputs.extrapolation import note_extrapolation
+from statsmodels_sae.inputs.new_rows import NewRows, read_new_rows
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
 from statsmodels_sae.parameters import Kind
 from statsmodels_sae.prediction import Prediction
@@ -28,6 +32,8 @@ from statsmodels_sae.summary.content import Fact, Note
 
 #: An area with a smaller robustness weight counts as strongly down-weighted.
 _LOW_WEIGHT = 0.5
+#: It must also lie so far out that clean data have as many such areas with only this chance.
+_FALSE_ALARM = 0.01
 _PREDICT_KEYWORDS = ("exog", "kind", "bias_correction")
 
 
@@ -46,14 +52,26 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
         with single_thread():
             if exog is None:
                 index = self.rows.targets
+                doubted = self.rows.doubted
                 targets = CellTargets.of(fit, self.rows.exog, fit.problem.layout.cell)
             else:
                 new = read_new_rows(self.rows, exog)
                 index = new.labels
+                doubted = self._doubted_new_rows(exog, new)
                 fit = fit.extended(RowKeys(new.area, new.time, new.group))
                 targets = CellTargets.of(fit, new.exog, fit.problem.layout.new_cell)
         predictor = with_correction(AREA_PREDICTORS[kind](targets), bias_correction)
-        return self._request_for(fit, predictor, index, describe(predictor, kind))
+        request = self._request_for(fit, predictor, index, describe(predictor, kind))
+        return replace(request, doubted=doubted)
+
+    def _doubted_new_rows(self, exog: Any, new: NewRows) -> Array:
+        """Return the new rows that are odd themselves, or that rest on doubted data."""
+        rows = self.rows
+        marked = note_extrapolation(rows, exog, new.exog, new.labels)
+        if rows.doubted is not None:
+            all_doubted = len(rows.doubted) == len(rows.area)
+            marked |= all_doubted or np.isin(new.area, rows.area[rows.doubted])
+        return np.flatnonzero(marked)
 
     @SavedFigure
     def _estimates(self) -> pd.Series:
@@ -93,9 +111,19 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
     def _notes(self) -> list[Note]:
         return super()._notes() + fellner_notes(self.options, self._solution)
 
+    def _has_outlying_area(self) -> bool:
+        """Whether any of the least weights is lower than chance explains among this many rows."""
+        weights = self._least_weights.to_numpy()
+        rank = np.arange(1, len(weights) + 1)
+        # Among n uniform tail probabilities, the one of a given rank has a beta distribution.
+        tail = special.betaincinv(rank, self.nobs + 1 - rank, _FALSE_ALARM)
+        # Student's distribution allows for the variances being estimated.
+        by_chance = self.options.influence().weight(-special.stdtrit(self.df_resid, tail / 2))
+        return bool(((weights < _LOW_WEIGHT) & (weights <= by_chance)).any())
+
     def _advice(self) -> list[str]:
         reasons = []
-        if (self._least_weights < _LOW_WEIGHT).any():
+        if self._has_outlying_area():
             reasons.append("some areas are strongly down-weighted")
         clear_of_zero = self._variances > self.variance_params_bse.to_numpy()
         for parameter, clear in zip(self._variance_parameters, clear_of_zero, strict=True):
@@ -121,7 +149,10 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
             named = (rows.sources.get(keyword) for keyword in ("area", "time"))
             keys = [name for name in named if name in exog]
             index = exog.set_index(keys).index if keys else exog.index
-        return pd.Series(rows.design.build(exog) @ self._solution.params, index, name="estimate")
+        matrix = rows.design.build(exog)
+        estimates = pd.Series(matrix @ self._solution.params, index, name="estimate")
+        note_extrapolation(rows, exog, matrix, estimates.index)
+        return estimates
 
     @strict
     def predict(

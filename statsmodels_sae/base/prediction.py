@@ -15,6 +15,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, check_count, check_number
 from statsmodels_sae.exceptions import UnusedOptionError, warn
 from statsmodels_sae.fits.base import Fit
+from statsmodels_sae.inputs.codes import note_codes
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.mspe.base import Errors, Estimator
 from statsmodels_sae.mspe.bootstrap import Bootstrap, BootstrapResults, bootstrap
@@ -71,6 +72,8 @@ class Request:
         The labels of the predictor's targets.
     coefficients : list of str
         The names of the fit's coefficients.
+    doubted : ndarray of int, optional
+        The targets whose estimates rest on input that is unlikely to be meant.
     """
 
     fit: Fit
@@ -78,6 +81,7 @@ class Request:
     index: pd.Index
     coefficients: list[str]
     origin: Origin
+    doubted: Array | None = None
 
     @cached_property
     def _estimates(self) -> Estimates:
@@ -164,11 +168,12 @@ class Request:
             "method": method,
             **counts,
             "relative_error": errors.relative_error,
-            "estimates": self.origin.options,
+            **self.origin.stamp(self._estimates.values),
         }
         return series
 
     def _predicted(self, mspe: Array, method: str, interval: Interval | None = None) -> Prediction:
+        converged = self.fit.solution.converged
         return Prediction(
             self.estimate(),
             mspe,
@@ -177,6 +182,7 @@ class Request:
             limits=self._estimates.limits,
             origin=self.origin,
             interval=interval,
+            doubted=self.doubted if converged else np.arange(len(self.index)),
         )
 
     def _with_bootstrap(self, outcome: BootstrapResults) -> Prediction:
@@ -190,14 +196,10 @@ class Request:
     def _with_given(self, mspe: Any) -> Prediction:
         values = per_row(pd.DataFrame(index=self.index), mspe, "mspe")
         about = getattr(mspe, "attrs", {})
-        ours = self.origin.options
-        if about.get("estimates", ours) != ours:
-            raise ValueError(
-                f"This MSPE is of other estimates ({about['estimates']}) than these "
-                f"({ours}). Give mspe() the same options."
-            )
+        self.origin.check_stamp(about, self._estimates.values)
         numbers = as_numbers(values)
         check_rows(~(numbers >= 0), self.index, "mspe is negative or missing", "Correct it.")
+        note_codes(numbers, "mspe", self.index)
         return self._predicted(numbers, about.get("method", "given"))
 
     def prediction(self, mspe: Any, options: Keywords) -> Prediction:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from statsmodels_sae.base.population import PopulationResults
@@ -12,8 +14,8 @@ from statsmodels_sae.base.prediction import Keywords, Request, describe
 from statsmodels_sae.binary.targets import rate_targets
 from statsmodels_sae.checks import check_choice, strict
 from statsmodels_sae.fits.binary import BinaryFit
+from statsmodels_sae.inputs.agreement import read_checked_population
 from statsmodels_sae.inputs.binary import BinaryRows
-from statsmodels_sae.inputs.census import read_population
 from statsmodels_sae.predictors.rates import RatePredictor
 
 BinaryFitT = TypeVar("BinaryFitT", bound=BinaryFit)
@@ -37,13 +39,16 @@ class BinaryResults(PopulationResults[BinaryRows, BinaryFitT]):
         check_choice("indicator", indicator, ("mean", "total"))
         check_choice("kind", kind, self._predictors)
         data = self._fit.problem.data
-        census = read_population(population, self.rows, means=False)
-        targets, labels = rate_targets(
-            census, data, self.rows.periods, indicator == "total", change
+        totals = indicator == "total"
+        census, doubted = read_checked_population(
+            population, self.rows, np.bincount(data.area), means=False, totals=totals
         )
+        targets, labels = rate_targets(census, data, self.rows.periods, totals, change)
         predictor = self._predictors[kind](targets)
         description = describe(predictor, kind, indicator=indicator, change=change)
-        return self._request_for(self._fit, predictor, labels, description)
+        request = self._request_for(self._fit, predictor, labels, description)
+        in_doubted_area = labels.get_level_values(0).isin(census.areas[doubted])
+        return replace(request, doubted=np.flatnonzero(in_doubted_area))
 
     @strict
     def predict(

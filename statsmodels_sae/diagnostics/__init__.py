@@ -3,11 +3,13 @@
 from statsmodels_sae.diagnostics.comparison import compare_fits, cross_validate
 from statsmodels_sae.diagnostics.estimates import compare_direct, release_flags
 from statsmodels_sae.diagnostics.mean_shift import mean_shift_test
+from statsmodels_sae.diagnostics.population import compare_population
 from statsmodels_sae.diagnostics.residuals import morans_i, normality, outliers, shrinkage
 
 __all__ = [
     "compare_direct",
     "compare_fits",
+    "compare_population",
     "cross_validate",
     "mean_shift_test",
     "morans_i",

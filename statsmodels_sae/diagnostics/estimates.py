@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from statsmodels_sae.checks import check_number, strict
-from statsmodels_sae.prediction import as_table
+from statsmodels_sae._typing import Array
+from statsmodels_sae.checks import check_alpha, strict
+from statsmodels_sae.inputs.codes import is_code
+from statsmodels_sae.prediction import NOT_CREDIBLE, as_table, has_error
 
 THRESHOLDS = (1 / 6, 1 / 3)
 LABELS = ("publish", "caution", "suppress")
@@ -46,7 +48,7 @@ def compare_direct(prediction: Any, *, alpha: float = 0.05) -> pd.Series:
     Each area's gap is ``(direct - estimate) / sqrt(direct_se**2 + rmspe**2)``. If the model
     holds and the two were independent, the gaps would be standard normal.
     """
-    z = special.ndtri(1 - check_number("alpha", alpha, 0, 1) / 2)
+    z = special.ndtri(1 - check_alpha(alpha) / 2)
     table = as_table(prediction)
     table = table[(table["direct_se"] > 0).to_numpy()]
     if len(table) < 3:
@@ -79,11 +81,28 @@ def compare_direct(prediction: Any, *, alpha: float = 0.05) -> pd.Series:
     )
 
 
+def _is_credible(table: pd.DataFrame) -> Array:
+    """Judge a table by its ``attrs``, and by the columns that it has, since a merge drops those."""
+    columns = table.reindex(columns=["cv", "estimate", "rmspe", "direct", "direct_se"])
+    cv, estimate, rmspe, direct, direct_se = columns.to_numpy(float, na_value=np.nan).T
+    credible = (cv > 0) & ~is_code(direct)
+    if {"estimate", "rmspe"} <= set(table.columns):
+        credible &= has_error(estimate, rmspe, direct_se)
+    if doubted := table.attrs.get(NOT_CREDIBLE):
+        labels = set(doubted)
+        credible &= [label not in labels for label in table.index]
+    return credible
+
+
 @strict
 def release_flags(
     prediction: Any, *, thresholds: Sequence[float] = THRESHOLDS, labels: Sequence[str] = LABELS
 ) -> pd.Series:
     """Flag each estimate by its coefficient of variation.
+
+    An estimate whose error is zero or not credible gets the worst flag, whatever its CV; see
+    `Prediction.credible`. A table knows of that through its ``attrs`` and its index, so flag
+    it before any merge.
 
     Parameters
     ----------
@@ -109,8 +128,8 @@ def release_flags(
             f"thresholds are shares, not percentages: write {limits.max() / 100:g} for "
             f"{limits.max():g}%."
         )
-    cv = as_table(prediction)["cv"]
-    flags = pd.Categorical.from_codes(
-        np.searchsorted(limits, cv.to_numpy()), list(labels), ordered=True
-    )
-    return pd.Series(flags, cv.index, name="flag")
+    table = as_table(prediction)
+    by_cv = np.searchsorted(limits, table["cv"].to_numpy())
+    ranks = np.where(_is_credible(table), by_cv, len(limits))
+    flags = pd.Categorical.from_codes(ranks, list(labels), ordered=True)
+    return pd.Series(flags, table.index, name="flag")

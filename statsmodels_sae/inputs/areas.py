@@ -17,7 +17,7 @@ from statsmodels_sae.inputs.labels import encode_labels, locate_fixed_areas, pla
 from statsmodels_sae.inputs.neighbors import LabelledMap, read_neighbors
 from statsmodels_sae.inputs.notes import gathers_notes
 from statsmodels_sae.inputs.periods import TimeGrid, infer_grid
-from statsmodels_sae.inputs.scales import read_response
+from statsmodels_sae.inputs.scales import USUAL_MOE_LEVEL, read_response
 from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table
 from statsmodels_sae.transforms import SCALES
 
@@ -123,11 +123,12 @@ def read_areas(
     transform: str | None,
     neighbors: Any = None,
     fixed_areas: Any = None,
+    moe_level: float = USUAL_MOE_LEVEL,
 ) -> AreaRows:
     """Check the input of an area-level model; `keywords` holds its per-row keywords."""
     check_choice("transform", transform, (None, *SCALES))
     table = read_table(endog, exog, keywords, missing, keep_unobserved=True)
-    rows = _area_rows(table, transform)
+    rows = _area_rows(table, transform, moe_level)
     if fixed_areas is not None:
         rows = _with_fixed_areas(rows, fixed_areas)
     if "variance_groups" in table.columns:
@@ -138,12 +139,12 @@ def read_areas(
     return rows
 
 
-def _area_rows(table: Table, transform: str | None) -> AreaRows:
+def _area_rows(table: Table, transform: str | None, moe_level: float) -> AreaRows:
     """Add the areas, any periods and the sampling variances to a table's rows."""
     layout = _read_layout(table)
-    response = read_response(table, layout.targets, transform)
+    response = read_response(table, layout.targets, transform, moe_level)
     rows = replace(
-        table.rows,
+        table.rows.doubting(response.doubted),
         endog=response.y,
         nobs=int(np.count_nonzero(~np.isnan(response.y))),
         notes=[*table.rows.notes, *response.notes],

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.inputs.codes import note_codes
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.inputs.identification import check_area_variation, check_rank
 from statsmodels_sae.inputs.notes import gathers_notes
@@ -52,7 +53,8 @@ def read_binary(endog: Any, exog: Any, keywords: dict[str, Any], missing: str) -
         whole = np.isfinite(trials) & (trials >= 1) & (trials == np.floor(trials))
         problem = f"{column.name!r} is not a whole number of 1 or more"
         check_rows(~whole, table.named, problem, "Correct it.")
-        rows = replace(rows, trials=trials)
+        coded = note_codes(trials, column.name, table.named)
+        rows = replace(rows.doubting(coded), trials=trials)
     if (bad := (y % 1 != 0) | (y < 0) | (y > trials)).any():
         raise ValueError(
             f"The response {rows.response!r} must be 0 or 1, or a whole number of successes up to "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import strict
+from statsmodels_sae.exceptions import KeywordError
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_missing, per_row
 from statsmodels_sae.inputs.labels import encode_labels
 
@@ -67,8 +69,14 @@ class Population:
     #: Whether the rows are units or cells of a census, and not the areas' means.
     is_census: bool
 
-    def __init__(self) -> None:
-        raise TypeError("Create a Population with Population.from_means or Population.from_units.")
+    # The constructor takes arguments only to say what to call instead.
+    __signature__ = inspect.Signature()
+
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        raise KeywordError(
+            "Create a Population with Population.from_units(frame, area=), if a row is a unit of "
+            "a census, or with Population.from_means(frame, area=), if it holds an area's means."
+        )
 
     @classmethod
     def _create(cls, data: Any, area: Any, size: Any, is_census: bool) -> Population:
@@ -167,3 +175,14 @@ class Population:
 
     def __repr__(self) -> str:
         return f"<Population of {'units' if self.is_census else 'area means'}>"
+
+
+class PopulationParts(Population):
+    """A population whose parts have been read and checked by another."""
+
+    def __init__(self, parts: Iterable[Part], is_census: bool) -> None:
+        self._parts = parts
+        self.is_census = is_census
+
+    def parts(self) -> Iterator[Part]:
+        return iter(self._parts)

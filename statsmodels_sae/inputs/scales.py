@@ -7,17 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.checks import check_number
+from statsmodels_sae.inputs.codes import note_codes
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
-from statsmodels_sae.inputs.table import Rows, Table
+from statsmodels_sae.inputs.notes import note
+from statsmodels_sae.inputs.table import Table
+from statsmodels_sae.inputs.variances import arcsine_bias, scale_mismatch, without_residue
 from statsmodels_sae.transforms import SCALES
 from statsmodels_sae.wording import listing
 
-#: A response varies at least as much as its sampling error. A median sampling variance this many
-#: times the response's is no accident, and points to a transform written into the formula.
-_WRONG_SCALE_RATIO = 20
-_VARIANCE_KEYWORDS = ("sampling_var", "sampling_se", "sample_size")
+#: The coverage behind the US Census Bureau's margins of error.
+USUAL_MOE_LEVEL = 0.9
+#: Nobody publishes margins of error with less coverage.
+_LEAST_MOE_LEVEL = 0.5
+_VARIANCE_KEYWORDS = ("sampling_var", "sampling_se", "sampling_moe", "sample_size")
 _SMOOTH = "`statsmodels_sae.survey.smooth_variances` can supply one."
 
 
@@ -33,12 +39,15 @@ class Response:
         The sampling variances on the user's scale.
     notes : list of str
         What the user is to be warned of.
+    doubted : ndarray of bool
+        The rows whose errors will not be credible.
     """
 
     y: Array
     sampling_var: Array
     direct_var: Array
     notes: list[str]
+    doubted: Array
 
 
 class _Precision(NamedTuple):
@@ -46,12 +55,15 @@ class _Precision(NamedTuple):
 
     var: Array
     sample_size: Array | None  #: the effective sizes, if the variances derive from them
+    coded: Array  #: where the column seems to have a code for a missing value
 
 
-def read_response(table: Table, targets: pd.Index, transform: str | None) -> Response:
+def read_response(
+    table: Table, targets: pd.Index, transform: str | None, moe_level: float
+) -> Response:
     """Check the direct estimates and their variances; `targets` names the rows."""
     direct = table.rows.endog
-    direct_var, sample_size = _read_precision(table, targets, transform)
+    direct_var, sample_size, coded = _read_precision(table, targets, transform, moe_level)
     notes = _note_missing_variances(direct, direct_var, targets)
 
     y = np.where(np.isnan(direct_var), np.nan, direct)
@@ -67,32 +79,55 @@ def read_response(table: Table, targets: pd.Index, transform: str | None) -> Res
         y = SCALES[transform].forward(y)
 
     notes += _note_zero_variances(var, targets)
-    notes += _note_wrong_scale(table.rows, y, var)
-    return Response(y, var, direct_var, notes)
+    doubt = arcsine_bias(direct, var) if transform == "arcsine" else None
+    doubt = doubt or scale_mismatch(table.rows, y, var)
+    if doubt is None:
+        return Response(y, var, direct_var, notes, coded)
+    return Response(y, var, direct_var, [*notes, doubt], np.ones(len(y), dtype=bool))
 
 
-def _read_precision(table: Table, targets: pd.Index, transform: str | None) -> _Precision:
+def _standard_errors_in_margin(moe_level: float, keyword: str) -> float:
+    """Return how many standard errors make a margin of error."""
+    moe_level = check_number("moe_level", moe_level, 0, 1)
+    if keyword != "sampling_moe" and moe_level != USUAL_MOE_LEVEL:
+        raise ValueError("moe_level goes with sampling_moe.")
+    if moe_level < _LEAST_MOE_LEVEL:
+        note(
+            f"moe_level is the margins' coverage: for {1 - moe_level:.0%}, pass {1 - moe_level:g}."
+        )
+    return float(special.ndtri((1 + moe_level) / 2))
+
+
+def _read_precision(
+    table: Table, targets: pd.Index, transform: str | None, moe_level: float
+) -> _Precision:
     given = [keyword for keyword in _VARIANCE_KEYWORDS if keyword in table.columns]
     if len(given) != 1:
         raise ValueError(
-            "Give exactly one of sampling_var and sampling_se (or, for rates under the logit or "
-            "arcsine transform, sample_size)."
+            "Give exactly one of sampling_var, sampling_se and sampling_moe (or, for rates under "
+            "the logit or arcsine transform, sample_size)."
         )
     keyword = given[0]
     column = table.columns[keyword]
     values = as_numbers(column)
     direct = table.rows.endog
+    margin = _standard_errors_in_margin(moe_level, keyword)
+    if keyword == "sampling_var":
+        values = without_residue(values, direct)
     bad = (values < 0) | (np.isinf(values) & ~np.isnan(direct))
-    check_rows(bad, targets, f"{column.name!r} is negative or infinite", "Correct it.")
+    remedy = "Correct it; if it is a code for a missing value, set it to missing."
+    check_rows(bad, targets, f"{column.name!r} is negative or infinite", remedy)
+    coded = note_codes(np.where(np.isnan(direct), np.nan, values), column.name, targets)
 
     if keyword == "sampling_var":
-        return _Precision(values, None)
-    if keyword == "sampling_se":
-        return _Precision(values**2, None)
+        return _Precision(values, None, coded)
+    if keyword != "sample_size":
+        se = values / margin if keyword == "sampling_moe" else values
+        return _Precision(without_residue(se**2, direct), None, coded)
     if transform not in ("logit", "arcsine"):
         raise ValueError("sample_size is for rates: pass transform='arcsine' or 'logit' with it.")
     sample_size = np.where(values > 0, values, np.nan)
-    return _Precision(direct * (1 - direct) / sample_size, sample_size)
+    return _Precision(direct * (1 - direct) / sample_size, sample_size, coded)
 
 
 def _at_limits(transform: str, y: Array) -> Array:
@@ -105,7 +140,10 @@ def _check_range(transform: str, y: Array, targets: pd.Index) -> None:
     problem = f"The {transform} transform needs a response in ({low:g}, {high:g}), which fails"
     check_rows((y < low) | (y > high), targets, problem, "Give rates as shares, not percentages.")
     if transform != "arcsine":
-        remedy = "Set those to missing; for rates, transform='arcsine' allows 0 and 1."
+        remedy = (
+            "Set those to missing; for rates, transform='arcsine' allows 0 and 1, and "
+            "`logit_bhf(trials=)` takes the counts."
+        )
         check_rows(_at_limits(transform, y), targets, problem, remedy)
 
 
@@ -146,13 +184,3 @@ def _note_zero_variances(var: Array, targets: pd.Index) -> list[str]:
         f"{listing(targets[affected].tolist())}: a sampling variance of zero, so fitted as "
         f"exact. If that is an accident of a small sample, variance smoothing by {_SMOOTH}"
     ]
-
-
-def _note_wrong_scale(rows: Rows, y: Array, var: Array) -> list[str]:
-    formula_transforms = rows.formula is not None and "(" in rows.response
-    if formula_transforms and np.nanmedian(var) > _WRONG_SCALE_RATIO * np.nanvar(y):
-        return [
-            f"The sampling variances are far larger than the variance of {rows.response!r}. They "
-            "must be on its scale; or leave the response as it is, and pass `transform=`."
-        ]
-    return []

@@ -11,8 +11,10 @@ import patsy
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice
+from statsmodels_sae.inputs.codes import note_codes, numbers_in
 from statsmodels_sae.inputs.columns import check_rows
 from statsmodels_sae.inputs.design import Design, DesignMatrix
+from statsmodels_sae.inputs.extremes import Outline, note_leverage
 from statsmodels_sae.inputs.formula import parse
 from statsmodels_sae.inputs.identification import check_total_label, check_total_row
 from statsmodels_sae.inputs.selection import Gaps, Selection, select_rows
@@ -51,10 +53,14 @@ class Rows:
         Whether the input was pandas, so that results carry labels.
     notes : list of str
         What the user was warned of.
+    doubted : ndarray of int, optional
+        The rows with a value that was warned of, and that leaves their estimates not credible.
+    moments : ndarray, optional
+        The means and the standard deviations of `exog`, once that has been removed.
     """
 
     #: The fields that `remove_data` drops.
-    BY_ROW: ClassVar[tuple[str, ...]] = ("endog", "exog", "index")
+    BY_ROW: ClassVar[tuple[str, ...]] = ("endog", "exog", "index", "doubted")
 
     endog: Array
     exog: Array
@@ -67,6 +73,29 @@ class Rows:
     nobs: int
     n_dropped: int
     notes: list[str]
+    doubted: Array | None = None
+    moments: Array | None = None
+
+    def numeric_inputs(self) -> list[str]:
+        """Return the names of the user's columns that the design does not read as levels."""
+        return _numeric_inputs(self.design)
+
+    def outlines(self) -> list[Outline]:
+        """Describe each column of `exog`, if anything is left of it."""
+        if self.exog is not None:
+            return [Outline.of(column) for column in self.exog.T]
+        if self.moments is None:
+            return []
+        return [Outline.of_moments(mean, sd) for mean, sd in self.moments.T]
+
+    def doubting(self: R, marked: Array) -> R:
+        """Return a copy that doubts the marked rows too."""
+        if not marked.any():
+            return self
+        doubted = np.flatnonzero(marked)
+        if self.doubted is not None:
+            doubted = np.union1d(doubted, self.doubted)
+        return replace(self, doubted=doubted)
 
     def fitted_rows(self) -> Array | slice:
         """Return the rows that enter the fit."""
@@ -75,7 +104,10 @@ class Rows:
     def stripped(self: R) -> R:
         """Return a copy without any array that has an entry for each row."""
         nothing: dict[str, Any] = dict.fromkeys(self.BY_ROW)
-        return replace(self, **nothing)
+        moments = self.moments
+        if self.exog is not None:
+            moments = np.array([self.exog.mean(axis=0), self.exog.std(axis=0)])
+        return replace(self, moments=moments, **nothing)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,8 +221,15 @@ def read_table(
         n_dropped=selection.n_dropped,
         notes=selection.notes,
     )
+    numeric = {name: variables.covariates.get(name) for name in _numeric_inputs(design)}
+    if extra is not None:
+        sources = variables.covariates | by_name
+        numeric |= {name: sources.get(name) for name in _numeric_inputs(extra.design)}
+    if isinstance(endog, FormulaSource):  # an expression would hide the response's codes
+        left_side = parse(endog.formula).lhs_termlist
+        numeric |= formula_columns(left_side, variables.frame, endog.env)
     return Table(
-        rows=rows,
+        rows=rows.doubting(_note_odd_values(rows, numeric, selection)),
         columns={keyword: selection.take(column) for keyword, column in by_keyword.items()},
         all_columns=by_keyword,
         all_index=variables.frame.index,
@@ -199,6 +238,27 @@ def read_table(
         named=selection.named,
         extra=extra,
     )
+
+
+def _numeric_inputs(design: Design) -> list[str]:
+    return [name for name in design.inputs() if not isinstance(design.variables.get(name), list)]
+
+
+def _note_odd_values(
+    rows: Rows, columns: dict[str, pd.Series | None], selection: Selection
+) -> Array:
+    """Note missing-value codes and extreme leverage; mark the rows whose estimates they spoil."""
+    named = selection.named
+    coded = note_codes(rows.endog, rows.response, named)
+    for name, column in columns.items():
+        if column is None or name == rows.response:
+            continue
+        values = numbers_in(selection.take(column))
+        if values is not None:
+            coded |= note_codes(values, name, named)
+    far = note_leverage(rows.exog, rows.names, named, explained=coded)
+    # A far row with a response pulls the regression to itself; one without is extrapolated to.
+    return coded | (far & np.isnan(rows.endog))
 
 
 def _check_response(y: Array, name: str, selection: Selection) -> None:
@@ -221,6 +281,9 @@ def read_covariates(
     selection = select_rows(frame, required=required, missing="raise")
     built = formula_design(terms, covariates, selection, env)
     check_total_label(selection.named)
+    for name in _numeric_inputs(built.design):
+        if name in covariates and (values := numbers_in(covariates[name])) is not None:
+            note_codes(values, name, frame.index)
     return built
 
 

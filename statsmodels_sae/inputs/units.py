@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.inputs.codes import note_codes
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.inputs.design import Design
 from statsmodels_sae.inputs.identification import check_area_variation, check_rank
@@ -161,7 +162,8 @@ def read_units(
         weights = as_numbers(column)
         problem = f"{column.name!r} is not a positive, finite weight in some units"
         check_rows(~(weights > 0) | np.isinf(weights), table.named, problem, "Correct it.")
-        rows = replace(rows, precision_weights=weights)
+        coded = note_codes(weights, column.name, table.named)
+        rows = replace(rows.doubting(coded), precision_weights=weights)
     if table.extra is not None:
         slopes_design, slopes = table.extra
         rows = replace(rows, slopes_design=slopes_design, slopes=slopes)

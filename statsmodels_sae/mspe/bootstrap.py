@@ -10,7 +10,7 @@ import pandas as pd
 
 from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_number, strict
+from statsmodels_sae.checks import check_alpha, strict
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.mspe.base import Errors
 from statsmodels_sae.mspe.batched import fastest_resampler
@@ -92,6 +92,7 @@ class BootstrapResults:
         mspe = estimates.original_mspe(tally.mspe)
         relative_error = tally.mc_error / np.where(tally.mspe > 0, tally.mspe, np.inf)
         self.mspe = pd.Series(mspe, index, name="mspe")
+        self.mspe.attrs = origin.stamp(estimates.values)
         self.mc_error = pd.Series(mspe * relative_error, index, name="mc_error")
 
         self.reps = outcome.reps
@@ -115,7 +116,7 @@ class BootstrapResults:
         DataFrame
             The columns ``lower`` and ``upper``.
         """
-        alpha = check_number("alpha", alpha, 0, 1)
+        alpha = check_alpha(alpha)
         levels = [1 - alpha / 2, alpha / 2]
         stored = np.array(self._outcome.tally.errors)
         errors = np.quantile(stored, levels, axis=0, method="weibull")
@@ -139,7 +140,7 @@ class BootstrapResults:
         DataFrame
             The columns ``lower`` and ``upper``.
         """
-        alpha = check_number("alpha", alpha, 0, 1)
+        alpha = check_alpha(alpha)
         draws = self.params.to_numpy() + self._outcome.shift
         ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
         lowest, highest = np.transpose([p.reported_range for p in self._parameters])

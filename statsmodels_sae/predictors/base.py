@@ -76,16 +76,22 @@ class TransformedEstimates(Estimates):
     centre: Array
     scale: Scale
 
+    @property
+    def _inner_centre(self) -> Array:
+        """The centre within the scale's range. Beyond it, errors would vanish on the way back."""
+        with np.errstate(divide="ignore"):
+            return self.centre.clip(*self.scale.forward(np.array(self.scale.limits)))
+
     def original_mspe(self, mspe: Array) -> Array:
-        mean, var = self.scale.moments(self.centre, mspe)
+        mean, var = self.scale.moments(self._inner_centre, mspe)
         return var + (mean - self.values) ** 2
 
     def interval(self, mspe: Array, alpha: float) -> tuple[Array, Array]:
-        lower, upper = normal_interval(self.centre, mspe, alpha)
+        lower, upper = normal_interval(self._inner_centre, mspe, alpha)
         return self.scale.inverse(lower), self.scale.inverse(upper)
 
     def true_values(self, errors: Array) -> Array:
-        return self.scale.inverse(self.centre - errors)
+        return self.scale.inverse(self._inner_centre - errors)
 
 
 class Targets(ABC, Generic[FitT]):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, strict
 from statsmodels_sae.exceptions import warn
+from statsmodels_sae.inputs.codes import note_codes
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
 from statsmodels_sae.prediction import Prediction, as_prediction
@@ -63,6 +65,7 @@ def _read_weights(index: pd.Index, weights: Any, statistic: str) -> Array:
         return np.ones(len(index))
     w = as_numbers(_by_estimate(index, weights, "weights"))
     check_rows(~(w >= 0) | np.isinf(w), index, "The weight is missing or negative", "Correct it.")
+    note_codes(w, "weights", index)
     return w
 
 
@@ -166,5 +169,6 @@ def benchmark(
         Direct(before.direct.to_numpy(), before.direct_se.to_numpy(), before.in_sample.to_numpy()),
         method=f"{before.method}, benchmarked",
         limits=before.limits,
-        origin=before.origin,
+        origin=replace(before.origin, options=f"{before.origin.options}, benchmarked"),
+        doubted=np.flatnonzero(~before.credible.to_numpy()),
     )

@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, strict
 from statsmodels_sae.inputs.columns import as_frame
+from statsmodels_sae.inputs.variances import without_residue
 from statsmodels_sae.survey.design import SampleDesign
 from statsmodels_sae.survey.estimators import (
     Estimates,
@@ -226,7 +227,7 @@ def _sample_design(records: Records, method: _Method) -> SampleDesign | None:
 def _tabulate(estimates: Estimates, records: Records) -> pd.DataFrame:
     sampled = records.n > 0
     estimate = np.where(sampled, estimates.value, np.nan)
-    var = np.where(sampled, estimates.var, np.nan)
+    var = without_residue(np.where(sampled, estimates.var, np.nan), estimate)
     se = np.sqrt(var)
     return records.labels.assign(
         n=records.n.astype(np.int64), estimate=estimate, var=var, se=se, cv=se / np.abs(estimate)

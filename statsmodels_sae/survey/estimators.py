@@ -15,8 +15,8 @@ from statsmodels_sae.covariance.base import CHI2_MEDIAN
 from statsmodels_sae.survey.design import SampleDesign
 from statsmodels_sae.survey.records import Records
 
-#: A standard error below this share of its estimate is rounding: some 50 units in the last place.
-_ROUNDING = 1e-14
+#: A standard error below this share of the responses is rounding: what a long sum leaves.
+_ROUNDING = 1e-13
 
 
 class Estimates(NamedTuple):
@@ -73,7 +73,17 @@ def hajek_mean(records: Records, design: SampleDesign | None) -> Estimates:
 def horvitz_thompson_total(records: Records, design: SampleDesign | None) -> Estimates:
     """Return the weighted total. Without a design, the selections count as independent."""
     total = records.sum(records.weights * records.y)
-    return Estimates(total, _variance_of_total(records.y, records, design))
+    var = _variance_of_total(records.y, records, design)
+    return Estimates(total, _without_trace(var, _absolute_total(records)))
+
+
+def _absolute_total(records: Records) -> Array:
+    return records.sum(records.weights * np.abs(records.y))
+
+
+def _without_trace(var: Array, size: Array) -> Array:
+    """Equal terms of about this size have no variance, though rounding leaves a trace of one."""
+    return np.where(var < (_ROUNDING * size) ** 2, 0.0, var)
 
 
 def _weighted_mean(records: Records) -> _Linearised:
@@ -93,8 +103,7 @@ def _variance_of_total(scores: Array, records: Records, design: SampleDesign | N
 
 def _finished_mean(mean: Array, var: Array, n_clusters: Array, records: Records) -> Estimates:
     """Settle the variances that the formulas for a mean or a median get wrong."""
-    # Equal responses have no variance, though rounding would leave a trace of one.
-    var = np.where(var < (_ROUNDING * mean) ** 2, 0.0, var)
+    var = _without_trace(var, _absolute_total(records) / records.sum(records.weights))
     # One cluster shows no spread. Its variance is unknown, unless it is the whole domain.
     single = n_clusters <= 1
     var[single] = np.nan

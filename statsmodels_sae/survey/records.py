@@ -10,6 +10,7 @@ import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.exceptions import DataWarning, warn
+from statsmodels_sae.inputs.codes import note_codes
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, is_missing, per_row
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
 from statsmodels_sae.survey.design import DesignColumns, constant_within, cross
@@ -75,6 +76,9 @@ def read_records(
     check_rows(bad_weight, rows, problem, "Correct those rows.")
     _report_nonresponse(y, columns["y"])
     used = ~np.isnan(y) & (weights > 0)
+    note_codes(np.where(used, y, np.nan), columns["y"].name, rows)
+    if "weights" in columns:
+        note_codes(np.where(used, weights, np.nan), columns["weights"].name, rows)
 
     domains = _Domains(columns["area"], columns.get("time"), rows)
     n = np.bincount(domains.codes, used)
@@ -85,6 +89,7 @@ def read_records(
         sizes = _look_up_sizes(pd.Series(sizes_by_label), domains.index)
     if sizes is not None:
         check_rows(sizes < n, domains.index, "size is smaller than the sample", "Correct it.")
+        note_codes(sizes, "size", domains.index)
 
     return Records(
         y=np.where(used, y, 0.0),

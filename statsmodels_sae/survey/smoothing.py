@@ -11,9 +11,11 @@ from scipy import special
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, strict
+from statsmodels_sae.inputs.codes import note_codes
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, per_row
 from statsmodels_sae.inputs.identification import check_rank
 from statsmodels_sae.inputs.table import read_covariates
+from statsmodels_sae.inputs.variances import without_residue
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.solvers.options import Options
@@ -157,13 +159,17 @@ def smooth_variances(
 
 def _read_variances(frame: pd.DataFrame, var: Any, n: Any) -> tuple[Array, _Variances]:
     """Return which rows have a sample, and the variances of those."""
-    variances = as_numbers(per_row(frame, var, "var"))
-    sizes = as_numbers(per_row(frame, n, "n"))
+    var_column = per_row(frame, var, "var")
+    n_column = per_row(frame, n, "n")
+    variances = without_residue(as_numbers(var_column))
+    sizes = as_numbers(n_column)
     bad_variance = (variances < 0) | np.isinf(variances)
     bad_size = (sizes < 0) | np.isinf(sizes)
     lacks_size = np.isnan(sizes) & ~np.isnan(variances)
     problem = "The variance or the sample size is impossible"
     check_rows(bad_variance | bad_size | lacks_size, frame.index, problem, "Correct those rows.")
+    note_codes(variances, var_column.name, frame.index)
+    note_codes(sizes, n_column.name, frame.index)
     sampled = sizes > 0
     direct = _Variances(variances[sampled], sizes[sampled])
     if not direct.positive.any():

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 
+from statsmodels_sae._typing import Array
 from statsmodels_sae.base.figures import SavedFigure
 from statsmodels_sae.base.population import PopulationResults
 from statsmodels_sae.base.prediction import Keywords, Request, describe, with_correction
@@ -17,7 +19,8 @@ from statsmodels_sae.exceptions import warn
 from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.units import SampleSums, UnitFit
 from statsmodels_sae.indicators import Indicator, read_indicator
-from statsmodels_sae.inputs.census import Census, read_population
+from statsmodels_sae.inputs.agreement import read_checked_population
+from statsmodels_sae.inputs.census import Census
 from statsmodels_sae.inputs.units import LinearRows
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.predictors.means import MeanPredictor
@@ -46,6 +49,17 @@ class PredictOptions:
 class _Labelled(NamedTuple):
     predictor: Predictor
     areas: pd.Index
+    indicator: Indicator
+    doubted: Array  #: marks the areas whose estimates are not credible
+
+
+def _spelled_alike(indicator: Indicator) -> dict[str, object]:
+    """Return the keywords of an indicator, the same for all ways to write them."""
+    if indicator.power is not None:
+        return {"indicator": f"fgt{indicator.power}", "poverty_line": indicator.line}
+    if indicator.name in ("median", "quantile"):
+        return {"indicator": "quantile", "q": indicator.q}
+    return {"indicator": indicator.name}
 
 
 class MeanResults(PopulationResults[LinearRows, MeanFitT]):
@@ -72,7 +86,9 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
                 "leave the response as it is, and pass `transform=` to the model."
             )
         linear = indicator.is_linear and self._solution.transform is None
-        census = read_population(population, self.rows, means=linear)
+        census, doubted = read_checked_population(
+            population, self.rows, self._sums.count, means=linear, totals=indicator.is_total
+        )
         predictor: Predictor
         if linear:
             check_choice("kind", options.kind, self._mean_predictors)
@@ -80,22 +96,18 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
             predictor = self._mean_predictors[options.kind](targets)
         else:
             predictor = self._census_predictor(census, indicator, options)
-        return _Labelled(with_correction(predictor, options.bias_correction), census.areas)
+        predictor = with_correction(predictor, options.bias_correction)
+        return _Labelled(predictor, census.areas, indicator, doubted)
 
     def _request(self, population: Any, options: Keywords) -> Request:
         chosen = PredictOptions(**options)
-        predictor, areas = self._predictor(population, chosen)
-        description = describe(
-            predictor,
-            chosen.kind,
-            indicator=chosen.indicator,
-            poverty_line=chosen.poverty_line,
-            q=chosen.q,
-        )
-        return self._request_for(self._fit, predictor, areas, description, root_seed(chosen.rng))
+        predictor, areas, indicator, doubted = self._predictor(population, chosen)
+        description = describe(predictor, chosen.kind, **_spelled_alike(indicator))
+        request = self._request_for(self._fit, predictor, areas, description, root_seed(chosen.rng))
+        return replace(request, doubted=np.flatnonzero(doubted))
 
     def _predict_without_data(self, population: Any, options: PredictOptions) -> pd.Series:
-        predictor, areas = self._predictor(population, options)
+        predictor, areas, _, _ = self._predictor(population, options)
         values = predictor.without_data(self._sums, self._solution)
         if values is None:
             raise ValueError(DATA_REMOVED)

@@ -103,6 +103,30 @@ def test_the_mspe_of_other_estimates(areas, census):
         fit.get_prediction(population, indicator="total", mspe=fit.mspe(population))
 
 
+def test_the_errors_of_another_fit(areas):
+    model = saf.rfh("y ~ x", areas, **KEYWORDS)
+    fit, other = model.fit(), model.fit("reml")
+    for mspe in (other.mspe(), other.get_prediction().mspe, other.bootstrap(reps=3, rng=0).mspe):
+        with pytest.raises(ValueError, match="another fit"):
+            fit.get_prediction(mspe=mspe)
+        close(fit.get_prediction(mspe=mspe.to_numpy()).mspe, mspe)
+        close(model.fit("reml").get_prediction(mspe=mspe[::-1]).mspe, mspe)
+
+
+def test_the_errors_of_another_indicator_or_population(census):
+    fit, population = saf.rbhf("y ~ x", census[::6], area="area").fit(), everyone(census)
+    poor = {"indicator": "fgt0", "poverty_line": 28, "reps": 3, "rng": 0}
+    for source in (fit.bootstrap(population, **poor), fit.get_prediction(population, **poor)):
+        with pytest.raises(ValueError, match="other estimates"):
+            fit.get_prediction(population, mspe=source.mspe)
+        fit.get_prediction(
+            population, indicator="poverty_rate", poverty_line=28.0, mspe=source.mspe
+        )
+    larger = sae.Population.from_units(census, area="area", counts="N")
+    with pytest.warns(sae.DataWarning, match="same population"):
+        fit.get_prediction(larger, indicator="total", mspe=fit.mspe(population, indicator="total"))
+
+
 def test_a_bootstrap_of_simulated_estimates_is_reused_without_a_seed(census):
     fit = saf.rbhf("y ~ x", census[::6], area="area", transform="log").fit()
     options = {"population": everyone(census), "indicator": "gini", "draws": 3}
