@@ -15,6 +15,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, check_count, check_number
 from statsmodels_sae.exceptions import UnusedOptionError, warn
 from statsmodels_sae.fits.base import Fit
+from statsmodels_sae.fits.failures import check_scale
 from statsmodels_sae.inputs.codes import note_codes
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.mspe.base import Errors, Estimator
@@ -141,6 +142,7 @@ class Request:
         return valid[method]
 
     def _estimate_errors(self, method: str | None, options: Keywords) -> _Estimated:
+        check_scale(self.fit.solution)
         with single_thread():
             estimator = self._estimator(method)
         if estimator is None:

@@ -24,6 +24,7 @@ from statsmodels_sae.base.model import RowsT, SmallAreaModel, without_data
 from statsmodels_sae.base.notes import boundary_note, convergence_note, moments_runaway_note
 from statsmodels_sae.base.plotting import PlotMethods
 from statsmodels_sae.base.prediction import Request
+from statsmodels_sae.checks import check_alpha
 from statsmodels_sae.exceptions import BoundaryWarning, NoLikelihoodError, warn
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.linear import RESTRICTED_METHODS
@@ -310,6 +311,23 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
     def bic(self) -> float:
         """The Bayesian information criterion of a classical fit."""
         return -2 * self.llf + np.log(self.nobs) * self._n_parameters()
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+        """Return the confidence intervals of the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        cols : array_like, optional
+            As in the versions of statsmodels that have it.
+
+        Returns
+        -------
+        DataFrame
+        """
+        chosen = {} if cols is None else {"cols": cols}
+        return super().conf_int(check_alpha(alpha), **chosen)
 
     def wald_test_terms(
         self,

@@ -12,7 +12,7 @@ from statsmodels_sae.base.figures import Effects
 from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.binary.results import BinaryResults
 from statsmodels_sae.binary.sample import binary_data, check_separation
-from statsmodels_sae.checks import check_choice, check_count, check_number, strict
+from statsmodels_sae.checks import check_choice, check_count, check_number, read_method, strict
 from statsmodels_sae.fits.median import MedianFit, MedianProblem
 from statsmodels_sae.inputs.binary import BinaryRows, read_binary
 from statsmodels_sae.predictors.registry import MEDIAN_PREDICTORS
@@ -149,7 +149,7 @@ class MedianLogit(SmallAreaModel[BinaryRows, MedianProblem]):
         -------
         MedianResults
         """
-        check_choice("method", method, ("modified", "median", "enhanced"))
+        method = read_method(method, ("modified", "median", "enhanced"))
         if draws is not None and method != "enhanced":
             raise ValueError("draws goes with method='enhanced'.")
         if method == "enhanced":

@@ -92,6 +92,7 @@ class _Scored(NamedTuple):
 
     errors: pd.Series
     n_failed: int
+    failure: str
 
 
 def _folds(results: Results, n_folds: int, seed: int) -> Array:
@@ -125,13 +126,15 @@ def _score(results: Results, fold: Array, n_jobs: int | None, progress: bool) ->
     domain_fold = fold[fit.domain_area]
     errors = np.full(len(domain_fold), np.nan)
     n_failed = 0
+    failure = ""
     task = partial(_hold_out, fit, fold)
     outcomes = run_batches(task, 0, numbers, batch_size=1, n_jobs=n_jobs, progress=progress)
     for number, outcome in zip(numbers, outcomes, strict=True):
         errors = np.where(domain_fold == number, outcome.errors, errors)
         if not outcome.converged:
             n_failed += 1
-    return _Scored(pd.Series(errors, rows.domain_labels()).dropna(), n_failed)
+            failure = outcome.failure
+    return _Scored(pd.Series(errors, rows.domain_labels()).dropna(), n_failed, failure)
 
 
 def _check_responses(fits: list[Results]) -> None:
@@ -177,14 +180,17 @@ def cross_validate(
     _check_responses(list(named.values()))
     with single_thread():
         scored = [_score(r, _folds(r, folds, seed), n_jobs, progress) for r in named.values()]
-    common = set.intersection(*(set(errors.index) for errors, _ in scored))
+    common = set.intersection(*(set(errors.index) for errors, *_ in scored))
     if not common:
         raise ValueError("The fits have no area in common, so they cannot be compared.")
     table = {}
-    for name, (own, failed) in zip(named, scored, strict=True):
+    for name, (own, failed, failure) in zip(named, scored, strict=True):
         errors = own[[label in common for label in own.index]]
         if failed:
-            warn(f"The fit {name!r} did not converge in {failed} folds; their errors are included.")
+            warn(
+                f"The fit {name!r} did not converge in {failed} folds ({failure}); their errors "
+                "are included."
+            )
         size = errors.abs()
         table[name] = {
             "rmse": np.sqrt((errors**2).mean()),

@@ -151,7 +151,7 @@ def _clean_objects(column: pd.Series, usage: Usage, had_gaps: bool) -> Covariate
         _refuse_numbers_as_text(column)
     if name not in usage.in_expressions:
         return _as_levels(column, maybe_integers=had_gaps)
-    if kind == "string" and name in usage.bare | usage.coded:
+    if kind == "string" and (name in usage.bare | usage.coded or name in usage.thresholded):
         _note_spelling(pd.Index(column.unique(), name=name))
     return column.to_numpy(object)
 

@@ -279,7 +279,7 @@ def read_covariates(
     covariates = formula_columns(terms, frame, env)
     required = [Gaps.of(column) for column in covariates.values()]
     selection = select_rows(frame, required=required, missing="raise")
-    built = formula_design(terms, covariates, selection, env)
+    built = formula_design(covariates, selection)
     check_total_label(selection.named)
     for name in _numeric_inputs(built.design):
         if name in covariates and (values := numbers_in(covariates[name])) is not None:

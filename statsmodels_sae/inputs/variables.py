@@ -183,24 +183,15 @@ class FormulaVariables:
 
     def design(self, selection: Selection) -> DesignMatrix:
         """Return the design of the selected rows."""
-        return _bound_design(self._right, selection)
+        return formula_design(self._right, selection)
 
     def extra_design(self, selection: Selection) -> DesignMatrix | None:
         """Return the design of the second formula, if there is one."""
-        return None if self._extra is None else _bound_design(self._extra, selection)
+        return None if self._extra is None else formula_design(self._extra, selection)
 
 
-def formula_design(
-    terms: list[patsy.Term],
-    columns: FormulaColumns,
-    selection: Selection,
-    env: patsy.EvalEnvironment,
-) -> DesignMatrix:
-    """Build the design of the terms that `columns` were read for, in the selected rows."""
-    return _bound_design(columns, selection)
-
-
-def _bound_design(bound: FormulaColumns, selection: Selection) -> DesignMatrix:
+def formula_design(bound: FormulaColumns, selection: Selection) -> DesignMatrix:
+    """Build the design of the terms that the columns were read for, in the selected rows."""
     usage = usage_of(bound.terms)
     covariates = {
         name: clean_covariate(selection.take(column), usage, selection.had_gaps(column))

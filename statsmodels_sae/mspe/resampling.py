@@ -52,7 +52,7 @@ class Resampler:
         start = Start(self.generator.solution.params, self.generator.variances)
         again = self.fit.refit(draw.y, start, rng)
         if not again.solution.converged:
-            return "no convergence"
+            return again.solution.failure
         return Replicate(self.predictor.predict(again, rng) - draw.truth, again.estimates)
 
     def replicate(self, rng: np.random.Generator) -> Outcome:

@@ -49,7 +49,8 @@ def _about(
         f"{len(table):,} estimates, {int(table['in_sample'].sum()):,} of them with a sample. "
         f"Errors are by the {method} MSPE, and intervals have a nominal coverage of "
         f"{100 * (1 - alpha):g}%. "
-        f"Flags go by the coefficient of variation: {limits}, and '{worst}' beyond."
+        f"Flags go by the coefficient of variation: {limits}, and '{worst}' beyond "
+        "or where the error is zero or not credible."
     )
 
 

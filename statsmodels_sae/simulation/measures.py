@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_number
+from statsmodels_sae.checks import check_alpha
 from statsmodels_sae.inputs.columns import as_numbers, find_column
 from statsmodels_sae.prediction import normal_interval
 
@@ -79,7 +79,7 @@ def measure(
     frame: pd.DataFrame, method: str, truth: str, by: list[str], alpha: float, reps: int
 ) -> pd.DataFrame:
     """Return one method's measures by area; standard errors are by the delta method."""
-    alpha = check_number("alpha", alpha, 0, 1)
+    alpha = check_alpha(alpha)
     areas = _Areas(frame, by)
     estimate = _column(frame, method)
     true = _column(frame, truth)

@@ -15,6 +15,7 @@ from statsmodels_sae.checks import strict
 from statsmodels_sae.exceptions import warn
 from statsmodels_sae.replicates import root_seed, run_batches
 from statsmodels_sae.simulation.catching import routed_warnings
+from statsmodels_sae.simulation.formula_names import with_formula_names
 from statsmodels_sae.simulation.measures import measure
 from statsmodels_sae.simulation.records import (
     Draw,
@@ -45,7 +46,7 @@ def run_study(
     else:
         seed, records = open_folder(Path(folder), rng, draw)
     batches = run_batches(
-        partial(run_replicates, draw),
+        with_formula_names(partial(run_replicates, draw)),
         seed,
         [replicate for replicate in range(reps) if replicate not in records],
         batch_size=int(np.clip(reps // _BATCHES, 1, _LARGEST_BATCH)),

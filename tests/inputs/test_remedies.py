@@ -28,6 +28,7 @@ def test_moe(name):
         ("slopes_bhf", "ML"),
         ("mquantile", "Huber"),
         ("logit_bhf", "PQL"),
+        ("median_logit", "Modified"),
     ],
 )
 def test_a_method_in_capitals(name, method):
@@ -47,6 +48,9 @@ def test_a_coverage_for_alpha():
     prediction = results.get_prediction()
     bootstrap = results.bootstrap(reps=3, rng=0)
     for function in (
+        results.conf_int,
+        results.summary,
+        results.summary2,
         prediction.conf_int,
         prediction.summary_frame,
         bootstrap.conf_int,

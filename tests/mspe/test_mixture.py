@@ -17,7 +17,10 @@ def test_it_is_larger_for_outliers_and_near_the_usual_one_elsewhere(name):
     )
     assert ratio[weights < 0.6].mean() > 1.2
     close(np.median(ratio[weights == 1]), 1, 0.15)
-    assert "mspe='mixture'" in str(results.summary())
+
+    data = ZOO[name].data()
+    data.loc[0, "y"] += 10 * results.resid_marginal.std()
+    assert "mspe='mixture'" in str(ZOO[name].fit(data).summary())
 
 
 def test_it_allows_for_a_variance_estimated_at_zero():

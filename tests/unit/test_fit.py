@@ -265,6 +265,6 @@ def test_m_quantiles_solve_their_equations_at_each_areas_order():
         for value, column in zip(y, surfaces.T, strict=True)
     ]
     close(results.area_quantiles, data.assign(q=orders).groupby("id")["q"].mean(), atol=2e-3)
-    means = data.groupby("id")[["x1", "x2"]].mean() + 0.3
+    means = data.groupby("id")[["x1", "x2"]].mean() + 0.1
     expected = (sm.add_constant(means).to_numpy() * results.area_params.to_numpy()).sum(axis=1)
     close(results.predict(sae.Population.from_means(means, area="id")), expected)

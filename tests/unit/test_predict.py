@@ -86,9 +86,11 @@ def test_pseudolinear_mspe_is_warnholz_2_27(survey, options, bias_correction):
 
     # The synthetic weights on unit covariates show the map from responses to coefficients.
     corners = pd.DataFrame({"id": np.arange(1, 20), "x1": np.eye(19)[17], "x2": np.eye(19)[18]})
-    base, *others = results.prediction_weights(
-        sae.Population.from_means(corners, area="id"), kind="synthetic"
-    ).to_numpy()[16:]
+    with pytest.warns(sae.DataWarning, match="in the population"):
+        synthetic = results.prediction_weights(
+            sae.Population.from_means(corners, area="id"), kind="synthetic"
+        )
+    base, *others = synthetic.to_numpy()[16:]
     a = np.array([base, *(others - base)])
     close(a @ y, results.params, 1e-8)
     z, all_x = (
