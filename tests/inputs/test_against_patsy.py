@@ -147,6 +147,9 @@ def as_polars(frame):
 
 
 @pytest.mark.filterwarnings("ignore:.*missing values:statsmodels_sae.DataWarning")
+@pytest.mark.filterwarnings(
+    "ignore:.*A population includes the sampled:statsmodels_sae.DataWarning"
+)
 @pytest.mark.parametrize("seed", range(6))
 def test_polars_equals_pandas(seed):
     rng = np.random.default_rng(seed)

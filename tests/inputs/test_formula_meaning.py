@@ -260,7 +260,7 @@ def test_two_other_answers_are_not_guessed_at(data):
         model("y ~ x", data.assign(y=["in", "out"] * 30))
 
 
-@pytest.mark.parametrize("spelling", ["a.", "**a**", "<b>a</b>", "a\nmore"])
+@pytest.mark.parametrize("spelling", ["a,", "**a**", "<b>a</b>", "a\nmore"])
 def test_a_level_with_stray_marks(data, spelling):
     data.loc[0, "g"] = spelling
     with pytest.warns(sae.DataWarning, match="'g' has the levels 'a' and"):
