@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.balance import Balance
 from statsmodels_sae.checks import check_alpha, strict
 from statsmodels_sae.exceptions import DataWarning, warn
 from statsmodels_sae.predictors.base import Direct, normal_interval
@@ -119,6 +120,7 @@ class Prediction:
         origin: Origin,
         interval: Interval | None = None,
         doubted: Array | None = None,
+        balances: Sequence[Balance] = (),
     ) -> None:
         index = estimate.index
         self.estimate = estimate
@@ -134,7 +136,13 @@ class Prediction:
         self.method = method
         self.limits = limits
         self.origin = origin
+        self.balances = list(balances)
         self._interval = interval
+
+    @property
+    def notes(self) -> list[str]:
+        """Where the estimates disagree with the sample's totals: by how much, and the remedy."""
+        return [balance.note() for balance in self.balances if not balance.adds_up]
 
     @property
     def predicted_mean(self) -> pd.Series:

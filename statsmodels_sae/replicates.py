@@ -21,6 +21,11 @@ _LEGACY_SEEDS = 2**31
 _SEEDS = 2**63
 
 
+def seed_or_default(rng: Any) -> Any:
+    """Return `rng`, or a fixed seed in place of None: no default result is left to chance."""
+    return 0 if rng is None else rng
+
+
 def root_seed(rng: Any) -> int:
     """Turn a seed, a generator or None into the integer from which all replicates derive."""
     if isinstance(rng, int | np.integer) and not isinstance(rng, bool) and rng >= 0:

@@ -15,6 +15,7 @@ from statsmodels_sae.covariance.base import AreaStructure
 from statsmodels_sae.covariance.diagonal import DiagonalStructure
 from statsmodels_sae.covariance.layered import LayeredStructure
 from statsmodels_sae.covariance.sar import Map
+from statsmodels_sae.fits.adaptive import AdaptableAreaProblem
 from statsmodels_sae.fits.area import AreaProblem
 from statsmodels_sae.fits.layout import AreaData, RowKeys
 from statsmodels_sae.inputs.areas import AreaRows, read_areas
@@ -24,7 +25,7 @@ from statsmodels_sae.transforms import SCALES
 
 ClassT = TypeVar("ClassT", bound=type)
 
-_COMMON_METHODS = ("huber", "ml", "reml")
+_COMMON_METHODS = ("huber", "adaptive", "ml", "reml")
 
 _PARAMETERS = """endog : array_like
         The direct estimates. A row without one is an unsampled area: it is left out of the
@@ -108,7 +109,7 @@ class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
             area_map=area_map,
             group_labels=None if rows.groups is None else tuple(map(str, rows.groups)),
         )
-        return AreaProblem.of(data, self._structure)
+        return AdaptableAreaProblem.of(data, self._structure)
 
     def _check_method(self, method: str) -> None:
         """Refuse a method that these data do not allow."""
@@ -132,6 +133,7 @@ class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
         self,
         method: str = "huber",
         *,
+        outliers: str | None = None,
         k: float = DEFAULT_K,
         M: Any = None,
         start_params: Any = None,
@@ -146,9 +148,13 @@ class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
         Parameters
         ----------
         method : str
-            "huber" solves Sinha and Rao's bounded equations; "ml" and "reml" give the classical
+            "huber" solves Sinha and Rao's bounded equations. "adaptive" adapts to the tails that
+            the data show, and is the choice for skewed data. "ml" and "reml" give the classical
             EBLUP. `RobustFayHerriot` also has "moment", Fay and Herriot's estimator, and
             "adjusted_reml", Li and Lahiri's, which is never zero.
+        outliers : {"real", "errors"}, optional
+            For "adaptive". "real", the default: far-out values belong to the truth, so totals
+            are kept and a far-out area is shrunk less. "errors": they are left out.
         k : float
             Huber's tuning constant. ``np.inf`` gives maximum likelihood.
         M : statsmodels.robust.norms.RobustNorm, optional
@@ -182,6 +188,10 @@ class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
         for the coefficients and each variance parameter :math:`l` (Warnholz 3.1 and 3.2). The
         effects then solve Fellner's equation (3.3), which clips both errors and effects.
 
+        "adaptive" fits REML to the direct estimates cleaned of what lies three standard
+        deviations out. Each estimate is then a posterior mean, averaged over the variance and
+        over normal and heavy-tailed shapes. The manual's page on methods derives it.
+
         References
         ----------
         Warnholz, S. (2016). *Small Area Estimation Using Robust Extensions to Area Level
@@ -199,6 +209,7 @@ class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
             tol=tol,
             effects=effects,
             effects_k=effects_k,
+            outliers=outliers,
         )
         self._check_method(options.method)
         return self._results_class(self, self._solve(options, start_params, progress))

@@ -13,7 +13,7 @@ from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
 from statsmodels_sae.base.figures import Effects, SavedFigure
 from statsmodels_sae.base.linear import robustness_facts
-from statsmodels_sae.base.notes import fellner_notes
+from statsmodels_sae.base.notes import fellner_notes, left_out_notes
 from statsmodels_sae.base.prediction import BOOTSTRAP_KEYWORDS, Request, describe, with_correction
 from statsmodels_sae.base.results import SmallAreaResults
 from statsmodels_sae.checks import check_choice, check_keywords, strict
@@ -84,11 +84,11 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
         total = pd.Series(self._fit.cell_effects[cell], rows.targets, name="random_effects")
         if rows.time is None:
             return Effects(total)
-        by_area, by_cell = np.split(self._solution.effects, [len(rows.areas)])
+        by_area = self._solution.effects[: len(rows.areas)]
         return Effects(
             total,
             pd.Series(by_area[: rows.n_areas], rows.data_areas(), name="area_effects"),
-            pd.Series(by_cell[cell], rows.targets, name="time_effects"),
+            (total - by_area[rows.area]).rename("time_effects"),
         )
 
     @SavedFigure
@@ -109,7 +109,8 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
         return facts
 
     def _notes(self) -> list[Note]:
-        return super()._notes() + fellner_notes(self.options, self._solution)
+        notes = super()._notes() + fellner_notes(self.options, self._solution)
+        return notes + left_out_notes(self.options, self._solution, self.nobs)
 
     def _has_outlying_area(self) -> bool:
         """Whether any of the least weights is lower than chance explains among this many rows."""
@@ -122,20 +123,21 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
         return bool(((weights < _LOW_WEIGHT) & (weights <= by_chance)).any())
 
     def _advice(self) -> list[str]:
-        reasons = []
-        if self._has_outlying_area():
-            reasons.append("some areas are strongly down-weighted")
+        if self.method == "huber" and self._has_outlying_area():
+            return [
+                "Some areas are strongly down-weighted. This fit takes them for bad measurements "
+                "and shrinks them far; if their values are real, use fit('adaptive')."
+            ]
+        if not self.options.likelihood:
+            return []
         clear_of_zero = self._variances > self.variance_params_bse.to_numpy()
         for parameter, clear in zip(self._variance_parameters, clear_of_zero, strict=True):
             if parameter.kind is Kind.VARIANCE and not clear:
-                reasons.append(f"{parameter.name} is near zero")
-                break
-        if not reasons:
-            return []
-        return [
-            f"Because {' and '.join(reasons)}, the default MSPE may be too small. "
-            "mspe='mixture' allows for outlying areas and for the uncertainty of the variance."
-        ]
+                return [
+                    f"Because {parameter.name} is near zero, the default MSPE may be too small. "
+                    "mspe='posterior' allows for the uncertainty of the variance."
+                ]
+        return []
 
     def _predict_without_data(self, exog: Any, kind: str) -> pd.Series | None:
         """Return the estimates, if what `remove_data` leaves is enough for them."""
@@ -196,11 +198,11 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
 
         Parameters
         ----------
-        method : {"pseudolinear", "analytic", "mixture", "bootstrap"}, optional
-            The default is "analytic" for the EBLUP of a classical fit, else "pseudolinear".
-            "mixture" stays honest for outlying areas and for a variance near zero; it is the
-            default where a direct estimate near zero breaks the pseudolinear MSPE of a
-            bias-corrected estimate.
+        method : {"posterior", "analytic", "pseudolinear", "mixture", "bootstrap"}, optional
+            The default is "analytic" for the EBLUP of a classical fit, and else "posterior",
+            which allows for real outliers, for skew and for a variance near zero. "pseudolinear"
+            is Warnholz's, and too small under any of those. "mixture" allows for one group of
+            outlying areas.
         exog, kind, bias_correction
             As in `predict`.
         **options
@@ -259,7 +261,7 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
         progress: bool = False,
         generate: str = "fit",
     ) -> BootstrapResults:
-        """Run a parametric bootstrap that refits every parameter with this fit's options.
+        """Run a bootstrap that refits every parameter with this fit's options.
 
         Parameters
         ----------
@@ -270,9 +272,10 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
         n_jobs : int, optional
             The number of joblib workers; -1 for all cores. The result does not depend on it.
         progress : bool
-        generate : {"fit", "classical"}
-            Draw from this fit, or from the maximum likelihood fit, whose variances include
-            the outliers (Jiongo, Haziza and Duchesne).
+        generate : {"fit", "classical", "residuals"}
+            Draw from this fit; from the maximum likelihood fit, whose variances include the
+            outliers (Jiongo, Haziza and Duchesne); or from this fit's own residuals, as an
+            adaptive fit does by default.
 
         Returns
         -------

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from statsmodels.robust.norms import HuberT, LeastSquares, RobustNorm
 
+from statsmodels_sae.adaptive.solution import AdaptiveSolution
 from statsmodels_sae.checks import check_choice, check_count, check_number, read_method
 from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.solvers.options import Options
@@ -66,11 +67,22 @@ def read_options(
     M: Any = None,
     effects: str = "fellner",
     effects_k: float | None = None,
+    outliers: str | None = None,
 ) -> Options:
     """Check the keywords of `fit`."""
+    method = read_method(method, valid)
     check_choice("effects", effects, ("fellner", "closed_form"))
+    if outliers is not None:
+        check_choice("outliers", outliers, ("real", "errors"))
+        if method != "adaptive":
+            raise ValueError(f"outliers goes with method='adaptive', not {method!r}.")
+    if method == "adaptive" and (effects != "fellner" or effects_k is not None):
+        raise ValueError(
+            "method='adaptive' predicts the effects itself, and takes no options there."
+        )
     options = Options(
-        read_method(method, valid),
+        method,
+        outliers=outliers or "real",
         effects=effects,
         effects_k=None if effects_k is None else check_number("effects_k", effects_k),
         tol=check_number("tol", tol, 0, np.inf),
@@ -87,6 +99,9 @@ def robustness_facts(options: Options, solution: Solution) -> list[Fact]:
         if len(set(options.k)) > 1:
             norm = "Huber, k = " + ", ".join(f"{k:g}" for k in options.k)
         facts.append(("Norm:", norm))
+    if isinstance(solution, AdaptiveSolution):
+        facts.append(("Outliers:", options.outliers))
+        facts.append(("Beyond Cut-offs:", f"{solution.share_beyond:.1%}"))
     if not options.effects_influence().linear:
         effects = "closed form" if solution.closed_form else "Fellner"
         if options.effects_k is not None:

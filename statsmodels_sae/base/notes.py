@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.adaptive.solution import AdaptiveSolution
 from statsmodels_sae.exceptions import SmallAreaWarning
 from statsmodels_sae.fits.failures import collapse_note, ties_note
 from statsmodels_sae.parameters import Kind, Parameter
@@ -12,6 +13,10 @@ from statsmodels_sae.solvers.collapse import MANY_TIES
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.summary.content import Note
+
+#: Gross errors are rare. More than this share, and more than this many, suggest a real tail.
+_MANY_ERRORS = 0.05
+_FEWEST_MANY = 10
 
 
 def convergence_note(solution: Solution) -> str:
@@ -38,15 +43,23 @@ def moments_runaway_note() -> str:
     )
 
 
-def boundary_note(parameters: Sequence[Parameter], values: Array, position: int) -> str:
+def boundary_note(
+    parameters: Sequence[Parameter], values: Array, position: int, method: str
+) -> str:
     """Say what follows from one of the variance parameters being at a boundary."""
     parameter = parameters[position]
     name = parameter.name
     value = values[position]
     if parameter.kind is Kind.VARIANCE and value == 0:
+        if method == "adaptive":
+            return (
+                f"{name} is estimated at zero, and has no standard error. The estimates and their "
+                "errors allow for the larger values that the data leave open."
+            )
         return (
             f"{name} is estimated at zero: those effects vanish, and the estimates rest on "
-            "the rest of the model. Closed-form errors are then likely to be too small."
+            "the rest of the model. The 'analytic' and 'pseudolinear' errors of a linear model "
+            "are then likely to be too small."
         )
     if parameter.kind is not Kind.CORRELATION or parameter.owner is None:
         return f"{name} is at a bound of its range, so it has no standard error."
@@ -57,6 +70,19 @@ def boundary_note(parameters: Sequence[Parameter], values: Array, position: int)
         f"{name} is at its bound, {value:g}, and has no standard error. The estimates are "
         "valid, but the data may lack a trend or a covariate, or be too few for this model."
     )
+
+
+def left_out_notes(options: Options, solution: Solution, nobs: int) -> list[Note]:
+    """Return the warning of an adaptive fit that has taken many values for errors."""
+    if not isinstance(solution, AdaptiveSolution) or options.real_outliers:
+        return []
+    if solution.share_beyond <= max(_MANY_ERRORS, _FEWEST_MANY / nobs):
+        return []
+    text = (
+        f"{solution.share_beyond:.0%} of the responses are taken for errors, and are left out in "
+        "part or in full. If they are a real tail, the estimates are biased: use outliers='real'."
+    )
+    return [Note(text, SmallAreaWarning)]
 
 
 def fellner_notes(options: Options, solution: Solution) -> list[Note]:

@@ -42,9 +42,12 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
         Parameters
         ----------
         population : Population
-        method : {"analytic", "pseudolinear", "bootstrap"}, optional
-            The default is the first of these that applies. "analytic" is for the means of a
-            classical linear fit, and "pseudolinear" for those of `RobustBHF`.
+        method : {"analytic", "posterior", "pseudolinear", "bootstrap"}, optional
+            "analytic" is the default for the means of a classical linear fit, and for `LogitBHF`.
+            "posterior", which counts the bias of clipping a real tail, is that for other means
+            of `RobustBHF` and `MQuantile`, and for `MedianLogit`. For all else the default is
+            a bootstrap of the fit's own residuals, with a fixed seed. "pseudolinear" is for the
+            means of `RobustBHF`, and too small on skewed data.
         **options
             The keywords of `predict`, and for "bootstrap" those of `bootstrap`.
 
@@ -88,7 +91,7 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
         return request.prediction(mspe, _among(options, ("reps", "n_jobs", "generate")))
 
     def bootstrap(self, population: Any = None, **options: Any) -> BootstrapResults:
-        """Run a parametric bootstrap of finite populations, refitting every parameter.
+        """Run a bootstrap of finite populations, refitting every parameter.
 
         Parameters
         ----------
@@ -104,9 +107,10 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
                 The number of joblib workers; -1 for all cores. The result does not depend on it.
             progress : bool
                 Whether to show a progress bar.
-            generate : {"fit", "classical"}
-                Draw from this fit, or from the maximum likelihood fit, whose variances include
-                the outliers (Jiongo, Haziza and Duchesne).
+            generate : {"fit", "classical", "residuals"}
+                Draw from this fit; from the maximum likelihood fit, whose variances include the
+                outliers (Jiongo, Haziza and Duchesne); or from this fit's own residuals, as an
+                adaptive fit does by default.
 
         Returns
         -------

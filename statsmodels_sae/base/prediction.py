@@ -24,8 +24,9 @@ from statsmodels_sae.mspe.registry import ESTIMATORS
 from statsmodels_sae.mspe.resampling import Run
 from statsmodels_sae.parameters import coefficient
 from statsmodels_sae.prediction import Interval, Origin, Prediction
+from statsmodels_sae.predictors.balances import balances
 from statsmodels_sae.predictors.base import Estimates, Predictor
-from statsmodels_sae.replicates import root_seed
+from statsmodels_sae.replicates import root_seed, seed_or_default
 from statsmodels_sae.wording import listing
 
 #: The most entries that a table of prediction weights may have.
@@ -114,9 +115,9 @@ class Request:
         progress: bool = False,
         generate: str = "fit",
     ) -> Bootstrap:
-        check_choice("generate", generate, ("fit", "classical"))
+        check_choice("generate", generate, ("fit", "classical", "residuals"))
         run = Run(check_count("reps", reps, 2), root_seed(rng), store, n_jobs, progress)
-        return bootstrap(self.fit, self.predictor, run, classical=generate == "classical")
+        return bootstrap(self.fit, self.predictor, run, generate)
 
     def bootstrap(self, options: Keywords) -> BootstrapResults:
         """Run a bootstrap that keeps what intervals need."""
@@ -124,14 +125,18 @@ class Request:
         parameters = [*map(coefficient, self.coefficients), *self.fit.problem.variance_parameters]
         return BootstrapResults(outcome, self._estimates, self.index, parameters, self.origin)
 
-    def _estimator(self, method: str | None) -> Estimator | None:
+    def _estimator(self, method: str | None, options: Keywords) -> Estimator | None:
         """Return the closed-form estimator that `method` names, or None for the bootstrap."""
         known = dict.fromkeys([None, *(estimator.name for estimator in ESTIMATORS), "bootstrap"])
         check_choice("MSPE method", method, known)
         valid = {e.name: e for e in ESTIMATORS if e.applies(self.fit, self.predictor)}
         if method is None:
             sound = (e for e in valid.values() if e.doubt(self.fit, self.predictor) is None)
-            return next(sound, None)
+            first = next(sound, None)
+            tunes_bootstrap = any(option != "progress" for option in options)
+            if first is not None and tunes_bootstrap and first.yields_to_bootstrap(self.fit):
+                return None
+            return first
         if method == "bootstrap":
             return None
         if method not in valid:
@@ -144,8 +149,11 @@ class Request:
     def _estimate_errors(self, method: str | None, options: Keywords) -> _Estimated:
         check_scale(self.fit.solution)
         with single_thread():
-            estimator = self._estimator(method)
+            estimator = self._estimator(method, options)
         if estimator is None:
+            if method is None:
+                seed = {"rng": seed_or_default(options.get("rng"))}
+                options = {"generate": self.fit.safest_generator, **options, **seed}
             outcome = self._resample(False, **options)
             counts = {"reps": outcome.reps, "n_failed": outcome.n_failed}
             return _Estimated("bootstrap", outcome.errors, counts)
@@ -176,6 +184,8 @@ class Request:
 
     def _predicted(self, mspe: Array, method: str, interval: Interval | None = None) -> Prediction:
         converged = self.fit.solution.converged
+        with single_thread():
+            checks = balances(self.fit, self.predictor)
         return Prediction(
             self.estimate(),
             mspe,
@@ -185,6 +195,7 @@ class Request:
             origin=self.origin,
             interval=interval,
             doubted=self.doubted if converged else np.arange(len(self.index)),
+            balances=checks,
         )
 
     def _with_bootstrap(self, outcome: BootstrapResults) -> Prediction:

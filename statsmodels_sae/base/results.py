@@ -13,6 +13,7 @@ from statsmodels.stats.contrast import WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.balance import Balance
 from statsmodels_sae.base.figures import (
     CoefficientTests,
     Effects,
@@ -30,13 +31,21 @@ from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.linear import RESTRICTED_METHODS
 from statsmodels_sae.parameters import Parameter
 from statsmodels_sae.prediction import Origin
+from statsmodels_sae.predictors.balances import balances
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.protocols import DATA_REMOVED, as_results
 from statsmodels_sae.solvers.options import BinaryOptions, Options
 from statsmodels_sae.storage import files
 from statsmodels_sae.storage.migrations import State
 from statsmodels_sae.storage.state import Parts, restore, state_of
-from statsmodels_sae.summary.content import Fact, Likelihood, Note, Remarks, summarise
+from statsmodels_sae.summary.content import (
+    Fact,
+    Likelihood,
+    Note,
+    Remarks,
+    balance_facts,
+    summarise,
+)
 from statsmodels_sae.summary.formats import Content, Summary, Summary2
 
 FitT = TypeVar("FitT", bound=Fit)
@@ -162,6 +171,11 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         series = pd.Series(weights, self.rows.domain_labels(), name=name)
         return series[weights < 1].nsmallest(_LISTED_WEIGHTS)
 
+    @SavedFigure
+    def _balances(self) -> list[Balance]:
+        # A file of the first format that was saved without its data has no such check.
+        return [] if self.solved is None else balances(self.solved)
+
     # What a family of models supplies.
 
     def _labelled_effects(self) -> Effects:
@@ -179,7 +193,7 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         return len(self._solution.params) + len(self._solution.theta)
 
     def _boundary_note(self, position: int) -> str:
-        return boundary_note(self._variance_parameters, self._variances, position)
+        return boundary_note(self._variance_parameters, self._variances, position, self.method)
 
     def _convergence_note(self) -> str:
         if self.method == "msm" and self._solution.runaway:
@@ -377,7 +391,9 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         if self._loglike is not None:
             likelihood = Likelihood(self.llf, self.aic, self.bic, self.method in RESTRICTED_METHODS)
         notes = [*(note.text for note in self._notes()), *self._advice()]
-        remarks = Remarks(self.model.title, self._facts(), likelihood, self._least_weights, notes)
+        notes += [balance.note() for balance in self._balances if not balance.adds_up]
+        facts = [*self._facts(), *balance_facts(self._balances)]
+        remarks = Remarks(self.model.title, facts, likelihood, self._least_weights, notes)
         return summarise(
             as_results(self), remarks, yname=yname, xname=xname, title=title, alpha=alpha
         )
@@ -405,7 +421,8 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         -------
         statsmodels.iolib.summary.Summary
             The model, its counts, the coefficients, the variance parameters, how well each
-            equation is solved, the most down-weighted areas and every warning.
+            equation is solved, the most down-weighted areas, whether the estimates add up to
+            what the sample says, and every warning.
         """
         return Summary(self._summarise(yname, xname, title, alpha))
 

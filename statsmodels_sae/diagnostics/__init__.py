@@ -5,8 +5,10 @@ from statsmodels_sae.diagnostics.estimates import compare_direct, release_flags
 from statsmodels_sae.diagnostics.mean_shift import mean_shift_test
 from statsmodels_sae.diagnostics.population import compare_population
 from statsmodels_sae.diagnostics.residuals import morans_i, normality, outliers, shrinkage
+from statsmodels_sae.diagnostics.totals import check_totals
 
 __all__ = [
+    "check_totals",
     "compare_direct",
     "compare_fits",
     "compare_population",

@@ -14,6 +14,7 @@ from statsmodels_sae.covariance.base import AreaCovariance, AreaStructure
 from statsmodels_sae.fits.base import HeldOut, Shrinkage, Start
 from statsmodels_sae.fits.layout import AreaData, Layout, RowKeys, StructureBuilder, lay_out
 from statsmodels_sae.fits.linear import LinearFit, LinearProblem, in_order, realized_share
+from statsmodels_sae.fits.pools import DeviationPool
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.fellner import one_step_effects
@@ -66,6 +67,8 @@ class AreaFit(LinearFit):
     rows_are_domains: ClassVar[bool] = True
 
     problem: AreaProblem
+    #: What a generator draws its deviations from, if not from the normal distribution.
+    pool: DeviationPool | None = None
 
     @cached_property
     def cov(self) -> AreaCovariance:
@@ -76,6 +79,13 @@ class AreaFit(LinearFit):
     def cell_effects(self) -> Array:
         """The total predicted effect of every cell."""
         return self.cov.cell_effects(self.solution.effects)
+
+    def unknown_var(self) -> Array:
+        """Return the variance of each cell's effect given the data."""
+        return self.cov.prediction_var()
+
+    def resampling(self) -> AreaFit:
+        return replace(self, pool=DeviationPool.of(self.cov, self.resid, len(self.x)))
 
     @property
     def _sampled_cells(self) -> Array:
@@ -129,10 +139,10 @@ class AreaFit(LinearFit):
     def held_out(self, left_out: Array) -> HeldOut:
         data = self.problem.data
         rest = replace(data, y=np.where(left_out[data.keys.area], np.nan, data.y))
-        again = AreaProblem.of(rest, self.problem.build_structure).solve(self.options)
+        again = self.problem.of(rest, self.problem.build_structure).solve(self.options)
         cell = self._sampled_cells
         predicted = data.exog[data.sampled] @ again.solution.params + again.cell_effects[cell]
         if data.scale is not None:
-            predicted, _ = data.scale.moments(predicted, again.cov.prediction_var()[cell])
+            predicted, _ = data.scale.moments(predicted, again.unknown_var()[cell])
         errors = predicted - data.direct[data.sampled]
         return HeldOut(errors, again.solution.converged, again.solution.failure)

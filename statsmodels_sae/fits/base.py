@@ -80,6 +80,8 @@ class Fit(ABC):
     rows_are_domains: ClassVar[bool] = False
     #: Whether the rows' errors are meant to be normal.
     normal_errors: ClassVar[bool] = True
+    #: What a bootstrap draws from when it gives the default errors.
+    safest_generator: ClassVar[str] = "residuals"
 
     problem: Problem
     options: Options | BinaryOptions
@@ -186,10 +188,10 @@ class Fit(ABC):
     def held_out(self, left_out: Array) -> HeldOut:
         """Fit again without the areas that `left_out` marks, and predict them as unsampled."""
 
-    def generator(self, classical: bool) -> Fit:
-        """Return the fit that a bootstrap draws from."""
-        if classical:
-            raise ValueError("generate='classical' is for the robust linear mixed models.")
+    def generator(self, generate: str) -> Fit:
+        """Return the fit that a bootstrap draws from, given its keyword `generate`."""
+        if generate != "fit":
+            raise ValueError(f"generate={generate!r} is for the robust linear mixed models.")
         return self
 
     def estimates_under(self, generator: Fit) -> Array:

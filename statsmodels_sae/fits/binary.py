@@ -117,6 +117,7 @@ class BinaryFit(Fit):
     """A solved model for a binary response. The defaults are those of a model without effects."""
 
     normal_errors: ClassVar[bool] = False
+    safest_generator: ClassVar[str] = "fit"
 
     problem: BinaryProblem
     options: BinaryOptions
@@ -167,6 +168,10 @@ class BinaryFit(Fit):
 
     def fitted_values(self) -> Array:
         return self._expected(self.row_effects())
+
+    def expected_successes(self) -> Array:
+        """Return each row's expectation over what the sample leaves unknown of its effect."""
+        return self.fitted_values()
 
     def residuals(self) -> Array:
         return self.problem.data.y - self.fitted_values()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar, cast
+from typing import ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -73,6 +73,9 @@ def in_order(values: Array, order: Array | None) -> Array:
 @dataclass(frozen=True, eq=False)
 class LinearFit(Fit):
     """A solved linear mixed model. Its attributes are by observation, and its methods by row."""
+
+    #: Whether its estimates are weighted sums of the responses, given its robustness weights.
+    has_pseudolinear_form: ClassVar[bool] = True
 
     problem: LinearProblem
     options: Options
@@ -204,11 +207,15 @@ class LinearFit(Fit):
     def refit(self: LinearFitT, y: Array, start: Start, rng: np.random.Generator) -> LinearFitT:
         return cast(LinearFitT, replace(self.problem, y=y).solve(self.options, start))
 
-    def generator(self, classical: bool) -> Fit:
+    def resampling(self) -> LinearFit:
+        """Return this fit as a generator that draws from its own residuals."""
+        raise NotImplementedError
+
+    def generator(self, generate: str) -> Fit:
         check_scale(self.solution)
-        if classical and not self.options.likelihood:
+        if generate == "classical" and not self.options.likelihood:
             return self.problem.solve(Options("ml"))
-        return self
+        return self.resampling() if generate == "residuals" else self
 
 
 def realized_share(effects: Array, distance: Array) -> Array:

@@ -34,6 +34,14 @@ def expectation_nodes(n_periods: int) -> int:
     return 25 if n_periods == 1 else 11
 
 
+def _used_nodes(offset: Array, mass: Array) -> EffectNodes:
+    """Return the nodes that matter to some cell; the cells are along the last axis."""
+    values = offset.reshape(-1, offset.shape[-1])
+    mass = mass.reshape(values.shape)
+    used = mass.max(axis=1) > _NEGLIGIBLE_MASS
+    return EffectNodes(values[used], mass[used])
+
+
 def _nest(
     data: BinaryData, cell: Array, keys: Array, n_areas: int, by_period: bool
 ) -> tuple[Array, Nesting]:
@@ -175,14 +183,45 @@ class LogitFit(BinaryFit):
             return self.area_var + time_var[period]
         return self.area_var + time_var.sum()
 
-    def _integrated(self, order: Array, nesting: Nesting, y: Array, count: int) -> EffectNodes:
+    def _quadrature(self, order: Array, nesting: Nesting, y: Array, count: int) -> Quadrature:
         eta = self.problem.data.exog @ self.solution.params
-        mode = Mode(nesting, y[order], eta[order], self.solution.theta)
-        posterior = Quadrature(mode, count)
-        values = posterior.offset.reshape(-1, nesting.cells.size)
-        mass = posterior.mass.reshape(-1, nesting.cells.size)
-        used = mass.max(axis=1) > _NEGLIGIBLE_MASS
-        return EffectNodes(values[used], mass[used])
+        return Quadrature(Mode(nesting, y[order], eta[order], self.solution.theta), count)
+
+    def _integrated(self, order: Array, nesting: Nesting, y: Array, count: int) -> EffectNodes:
+        posterior = self._quadrature(order, nesting, y, count)
+        return _used_nodes(posterior.offset, posterior.mass)
+
+    def effects_by_area_node(self, grid: Grid) -> list[EffectNodes]:
+        """Return `posterior_effects` in parts, one for each value of the areas' own effects."""
+        order, nesting = self.problem.nest_targets(grid)
+        count = expectation_nodes(grid.n_periods)
+        posterior = self._quadrature(order, nesting, self.problem.data.y, count)
+        return list(map(_used_nodes, posterior.offset, posterior.mass))
+
+    def expected_successes(self) -> Array:
+        problem = self.problem
+        data = problem.data
+        count = expectation_nodes(data.n_periods)
+        nodes = self._integrated(problem.order, problem.nesting, data.y, count)
+        eta = data.exog @ self.solution.params
+        chance = np.zeros(len(eta))
+        for effects, probability in zip(*nodes, strict=True):
+            chance += probability[problem.cell] * special.expit(eta + effects[problem.cell])
+        return data.trials * chance
+
+    def linearised_information(self) -> Array:
+        """Return each variance's information if the others were known and the model linear."""
+        problem = self.problem
+        nesting = problem.nesting
+        theta = self.solution.theta
+        cell_weight = nesting.cells.sum(self._binomial_var(self.fitted_values())[problem.order])
+        information = np.zeros(len(theta))
+        if nesting.parameter is not None:
+            cell_weight = cell_weight / (1 + theta[nesting.parameter] * cell_weight)
+            information += np.bincount(nesting.parameter, cell_weight**2 / 2, len(theta))
+        area_weight = nesting.areas.sum(cell_weight)
+        information[0] = ((area_weight / (1 + self.area_var * area_weight)) ** 2).sum() / 2
+        return information
 
     def posterior_effects(self, grid: Grid) -> EffectNodes:
         order, nesting = self.problem.nest_targets(grid)

@@ -136,13 +136,11 @@ class MQuantileFit(Fit):
         errors = self.domain_means(data.exog @ again.params - data.y)
         return HeldOut(errors, again.converged, again.failure)
 
-    def generator(self, classical: bool) -> Fit:
+    def generator(self, generate: str) -> Fit:
         check_scale(self.solution)
         # M-quantiles define no distribution, so the nested-error model stands in.
-        options = Options("ml") if classical else Options("huber", self.options.k)
-        generator = self.units.solve(options)
-        check_scale(generator.solution)
-        return generator
+        options = Options("ml") if generate == "classical" else Options("huber", self.options.k)
+        return self.units.solve(options).generator(generate)
 
     def estimates_under(self, generator: Fit) -> Array:
         total_variance = generator.variances.sum()

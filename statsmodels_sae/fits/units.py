@@ -10,10 +10,16 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.groups import Groups, sort_order
-from statsmodels_sae.covariance.nested import NestedCovariance, NestedStructure, UnitStructure
+from statsmodels_sae.covariance.nested import (
+    UNIT_VAR,
+    NestedCovariance,
+    NestedStructure,
+    UnitStructure,
+)
 from statsmodels_sae.covariance.slopes import SlopesStructure
 from statsmodels_sae.fits.base import HeldOut, Shrinkage, Start
 from statsmodels_sae.fits.linear import LinearFit, LinearProblem, in_order, realized_share
+from statsmodels_sae.fits.pools import UnitPool, reflated
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.broyden import Report
@@ -172,6 +178,8 @@ class UnitFit(LinearFit):
     """A solved linear unit-level model."""
 
     problem: UnitProblem
+    #: What a generator draws effects and errors from, if not from the normal distribution.
+    pool: UnitPool | None = None
 
     @cached_property
     def y(self) -> Array:
@@ -193,6 +201,50 @@ class UnitFit(LinearFit):
     def unit_var(self) -> float:
         """The error variance of a unit whose precision weight is one."""
         return self.solution.theta[-1]
+
+    def effect_cov(self) -> Array:
+        """Return the covariance matrix of one area's effects."""
+        return self.problem.structure.effect_covariance(self.solution.theta).matrix
+
+    def location(self) -> Solution:
+        """Return the coefficients and the effects about which the units' errors are alike."""
+        return self.solution
+
+    def gross_errors(self) -> Array:
+        """Return the part of each response that is taken for a fault of the record."""
+        return np.zeros(1)
+
+    def true_y(self) -> Array:
+        """Return the responses without their `gross_errors`, on the original scale."""
+        gross = self.gross_errors()
+        if not gross.any():
+            return self.problem.y
+        transform = self.solution.transform
+        corrected = self.y - gross if transform is None else transform.inverse(self.y - gross)
+        return np.where(gross == 0, self.problem.y, corrected)
+
+    def true_errors(self, about: Solution) -> Array:
+        """Return the units' true errors about a solution, at a precision weight of one.
+
+        They are spread out about their mean to make up for what was fitted to them.
+        """
+        fitted = self.problem.basis.from_params @ about.params @ self.x
+        fitted += self.cov.spread(about.effects)
+        errors = (self.y - self.gross_errors() - fitted) * np.sqrt(self.problem.structure.weights)
+        # The trace of the map from the true errors to the predicted ones.
+        df = self.unit_var * self.cov.traces()[UNIT_VAR] - len(self.x)
+        return errors.mean() + (errors - errors.mean()) * np.sqrt(len(errors) / max(df, 1.0))
+
+    def resampling(self) -> UnitFit:
+        n_areas = self.groups.size
+        random = ~np.isin(np.arange(n_areas), self.problem.data.fixed)
+        effects = self.solution.effects.reshape(-1, n_areas)[:, random]
+        errors = self.true_errors(self.solution)
+        gross = self.gross_errors() * np.sqrt(self.problem.structure.weights)
+        pool = UnitPool(
+            reflated(effects, self.effect_cov()), errors, np.broadcast_to(gross, len(errors))
+        )
+        return replace(self, pool=pool)
 
     def loglike(self) -> float | None:
         loglike = super().loglike()

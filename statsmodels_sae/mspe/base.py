@@ -6,8 +6,10 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.exceptions import warn
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.predictors.base import Predictor
 
@@ -42,6 +44,16 @@ class Doubt(NamedTuple):
     reason: str
 
 
+def check_reference(reference: Fit) -> None:
+    """Warn if the fit that an estimator has made for its own use did not converge."""
+    if not reference.solution.converged:
+        warn(
+            f"These errors rest on a fit by {reference.options.method!r}, which failed "
+            f"({reference.solution.failure}). Do not publish them; use the 'bootstrap' MSPE.",
+            ConvergenceWarning,
+        )
+
+
 class Estimator(ABC, Generic[FitT, PredictorT]):
     """An estimator of the MSPE. It takes a fit and a predictor, and predicts nothing itself."""
 
@@ -59,6 +71,13 @@ class Estimator(ABC, Generic[FitT, PredictorT]):
     def holds(self, fit: FitT) -> bool:
         """Whether a fit of the right type also has the options that the derivation assumes."""
         return True
+
+    def yields_to_bootstrap(self, fit: FitT) -> bool:
+        """Whether a bootstrap's options, given without a method, ask for the bootstrap.
+
+        So they do for the fits that had no closed form in the first release.
+        """
+        return False
 
     def doubt(self, fit: FitT, predictor: PredictorT) -> Doubt | None:
         """Return what keeps this estimator from being the default here, if anything does."""

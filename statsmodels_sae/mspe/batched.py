@@ -91,6 +91,7 @@ def fastest_resampler(fit: Fit, generator: Fit, predictor: Predictor) -> Resampl
         isinstance(fit, AreaFit)
         and isinstance(generator, AreaFit)
         and isinstance(predictor, WeightedPredictor)
+        and generator.pool is None
         and _can_batch(fit)
     ):
         return BatchedResampler(fit, generator, predictor)

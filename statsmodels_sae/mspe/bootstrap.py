@@ -1,4 +1,4 @@
-"""The parametric bootstrap of any fit and predictor, and its results."""
+"""The bootstrap of any fit and predictor, and its results."""
 
 from __future__ import annotations
 
@@ -50,16 +50,16 @@ class Bootstrap:
         return len(self.tally.estimates) + self.n_failed
 
 
-def bootstrap(fit: Fit, predictor: Predictor, run: Run, classical: bool = False) -> Bootstrap:
-    """Draw from a fit, or from its classical counterpart, and refit every parameter."""
+def bootstrap(fit: Fit, predictor: Predictor, run: Run, generate: str = "fit") -> Bootstrap:
+    """Draw from the generator that `generate` names, and refit every parameter."""
     with single_thread():
-        generator = fit.generator(classical)
+        generator = fit.generator(generate)
     tally = resample(fastest_resampler(fit, generator, predictor), run)
     return Bootstrap(tally, fit.estimates - fit.estimates_under(generator))
 
 
 class BootstrapResults:
-    """The outcome of a parametric bootstrap, from ``bootstrap()``.
+    """The outcome of a bootstrap, from ``bootstrap()``.
 
     Attributes
     ----------

@@ -52,7 +52,9 @@ def _inverse_information(cov: Covariance, x: Array) -> Array:
     interior = (structure.lower < theta) & (theta < structure.upper)
     free = structure.is_variance | (identified & interior)
     inverse = scaled_inverse(information, free)
-    weak = structure.is_correlation & (inverse.diagonal() > _WEAK_CORRELATION**2)
+    # Nor does one hold for a correlation that lies within a standard error of one.
+    room = np.minimum(_WEAK_CORRELATION, 1 - np.abs(theta))
+    weak = structure.is_correlation & (inverse.diagonal() > room**2)
     return scaled_inverse(information, free & ~weak) if weak.any() else inverse
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.adaptive.others import OtherRows
 from statsmodels_sae.covariance.base import BLOCK
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.mspe.base import Errors, Estimator
@@ -27,12 +28,8 @@ from statsmodels_sae.mspe.mixture_posterior import (
 )
 from statsmodels_sae.predictors.cells import CellPredictor
 
-#: The other rows are pulled to within this many standard deviations of their own predictions,
-#: in so many half steps.
+#: The other rows are pulled to within this many standard deviations of their own predictions.
 _CLEAN_AT = 2.5
-_CLEANING_STEPS = 12
-#: The least weight that a row's neighbours can have in its best linear predictor.
-_LEAST_SHRINKAGE = 1e-14
 #: A deviation is inflated for its leverage up to this, which doubles it.
 _MOST_LEVERAGE = 0.75
 #: The points times the targets that are evaluated, and the fewest points.
@@ -63,24 +60,11 @@ class _LeaveOneOut(NamedTuple):
 
 def _leave_one_out(fit: AreaFit) -> _LeaveOneOut:
     """Predict each cell from the other rows, cleaned so that an outlier spares its neighbours."""
-    cov = fit.cov
-    observed = cov.structure.observed
-    var = cov.prediction_var().copy()
-    var[observed] /= np.maximum(1 - var[observed] / cov.error_var, _LEAST_SHRINKAGE)
-    total_var = var[observed] + cov.error_var
-
-    def from_others(values: Array) -> Array:
-        a = cov.solve(values)
-        predicted = cov.cell_effects(cov.effects(a))
-        predicted[..., observed] = values - a * total_var
-        return predicted
-
-    limit = _CLEAN_AT * np.sqrt(total_var)
-    cleaned = fit.resid
-    for _ in range(_CLEANING_STEPS):
-        mean = from_others(cleaned)[observed]
-        cleaned = (cleaned + mean + (fit.resid - mean).clip(-limit, limit)) / 2
-    return _LeaveOneOut(from_others(cleaned), var, from_others(fit.x), total_var)
+    others = OtherRows(fit.cov)
+    cleaned = others.cleaned(fit.resid, lambda z: z.clip(-_CLEAN_AT, _CLEAN_AT))
+    return _LeaveOneOut(
+        others.predict(cleaned), others.var, others.predict(fit.x), others.total_var
+    )
 
 
 def _slope_var(fit: AreaFit, others: _LeaveOneOut, x: Array, cell: Array | slice) -> Array:

@@ -42,6 +42,9 @@ class AreaPseudolinear(Estimator[AreaFit, WeightedPredictor]):
     fit_type = AreaFit
     predictor_type = WeightedPredictor
 
+    def holds(self, fit: AreaFit) -> bool:
+        return fit.has_pseudolinear_form
+
     def doubt(self, fit: AreaFit, predictor: WeightedPredictor) -> Doubt | None:
         # An estimate within c standard errors of the direct one errs by at most 1 + c of them
         # in the root mean square, whatever the true values are.
@@ -53,7 +56,7 @@ class AreaPseudolinear(Estimator[AreaFit, WeightedPredictor]):
             return None
         reason = (
             "is larger than that of any bias-corrected estimate can be: its weights divide by a "
-            "direct estimate near zero. Use 'mixture' or 'bootstrap'."
+            "direct estimate near zero. Use 'posterior' or 'bootstrap'."
         )
         return Doubt(impossible, reason)
 

@@ -64,6 +64,9 @@ class UnitPseudolinear(Estimator[NestedFit, WeightedMeans]):
     fit_type = NestedFit
     predictor_type = WeightedMeans
 
+    def holds(self, fit: NestedFit) -> bool:
+        return fit.has_pseudolinear_form
+
     def estimate(self, fit: NestedFit, predictor: WeightedMeans, progress: bool) -> Errors:
         targets = predictor.targets
         form = predictor.pseudolinear(fit)

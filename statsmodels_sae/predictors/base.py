@@ -18,6 +18,7 @@ from statsmodels_sae.transforms import Scale
 FitT = TypeVar("FitT", bound=Fit)
 
 UNLIMITED = (-np.inf, np.inf)
+NO_WEIGHTS = "These estimates are no weighted sum of the responses."
 
 
 class Direct(NamedTuple):
@@ -148,4 +149,4 @@ class Predictor(ABC, Generic[FitT]):
 
     def response_weights(self, fit: FitT) -> Array:
         """Return the weights that turn the observations into the estimates, a target a row."""
-        raise ValueError("These estimates are no weighted sum of the responses.")
+        raise ValueError(NO_WEIGHTS)

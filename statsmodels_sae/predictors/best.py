@@ -1,13 +1,14 @@
 """Empirical best prediction of any indicator, from a nested-error fit and a census.
 
-Given the sample, an unsampled unit is normal on the model's scale, about its fixed part plus
-the predicted effect. Its variance is `unit_var` plus what remains unknown of the effect, and
-that remainder is common to the whole area.
+Given the sample, an unsampled unit lies on the model's scale about its fixed part plus the
+predicted effect. It adds its own error, which is normal or one of the fit's residuals, and what
+remains unknown of the effect, which is normal and common to the whole area.
 """
 
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,12 +18,12 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import BLOCK
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.fits.units import NestedFit, UnitFit
+from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.predictors.base import Estimates, Predictor
+from statsmodels_sae.predictors.expectation import Units, empirical_parts, normal_parts
 from statsmodels_sae.predictors.population import AreaTargets
 from statsmodels_sae.replicates import progress_bar
 
-#: Closed forms are evaluated on this many cells at a time, which fit the cache.
-_CELLS_AT_A_TIME = 50_000
 #: The most simulated responses that are held at a time.
 _RESPONSES_AT_A_TIME = BLOCK // 4
 
@@ -36,11 +37,22 @@ class Conditional(NamedTuple):
         The sampled responses, by observation; None to treat every unit as unsampled.
     effect, effect_var : ndarray
         The mean and the variance of each area's effect.
+    errors : ndarray, optional
+        The values that an error may take, if it is not normal.
     """
 
     y: Array | None
+    params: Array
     effect: Array
     effect_var: Array
+    errors: Array | None = None
+
+    def expected_parts(self, fit: UnitFit, indicator: Indicator, units: Units) -> Array:
+        """Return each unit's expected part in an additive indicator."""
+        transform = fit.solution.transform
+        if self.errors is None:
+            return normal_parts(indicator, transform, units, fit.unit_var)
+        return empirical_parts(indicator, transform, units, self.errors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,18 +79,13 @@ class CensusTargets(AreaTargets):
     def _unknown_counts(self, given: Conditional) -> Array:
         return self.counts if given.y is None else self.unsampled
 
-    def _cell_means(self, fit: UnitFit, given: Conditional) -> Array:
-        return self.exog @ fit.solution.params + given.effect[self.area]
+    def _cell_means(self, given: Conditional) -> Array:
+        return self.exog @ given.params + given.effect[self.area]
 
     def _expected_parts(self, fit: UnitFit, given: Conditional) -> Array:
         """Return the expected part of one unknown unit of each cell in an additive indicator."""
-        mean = self._cell_means(fit, given)
-        sd = np.sqrt(given.effect_var[self.area] + fit.unit_var * self.error_scale)
-        parts = np.empty(len(mean))
-        for first in range(0, len(mean), _CELLS_AT_A_TIME):
-            cells = slice(first, first + _CELLS_AT_A_TIME)
-            parts[cells] = self.indicator.expected(mean[cells], sd[cells], fit.solution.transform)
-        return parts
+        units = Units(self._cell_means(given), given.effect_var[self.area], self.error_scale)
+        return given.expected_parts(fit, self.indicator, units)
 
     def _added_up(self, fit: UnitFit, given: Conditional, unknown_parts: Array) -> Array:
         """Return an additive indicator, given each cell's total of its unknown units' parts."""
@@ -101,8 +108,15 @@ class CensusTargets(AreaTargets):
         progress: bool = False,
     ) -> Array:
         """Return the mean of any indicator over simulated populations."""
-        mean = self._cell_means(fit, given)
-        sd = np.broadcast_to(np.sqrt(fit.unit_var * self.error_scale), len(mean))
+        mean = self._cell_means(given)
+        unit_var = fit.unit_var if given.errors is None else 1.0
+        sd = np.broadcast_to(np.sqrt(unit_var * self.error_scale), len(mean))
+
+        def draw(shape: tuple[int, int]) -> Array:
+            if given.errors is None:
+                return rng.standard_normal(shape)
+            return rng.choice(given.errors, shape)
+
         counts = self._unknown_counts(given)
         order = np.argsort(self.area, kind="stable")
         cells_by_area = np.split(order, Groups(self.area[order], self.n_areas).starts[1:])
@@ -118,7 +132,7 @@ class CensusTargets(AreaTargets):
             for d, cells in enumerate(cells_by_area):
                 units = np.repeat(cells, counts[cells])
                 shifts = np.sqrt(given.effect_var[d]) * _antithetic_normals(draws, rng)
-                values[d] = self._area_mean(fit, samples[d], mean[units], sd[units], shifts, rng)
+                values[d] = self._area_mean(fit, samples[d], mean[units], sd[units], shifts, draw)
                 if bar is not None:
                     bar.update()
         return self.factor * values
@@ -130,7 +144,7 @@ class CensusTargets(AreaTargets):
         mean: Array,
         sd: Array,
         shifts: Array,
-        rng: np.random.Generator,
+        draw_errors: Callable[[tuple[int, int]], Array],
     ) -> float:
         """Average one area's indicator over populations, one for each shift of its effect."""
         transform = fit.solution.transform
@@ -138,7 +152,7 @@ class CensusTargets(AreaTargets):
         total = 0.0
         for first in range(0, len(shifts), step):
             shift = shifts[first : first + step, None]
-            z = rng.standard_normal((len(shift), len(mean)))
+            z = draw_errors((len(shift), len(mean)))
             z *= sd
             z += mean
             z += shift
@@ -150,10 +164,13 @@ class CensusTargets(AreaTargets):
     def truth(
         self, generator: UnitFit, y: Array, effects: Array, rng: np.random.Generator
     ) -> Array:
-        given = Conditional(y, effects[0], effect_var=np.zeros(self.n_areas))
+        errors = None if generator.pool is None else generator.pool.errors
+        given = Conditional(
+            y, generator.solution.params, effects[0], np.zeros(self.n_areas), errors
+        )
         if self.indicator.power == 0:
             # The number of poor in a cell is binomial, so no response need be drawn.
-            poor = rng.binomial(self.unsampled, self._expected_parts(generator, given))
+            poor = rng.binomial(self.unsampled, self._expected_parts(generator, given).clip(0, 1))
             return self._added_up(generator, given, poor)
         return self.simulated(generator, given, 1, rng)
 
@@ -174,11 +191,14 @@ class CensusPredictor(Predictor[NestedFit]):
         The number of simulated populations, where there is no closed form.
     progress : bool
         Whether `estimates` shows a progress bar for those.
+    empirical : bool
+        Whether the errors are drawn from the fit's residuals, and not from the normal.
     """
 
     targets: CensusTargets
     draws: int
     progress: bool
+    empirical: bool = False
 
     @abstractmethod
     def conditional(self, fit: NestedFit) -> Conditional:
@@ -186,6 +206,8 @@ class CensusPredictor(Predictor[NestedFit]):
 
     def _expect(self, fit: NestedFit, rng: np.random.Generator, progress: bool) -> Array:
         given = self.conditional(fit)
+        if self.empirical:
+            given = given._replace(errors=fit.true_errors(fit.location()))
         if self.targets.indicator.additive:
             return self.targets.expectation(fit, given)
         return self.targets.simulated(fit, given, self.draws, rng, progress)
@@ -207,7 +229,8 @@ class BestPredictor(CensusPredictor):
     def conditional(self, fit: NestedFit) -> Conditional:
         place = self.targets.place
         unknown = fit.cov.area_var * fit.cov.one_minus_gamma
-        return Conditional(fit.problem.y, place(fit.solution.effects), place(unknown, fit.area_var))
+        effect = place(fit.solution.effects)
+        return Conditional(fit.problem.y, fit.solution.params, effect, place(unknown, fit.area_var))
 
 
 class SyntheticIndicator(CensusPredictor):
@@ -215,4 +238,4 @@ class SyntheticIndicator(CensusPredictor):
 
     def conditional(self, fit: NestedFit) -> Conditional:
         effect_var = self.targets.place(fit.cov.area_var, fit.area_var)
-        return Conditional(None, np.zeros(self.targets.size), effect_var)
+        return Conditional(None, fit.location().params, np.zeros(self.targets.size), effect_var)

@@ -55,7 +55,14 @@ class CellTargets(Targets[AreaFit]):
         return Direct(estimate[self.cell], np.sqrt(var[self.cell]), self.observation >= 0)
 
     def draw(self, generator: AreaFit, rng: np.random.Generator) -> Draw:
-        return self.realize(generator, self.innovations(generator, rng))
+        y, truth = self.realize(generator, self.innovations(generator, rng))
+        if generator.pool is None:
+            return Draw(y, truth)
+        cov = generator.cov
+        departures = generator.pool.departures(cov, y - generator.beta @ generator.x, rng)
+        if generator.options.real_outliers:
+            truth += departures[self.cell]
+        return Draw(y + departures[cov.structure.observed], truth)
 
     @staticmethod
     def innovations(generator: AreaFit, rng: np.random.Generator) -> Array:
@@ -79,7 +86,7 @@ class CellPredictor(Predictor[AreaFit]):
 
     def unknown_var(self, fit: AreaFit) -> Array:
         """Return the variance of each cell's effect, given the data that this predictor uses."""
-        return fit.cov.prediction_var()
+        return fit.unknown_var()
 
     def estimates(self, fit: AreaFit, seed: int) -> Estimates:
         on_model_scale = super().estimates(fit, seed)

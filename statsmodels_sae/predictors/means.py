@@ -97,7 +97,13 @@ class MeanTargets(AreaTargets):
     ) -> Array:
         from_effects = (self.z * effects).sum(axis=0)
         means = self.means(generator.groups.mean(y), generator.solution.params, from_effects)
-        noise = np.sqrt(generator.unit_var * self.noise) * rng.standard_normal(self.size)
+        error_var = generator.unit_var
+        if generator.pool is not None:
+            errors = generator.pool.errors
+            error_var = errors.var()
+            typical_scale = np.mean(generator.problem.structure.weights**-0.5)
+            means += (1 - self.fraction) * typical_scale * errors.mean()
+        noise = np.sqrt(error_var * self.noise) * rng.standard_normal(self.size)
         return self.factor * (means + noise)
 
 
@@ -151,7 +157,7 @@ class WeightedMeans(MeanPredictor):
         return Pseudolinear(coefficient_weights(fit), local, contrast)
 
     def response_weights(self, fit: MeanFit) -> Array:
-        if not isinstance(fit, NestedFit):
+        if not (isinstance(fit, NestedFit) and fit.has_pseudolinear_form):
             return super().response_weights(fit)
         form = self.pseudolinear(fit)
         weights = form.contrast.T @ form.to_beta
@@ -233,14 +239,22 @@ class CorrectedMeans(WeightedMeans):
     def correction(self) -> float:
         return self.constant
 
-    def correction_weights(self, fit: MeanFit) -> Array:
-        """Return the weight of each observation's error in its area's correction."""
+    def _clipping(self, fit: MeanFit) -> Array:
+        """Return the share of each observation's error that is kept."""
         groups = fit.groups
         size = np.abs(fit.errors)
         limit = self.constant * groups.expand(groups.median(size)) / np.sqrt(CHI2_MEDIAN)
-        clipping = np.divide(limit, size, out=np.ones_like(size), where=size > limit)
+        return np.divide(limit, size, out=np.ones_like(size), where=size > limit)
+
+    def mean_clipped_error(self, fit: MeanFit) -> Array:
+        """Return the correction of each sampled area's unsampled units."""
+        return fit.groups.mean(self._clipping(fit) * fit.errors)
+
+    def correction_weights(self, fit: MeanFit) -> Array:
+        """Return the weight of each observation's error in its area's correction."""
+        groups = fit.groups
         unsampled_share = 1 - self.targets.fraction[self.targets.sampled]
-        return clipping * groups.expand(unsampled_share / groups.counts)
+        return self._clipping(fit) * groups.expand(unsampled_share / groups.counts)
 
     def predict(self, fit: MeanFit, rng: np.random.Generator) -> Array:
         means = self.uncorrected.means(fit.units.sums, fit.solution)

@@ -9,9 +9,15 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.fits.mquantile import MQuantileFit
+from statsmodels_sae.fits.pools import UnitPool
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.predictors.base import Direct, Draw, Targets
+
+
+def _on_original_scale(fit: UnitFit, y: Array) -> Array:
+    transform = fit.solution.transform
+    return y if transform is None else transform.inverse(y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,20 +69,32 @@ class AreaTargets(Targets[UnitFit]):
         return Direct(self.factor * self.place(estimate, np.nan), self.factor * se, sample_size > 0)
 
     def draw(self, generator: UnitFit, rng: np.random.Generator) -> Draw:
+        if generator.pool is not None:
+            return self._resampled(generator, generator.pool, rng)
         structure = generator.problem.structure
         innovations = rng.standard_normal(structure.n_effects + structure.nobs)
         sampled_effects, resid = generator.cov.realize(innovations)
-        y = generator.beta @ generator.x + resid
-        if generator.solution.transform is not None:
-            y = generator.solution.transform.inverse(y)
+        y = _on_original_scale(generator, generator.beta @ generator.x + resid)
 
         # Effects for all areas, by term; the sampled areas then take those behind `y`.
-        effect_cov, _ = structure.effect_covariance(generator.solution.theta)
-        values, vectors = np.linalg.eigh(effect_cov)
+        values, vectors = np.linalg.eigh(generator.effect_cov())
         root = vectors * np.sqrt(values.clip(0))
         effects = root @ rng.standard_normal((len(root), self.n_areas))
         effects[:, self.sampled] = sampled_effects.reshape(len(root), -1)
         return Draw(y, self.truth(generator, y, effects, rng))
+
+    def _resampled(self, generator: UnitFit, pool: UnitPool, rng: np.random.Generator) -> Draw:
+        """Draw the areas' effects and the units' errors from the fit's own."""
+        structure = generator.problem.structure
+        effects = rng.choice(pool.effects, self.n_areas, axis=1)
+        effects[:, self.sampled[generator.problem.data.fixed]] = 0.0
+        donor = rng.integers(len(pool.errors), size=structure.nobs)
+        scale = structure.weights**-0.5
+        true_y = generator.beta @ generator.x + scale * pool.errors[donor]
+        true_y += generator.cov.spread(effects[:, self.sampled].ravel())
+        recorded_y = true_y + scale * pool.gross_errors[donor]
+        truth = self.truth(generator, _on_original_scale(generator, true_y), effects, rng)
+        return Draw(_on_original_scale(generator, recorded_y), truth)
 
     @abstractmethod
     def truth(

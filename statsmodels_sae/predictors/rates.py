@@ -99,6 +99,19 @@ class RateTargets(Targets[BinaryFit]):
         first, second = self._both_periods(values, self.change)
         return second - first
 
+    def independent_var(self, success_var: Array) -> Array:
+        """Return the targets' variances, given those of independent successes by place."""
+        var = self._per_success**2 * success_var
+        if self.change is None:
+            return var[self.present]
+        return self._both_periods(var, self.change).sum(axis=0)
+
+    def unsampled_moments(self, fit: BinaryFit, effects: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance of each place's unsampled successes, given effects."""
+        in_census = self.census.success_moments(fit, effects)
+        mean, var = in_census - self.sample.success_moments(fit, effects)
+        return mean, np.maximum(var, 0.0)
+
     def observed(self, y: Array) -> Array:
         """Return the sampled successes of each place in the grid."""
         target = self.sample.target
@@ -110,11 +123,7 @@ class RateTargets(Targets[BinaryFit]):
         n = np.where(n > 0, n, np.nan)
         share = self.observed(fit.problem.data.y) / n
         share_var = share * (1 - share) / np.where(n > 1, n - 1, np.nan) * (1 - n / size).clip(0)
-        var = (self._per_success * size) ** 2 * share_var
-        if self.change is None:
-            var = var[self.present]
-        else:
-            var = self._both_periods(var, self.change).sum(axis=0)
+        var = self.independent_var(size**2 * share_var)
         estimate = self.from_successes(size * share)
         return Direct(estimate, np.sqrt(var), ~np.isnan(estimate))
 
@@ -126,9 +135,8 @@ class RateTargets(Targets[BinaryFit]):
         y = rng.binomial(data.trials.astype(np.int64), chance).astype(float)
 
         # The unsampled successes are drawn as a normal variable with their mean and variance.
-        in_census = self.census.success_moments(generator, effects)
-        mean, var = in_census - self.sample.success_moments(generator, effects)
-        unsampled = mean + np.sqrt(np.maximum(var, 0.0)) * rng.standard_normal(self.grid.size)
+        mean, var = self.unsampled_moments(generator, effects)
+        unsampled = mean + np.sqrt(var) * rng.standard_normal(self.grid.size)
         return Draw(y, self.from_successes(self.observed(y) + unsampled))
 
 

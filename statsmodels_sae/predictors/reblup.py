@@ -15,7 +15,7 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.fits.area import AreaFit
-from statsmodels_sae.predictors.base import Predictor
+from statsmodels_sae.predictors.base import NO_WEIGHTS, Predictor
 from statsmodels_sae.predictors.cells import CellPredictor
 from statsmodels_sae.solvers.fellner import fellner_weights
 
@@ -92,6 +92,8 @@ class WeightedPredictor(CellPredictor):
 
     def pseudolinear(self, fit: AreaFit) -> Pseudolinear:
         """Return the pseudolinear form at a fit."""
+        if not fit.has_pseudolinear_form:
+            raise ValueError(NO_WEIGHTS)
         weights = fit.options.influence().weight(fit.resid / np.sqrt(fit.cov.diagonal))
         left = fit.cov.solve(fit.x) * weights
         to_beta = np.linalg.solve(left @ fit.x.T, left)

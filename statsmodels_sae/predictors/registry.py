@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from statsmodels_sae.predictors.adaptive import AdaptiveIndicator, AdaptiveMeans
 from statsmodels_sae.predictors.best import BestPredictor, CensusPredictor, SyntheticIndicator
 from statsmodels_sae.predictors.cells import CellPredictor
 from statsmodels_sae.predictors.means import (
@@ -21,6 +22,7 @@ MEAN_PREDICTORS: dict[str, type[MeanPredictor]] = {
     "reblup": ReblupMeans,
     "synthetic": SyntheticMeans,
 }
+ADAPTIVE_MEAN_PREDICTORS = MEAN_PREDICTORS | {"reblup": AdaptiveMeans}
 MQUANTILE_PREDICTORS: dict[str, type[MeanPredictor]] = {
     "reblup": MQuantileMeans,
     "synthetic": SyntheticMeans,
@@ -29,6 +31,7 @@ CENSUS_PREDICTORS: dict[str, type[CensusPredictor]] = {
     "reblup": BestPredictor,
     "synthetic": SyntheticIndicator,
 }
+ADAPTIVE_CENSUS_PREDICTORS = CENSUS_PREDICTORS | {"reblup": AdaptiveIndicator}
 LOGIT_PREDICTORS: dict[str, type[RatePredictor]] = {
     "ebp": BestRates,
     "plugin": PluginRates,

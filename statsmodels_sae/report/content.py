@@ -12,6 +12,7 @@ import pandas as pd
 
 from statsmodels_sae.diagnostics.estimates import compare_direct, release_flags
 from statsmodels_sae.diagnostics.residuals import morans_i, normality, outliers, shrinkage
+from statsmodels_sae.diagnostics.totals import check_totals
 from statsmodels_sae.inputs.population import Population
 from statsmodels_sae.prediction import Prediction, as_prediction
 from statsmodels_sae.protocols import Results, as_results, fit_of
@@ -54,10 +55,14 @@ def _about(
     )
 
 
-def _checks(results: Results, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+def _checks(
+    results: Results, prediction: Prediction, table: pd.DataFrame
+) -> dict[str, pd.DataFrame]:
     """Return the diagnostics that apply to a fit and its table of estimates."""
     fit = fit_of(results)
     checks = {"Release flags": table["flag"].value_counts(sort=False).to_frame("estimates")}
+    if len(totals := check_totals(prediction)):
+        checks["Totals against the sample's"] = totals.drop(columns="remedy")
     # Not every model has direct variances, a map or shrinkage factors.
     with contextlib.suppress(ValueError):
         checks["Comparison with the direct estimates"] = compare_direct(table).to_frame("value")
@@ -93,9 +98,11 @@ def gather(
         raise ValueError("The prediction is of another fit. Pass the results that it came from.")
     table = prediction.summary_frame(alpha)
     table["flag"] = release_flags(table, thresholds=thresholds, labels=labels)
-    about = _about(table, prediction.method, alpha, thresholds, labels)
+    about = " ".join(
+        [_about(table, prediction.method, alpha, thresholds, labels), *prediction.notes]
+    )
     summary = results.summary(alpha=alpha)
-    return Content(results, prediction, table, about, summary, _checks(results, table))
+    return Content(results, prediction, table, about, summary, _checks(results, prediction, table))
 
 
 def flattened(table: pd.DataFrame, unnamed: str = "") -> tuple[list[str], list[tuple[object, ...]]]:

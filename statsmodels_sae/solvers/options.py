@@ -31,6 +31,8 @@ class Options:
         Takes the place of `k`.
     gamma : float, optional
         The power of the divergence; None chooses it from the data.
+    outliers : {"real", "errors"}
+        Whether far-out values belong to the truth.
     """
 
     method: str
@@ -44,6 +46,7 @@ class Options:
     seed: int = 0
     tol: float = 1e-8
     maxiter: int = 200
+    outliers: str = "real"
 
     def influence(self, equation: int = Target.COEFFICIENTS) -> Influence:
         """Return the influence function of one of the equations."""
@@ -54,11 +57,18 @@ class Options:
         return self.influence() if self.effects_k is None else Huber(self.effects_k)
 
     @property
+    def real_outliers(self) -> bool:
+        """Whether far-out values belong to the truth."""
+        return self.outliers == "real"
+
+    @property
     def likelihood(self) -> bool:
         """Whether the equations are those of a classical estimator."""
         if self.method == "dpd":
             return self.gamma == 0
-        if self.method == "mquantile" or self.norm is not None or self.centering != "mean":
+        if self.method in ("mquantile", "adaptive"):
+            return False
+        if self.norm is not None or self.centering != "mean":
             return False
         return bool(np.isinf(self.k).all())
 

@@ -36,10 +36,16 @@ _HOMES = {
     "options": "solvers.options.Options",
     "binary_options": "solvers.options.BinaryOptions",
     "solution": "solvers.solution.Solution",
+    "adaptive_area_solution": "adaptive.solution.AreaSolution",
+    "adaptive_unit_solution": "adaptive.solution.UnitSolution",
+    "core_moments": "adaptive.context.CoreMoments",
+    "cutoffs": "adaptive.tails.Cutoffs",
+    "tail_fit": "adaptive.tails.TailFit",
     "divergence_tuning": "solvers.solution.DivergenceTuning",
     "parameter": "parameters.Parameter",
     "parameter_kind": "parameters.Kind",
     "sample_sums": "fits.units.SampleSums",
+    "balance": "balance.Balance",
     "effects": "base.figures.Effects",
 }
 _NAMES = {f"statsmodels_sae.{home}": name for name, home in _HOMES.items()}

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from statsmodels_sae.balance import Balance
 from statsmodels_sae.checks import check_number
 from statsmodels_sae.protocols import Results
 from statsmodels_sae.summary.formats import Block, Content, Table, number
@@ -48,6 +49,14 @@ class Remarks:
     likelihood: Likelihood | None
     least_weights: pd.Series
     notes: list[str]
+
+
+def balance_facts(balances: list[Balance]) -> list[Fact]:
+    """Return whether the estimates add up, with the worst gap in the sample's standard errors."""
+    if not balances:
+        return []
+    worst = max(balances, key=lambda balance: (not balance.adds_up, abs(balance.gap_in_se)))
+    return [("Adds Up:", f"{'yes' if worst.adds_up else 'NO'}, {abs(worst.gap_in_se):.1f} SE off")]
 
 
 def _fixed(value: float) -> str:

@@ -23,10 +23,11 @@ from statsmodels_sae.inputs.agreement import read_checked_population
 from statsmodels_sae.inputs.census import Census
 from statsmodels_sae.inputs.units import LinearRows
 from statsmodels_sae.predictors.base import Predictor
+from statsmodels_sae.predictors.best import CensusPredictor
 from statsmodels_sae.predictors.means import MeanPredictor
 from statsmodels_sae.predictors.registry import MEAN_PREDICTORS
 from statsmodels_sae.protocols import DATA_REMOVED
-from statsmodels_sae.replicates import root_seed
+from statsmodels_sae.replicates import root_seed, seed_or_default
 from statsmodels_sae.unit.targets import mean_targets
 
 MeanFitT = TypeVar("MeanFitT", bound=UnitFit | MQuantileFit)
@@ -41,6 +42,7 @@ class PredictOptions:
     bias_correction: Any = False
     poverty_line: float | None = None
     q: float | None = None
+    distribution: str | None = None
     draws: int = 200
     rng: Any = None
     progress: bool = False
@@ -72,6 +74,9 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
     def _sums(self) -> SampleSums:
         return self._fit.units.sums
 
+    def _means_by_kind(self) -> Mapping[str, type[MeanPredictor]]:
+        return self._mean_predictors
+
     def _census_predictor(
         self, census: Census, indicator: Indicator, options: PredictOptions
     ) -> Predictor:
@@ -80,6 +85,8 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
 
     def _predictor(self, population: Any, options: PredictOptions) -> _Labelled:
         indicator = read_indicator(options.indicator, options.poverty_line, options.q)
+        if options.distribution is not None:
+            check_choice("distribution", options.distribution, ("normal", "empirical"))
         if indicator.name != "mean" and re.search(r"\b(log\w*|sqrt)\(", self.rows.response):
             warn(
                 f"This indicator is of {self.rows.response!r}. To have it on the original scale, "
@@ -91,9 +98,15 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
         )
         predictor: Predictor
         if linear:
-            check_choice("kind", options.kind, self._mean_predictors)
+            if options.distribution is not None:
+                raise ValueError(
+                    "distribution is for poverty and inequality measures, and for means under a "
+                    "transform. To keep a skewed tail in a plain mean, use fit('adaptive')."
+                )
+            predictors = self._means_by_kind()
+            check_choice("kind", options.kind, predictors)
             targets = mean_targets(census, indicator, self._sums, self.rows.fixed)
-            predictor = self._mean_predictors[options.kind](targets)
+            predictor = predictors[options.kind](targets)
         else:
             predictor = self._census_predictor(census, indicator, options)
         predictor = with_correction(predictor, options.bias_correction)
@@ -102,8 +115,12 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
     def _request(self, population: Any, options: Keywords) -> Request:
         chosen = PredictOptions(**options)
         predictor, areas, indicator, doubted = self._predictor(population, chosen)
-        description = describe(predictor, chosen.kind, **_spelled_alike(indicator))
-        request = self._request_for(self._fit, predictor, areas, description, root_seed(chosen.rng))
+        empirical = isinstance(predictor, CensusPredictor) and predictor.empirical
+        distribution = "empirical" if empirical else None
+        spelled = _spelled_alike(indicator)
+        description = describe(predictor, chosen.kind, **spelled, distribution=distribution)
+        seed = root_seed(seed_or_default(chosen.rng))
+        request = self._request_for(self._fit, predictor, areas, description, seed)
         return replace(request, doubted=np.flatnonzero(doubted))
 
     def _predict_without_data(self, population: Any, options: PredictOptions) -> pd.Series:
@@ -123,6 +140,7 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
         bias_correction: bool | float = False,
         poverty_line: float | None = None,
         q: float | None = None,
+        distribution: str | None = None,
         draws: int = 200,
         rng: Any = None,
         progress: bool = False,
@@ -146,10 +164,13 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
             On the response's original scale.
         q : float, optional
             The level of "quantile".
+        distribution : {"normal", "empirical"}, optional
+            That of an unsampled unit's error, for all but plain means and totals. "empirical"
+            takes the fit's own residuals; it is the default of an adaptive fit only.
         draws : int
             The number of populations behind a simulated indicator.
         rng : int or numpy.random.Generator, optional
-            The seed of those.
+            The seed of those; zero by default.
         progress : bool
 
         Returns
@@ -168,6 +189,7 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
             "bias_correction": bias_correction,
             "poverty_line": poverty_line,
             "q": q,
+            "distribution": distribution,
             "draws": draws,
             "rng": rng,
             "progress": progress,

@@ -10,6 +10,7 @@ import numpy as np
 from statsmodels_sae.base.linear import read_options
 from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.checks import check_choice, check_number, strict
+from statsmodels_sae.fits.adaptive import AdaptableNestedProblem
 from statsmodels_sae.fits.units import NestedProblem, Slopes, UnitData
 from statsmodels_sae.inputs.columns import check_rows
 from statsmodels_sae.inputs.units import LinearRows, read_units
@@ -121,11 +122,11 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
     """
 
     _title = "Robust Nested-Error Regression"
-    _methods: ClassVar[tuple[str, ...]] = ("huber", "schoch", "dpd", "ml", "reml")
+    _methods: ClassVar[tuple[str, ...]] = ("huber", "adaptive", "schoch", "dpd", "ml", "reml")
     _results_class: ClassVar[type[UnitResults]] = UnitResults
 
     def _build_problem(self, rows: LinearRows) -> NestedProblem:
-        return NestedProblem.of(unit_data(rows))
+        return AdaptableNestedProblem.of(unit_data(rows))
 
     @strict
     def __init__(
@@ -159,6 +160,7 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
         self,
         method: str = "huber",
         *,
+        outliers: str | None = None,
         k: float | tuple[float, float, float] = DEFAULT_K,
         M: Any = None,
         gamma: float | str | None = None,
@@ -176,10 +178,14 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
 
         Parameters
         ----------
-        method : {"huber", "schoch", "dpd", "ml", "reml"}
-            "huber" solves Sinha and Rao's bounded equations. "schoch" solves Schoch's, which
+        method : {"huber", "adaptive", "schoch", "dpd", "ml", "reml"}
+            "huber" solves Sinha and Rao's bounded equations. "adaptive" adapts to the tails that
+            the data show, and is the choice for skewed data. "schoch" solves Schoch's, which
             one-sided outliers can pull away. "dpd" minimises the density power divergence,
             which down-weights whole areas. "ml" and "reml" give the classical EBLUP.
+        outliers : {"real", "errors"}, optional
+            For "adaptive". "real", the default: far-out values belong to the truth, so totals
+            are kept and a far-out area is shrunk less. "errors": they are left out.
         k : float or tuple of float
             Huber's tuning constant; ``np.inf`` gives maximum likelihood. "schoch" also takes
             three: for the coefficients, for ``unit_var`` and for the variance ratio.
@@ -220,6 +226,10 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
         each area, and clips those (his 14, 18 and 20). "dpd" gives each area one weight, which
         falls exponentially with its Mahalanobis distance from the regression.
 
+        "adaptive" fits REML to responses cleaned of their far-out errors, and a second model to
+        what was taken off. Its predictor also uses each area's context in the population. The
+        manual's page on methods derives it.
+
         References
         ----------
         Schoch, T. (2012). Robust unit-level small area estimation: a fast algorithm for large
@@ -239,6 +249,7 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
             tol=tol,
             effects=effects,
             effects_k=effects_k,
+            outliers=outliers,
         )
         method = options.method
         if (centering != "mean" and method != "schoch") or (gamma is not None and method != "dpd"):

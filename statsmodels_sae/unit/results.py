@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from statsmodels_sae.base.figures import Effects
 from statsmodels_sae.base.linear import robustness_facts
-from statsmodels_sae.base.notes import fellner_notes
+from statsmodels_sae.base.notes import fellner_notes, left_out_notes
 from statsmodels_sae.checks import check_choice, check_count, strict
 from statsmodels_sae.exceptions import BoundaryWarning, SmallAreaWarning
 from statsmodels_sae.fits.failures import ties_note
@@ -16,7 +17,12 @@ from statsmodels_sae.fits.units import NestedFit, UnitFit
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.inputs.census import Census
 from statsmodels_sae.predictors.base import Predictor
-from statsmodels_sae.predictors.registry import CENSUS_PREDICTORS
+from statsmodels_sae.predictors.means import MeanPredictor
+from statsmodels_sae.predictors.registry import (
+    ADAPTIVE_CENSUS_PREDICTORS,
+    ADAPTIVE_MEAN_PREDICTORS,
+    CENSUS_PREDICTORS,
+)
 from statsmodels_sae.solvers.collapse import MANY_TIES
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.summary.content import Fact, Note
@@ -82,6 +88,7 @@ class MixedResults(MeanResults[UnitFitT]):
     def _notes(self) -> list[Note]:
         solution = self._solution
         notes = super()._notes() + fellner_notes(self.options, solution)
+        notes += left_out_notes(self.options, solution, self.nobs)
         if solution.pull > _PULLED and not solution.runaway:
             text = (
                 f"One-sided outliers have pulled this fit {solution.pull:.1f} standard errors "
@@ -157,10 +164,18 @@ class UnitResults(MixedResults[NestedFit]):
     predictions on the original one.
     """
 
+    def _means_by_kind(self) -> Mapping[str, type[MeanPredictor]]:
+        return ADAPTIVE_MEAN_PREDICTORS if self.method == "adaptive" else self._mean_predictors
+
     def _census_predictor(
         self, census: Census, indicator: Indicator, options: PredictOptions
     ) -> Predictor:
-        check_choice("kind", options.kind, CENSUS_PREDICTORS)
+        adaptive = self.method == "adaptive"
+        predictors = ADAPTIVE_CENSUS_PREDICTORS if adaptive else CENSUS_PREDICTORS
+        check_choice("kind", options.kind, predictors)
+        empirical = (
+            adaptive if options.distribution is None else options.distribution == "empirical"
+        )
         draws = check_count("draws", options.draws)
         targets = census_targets(census, indicator, self._fit)
-        return CENSUS_PREDICTORS[options.kind](targets, draws, options.progress)
+        return predictors[options.kind](targets, draws, options.progress, empirical)

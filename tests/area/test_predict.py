@@ -76,7 +76,11 @@ def test_robust_estimates_and_their_pseudolinear_form(name):
         missed = weights @ oracle.z - z
         close(own.predict(kind=kind), weights @ model.endog, 1e-9)
         close(own.prediction_weights(kind=kind), weights, 1e-7, 1e-11)
-        close(own.mspe(kind=kind), np.diag(missed @ g @ missed.T + weights * r @ weights.T), 1e-8)
+        close(
+            own.mspe("pseudolinear", kind=kind),
+            np.diag(missed @ g @ missed.T + weights * r @ weights.T),
+            1e-8,
+        )
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
@@ -134,8 +138,8 @@ def test_a_direct_estimate_at_or_near_zero_does_not_break_the_corrected_mspe():
     with pytest.warns(sae.SmallAreaWarning, match="near zero"):
         close(at_zero.mspe("pseudolinear", bias_correction=0.3).iloc[row], 1.09 * data["var"][row])
     default = at_zero.mspe(bias_correction=0.3)
-    assert default.attrs["method"] == "mixture"
-    close(default, results.mspe("mixture", bias_correction=0.3), 1e-5)
+    assert default.attrs["method"] == "posterior"
+    close(default, results.mspe(bias_correction=0.3), 1e-5)
 
 
 def test_without_a_solution_the_effects_come_from_the_closed_form():
@@ -162,10 +166,11 @@ def test_a_large_map_is_probed_and_reports_its_error(method, monkeypatch):
     results = saf.rsfh("y ~ x", data, sampling_var="var", area="area", neighbors=neighbors).fit(
         method
     )
-    exact = results.mspe()
+    probing = "analytic" if method == "reml" else "pseudolinear"
+    exact = results.mspe(probing)
     for module in ("pseudolinear", "analytic"):
         monkeypatch.setattr(f"statsmodels_sae.mspe.{module}.EXACT_ROWS", 100)
-    probed = results.mspe()
+    probed = results.mspe(probing)
     close(probed, exact, 1e-3)
     if method == "huber":
         assert exact.attrs["relative_error"] == 0

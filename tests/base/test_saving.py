@@ -4,6 +4,7 @@ import io
 import json
 import pickle
 import pickletools
+import re
 import subprocess
 import sys
 
@@ -62,12 +63,18 @@ def test_format_1_still_opens(name):
     close(results.model.fit().params, results.params)
 
 
+def facts_and_tables(summary):
+    """Return a summary without its advice, and without the one fact that format 1 lacks."""
+    _, facts, tables = re.split(r"\n=+\n", summary.split("Notes:")[0].strip(), maxsplit=2)
+    return sorted(re.sub(r"Adds Up: .* off", "", facts).split()), tables.replace("=", "").split()
+
+
 @pytest.mark.parametrize("file", sorted(OPTIONS_OF_1))
 def test_every_option_of_format_1_still_opens(file):
     expected = OPTIONS_OF_1[file]
     results = sae.load(ROOT / "tests" / "saved" / "format_1_options" / file)
     for copy in (results, pickle.loads(pickle.dumps(results))):
-        assert str(copy.summary()) == expected["summary"]
+        assert facts_and_tables(str(copy.summary())) == facts_and_tables(expected["summary"])
         close(copy.random_effects, expected["random_effects"], 1e-9)
         if expected["estimates"] is not None:
             close(copy.predict(*ZOO[expected["specimen"]].target()), expected["estimates"], 1e-7)

@@ -111,7 +111,7 @@ def test_a_new_predictor(manual, data, paired, oracle):
     expected = np.diag(on_effects @ g @ on_effects.T) + weights**2 @ sampling_var
     assert_bootstrap_is_near(results.bootstrap(data, kind="halfway", reps=100, rng=0), expected)
     prediction = results.get_prediction(data, kind="halfway")
-    assert prediction.method == "mixture"
+    assert prediction.method == "posterior"
     assert (prediction.mspe / expected).mean() == pytest.approx(1, abs=0.15)
     with pytest.raises(ValueError, match="does not apply"):
         results.mspe("analytic", kind="halfway")

@@ -156,6 +156,7 @@ def test_no_convergence_is_said(name):
 @every_model
 def test_unknown_keywords_methods_and_columns_list_the_valid_ones(name):
     results, target = fitted(name), ZOO[name].target()
+    inapplicable = "pseudolinear" if name == "logit_bhf" else "analytic"
     calls = {
         "'aera'.*'area'": lambda: ZOO[name].build(aera="id"),
         "'areas'.*'area'": lambda: ZOO[name].model([1.0], [1.0], areas=[1]),
@@ -166,7 +167,7 @@ def test_unknown_keywords_methods_and_columns_list_the_valid_ones(name):
         "'type'.*'kind'": lambda: results.predict(*target, type="synthetic"),
         "'jackknife'.*'bootstrap'": lambda: results.mspe(*target, method="jackknife"),
         "'B'.*'reps'": lambda: results.get_prediction(*target, B=3),
-        "'analytic' MSPE does not apply": lambda: results.mspe(*target, method="analytic"),
+        "MSPE does not apply": lambda: results.mspe(*target, method=inapplicable),
     }
     for message, call in calls.items():
         with pytest.raises(ValueError, match=message):

@@ -54,7 +54,6 @@ def test_with_correlated_slopes_it_is_the_dense_expansion(method):
     close(results.mspe(sae.Population.from_units(census, area="id")), expected + unsampled_errors)
 
 
-@pytest.mark.xfail(strict=True, reason="the expansion runs away at a spatial_rho of 0.9986")
 def test_near_the_bound_of_a_correlation_it_stays_below_the_direct_estimates():
     data, neighbors = sae.datasets.simulate_panel(12, 4)
     data.loc[(data["area"] == 4) | (data.index % 11 == 7), ["y", "var"]] = np.nan

@@ -113,7 +113,7 @@ def test_memory_does_not_grow_with_the_replicates():
 
 def test_progress_is_shown(capsys):
     fitted("rfh").mspe("bootstrap", reps=10, rng=0, progress=True)
-    fitted("rsfh").mspe(progress=True)
+    fitted("rsfh").mspe("pseudolinear", progress=True)
     fitted("rfh").model.fit(progress=True)
     shown = capsys.readouterr().err
     assert "10/10" in shown and "probe" in shown and "iteration" in shown

@@ -1,0 +1,291 @@
+"""The core of a unit-level adaptive fit, with what a population says of each area.
+
+An area's *context* is its population's mean of the linear predictor, of each covariate, and its
+log size. Its effect is a regression on those, whose coefficients are random, plus a remainder
+whose variance may fall with the area's size. The posterior is averaged over the variance of
+each, so a context that explains nothing costs next to nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.adaptive.grid import VarianceGrid, variance_grid
+from statsmodels_sae.covariance.nested import NestedStructure
+from statsmodels_sae.solvers.start import mad_scale
+
+#: The variance that the context explains, as a share of that of a typical area's mean residual,
+#: with its prior probability. The first stands for none.
+_CONTEXT_SHARES = ((1e-9, 1 / 2), (0.1, 1 / 6), (0.3, 1 / 6), (1.0, 1 / 6))
+#: The linear predictor and the size each have this weight in it, and the covariates together the
+#: other. With more covariates than the last figure, only the linear predictor speaks for them.
+_OWN_WEIGHT = 0.25
+_COVARIATES_WEIGHT = 0.5
+_MOST_COVARIATES = 12
+#: A context is clipped at this many robust standard deviations, so that no area has leverage.
+_CONTEXT_CUTOFF = 2.0
+#: The variance of the effects is the area's size to minus one of these powers, each as likely.
+#: The mean of a few clusters of units varies more than that of many.
+_SIZE_POWERS = (0.0, 0.5, 1.0)
+
+_GRID_POINTS = 14
+#: The grid reaches this many standard errors, and at least a factor of two, above the fit's own
+#: variance ratio, and down to the second figure's share of that.
+_REACH = 4
+_LOWEST_SHARE = 1 / 200
+#: If one point of the grid has more of the posterior than this, a finer grid is laid around it.
+_REFINE_ABOVE = 0.6
+#: Hypotheses with less posterior probability are skipped.
+_NEGLIGIBLE = 1e-4
+#: A spread below this share of a column's size is rounding error.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class CoreMoments:
+    """All that the posterior needs of the clipped sample.
+
+    Attributes
+    ----------
+    means : ndarray
+        The weighted area means of the basis vectors and then of the core's residuals, a row each.
+    within : ndarray
+        The weighted cross products of the same about those means.
+    beta : ndarray
+        The core's coefficients on the basis.
+    ratio : float
+        Its `area_var` over its `unit_var`.
+    random : ndarray
+        One for an area with a random effect, and else zero.
+    to_params, from_params : ndarray
+        The maps between the basis and the user's columns.
+    """
+
+    means: Array
+    within: Array
+    weight_sums: Array
+    random: Array
+    nobs: int
+    beta: Array
+    ratio: float
+    to_params: Array
+    from_params: Array
+
+    @staticmethod
+    def moments(structure: NestedStructure, x: Array, resid: Array) -> tuple[Array, Array]:
+        """Return `means` and `within`."""
+        columns = np.vstack([x, resid])
+        means = structure.weighted_mean(columns)
+        columns -= structure.groups.expand(means)
+        weighted = columns * structure.weights if structure.weighted else columns
+        return means, weighted @ columns.T
+
+
+class Surroundings(NamedTuple):
+    """What a population says of its areas.
+
+    Attributes
+    ----------
+    x : ndarray
+        The means of the user's design columns, a column a row.
+    size : ndarray, optional
+    sampled : ndarray of int
+        Where each of the sample's areas is among them.
+    """
+
+    x: Array
+    size: Array | None
+    sampled: Array
+
+
+class _Hypothesis(NamedTuple):
+    """A variance ratio and a variance of the context, and their mixed model equations.
+
+    Attributes
+    ----------
+    point : int
+        The place of `ratio` in the grid.
+    factor : ndarray
+        The lower Cholesky factor of the equations' matrix, in units of one over `unit_var`,
+        bordered by their right side and by the sum of squares.
+    """
+
+    log_weight: float
+    point: int
+    ratio: float
+    size_power: float
+    factor: Array
+
+
+class CorePosterior(NamedTuple):
+    """The posterior means of the coefficients and of the effects, and a variance by area.
+
+    Attributes
+    ----------
+    from_context, remainder_var : ndarray
+        The part of each effect that its context explains, and the prior variance of the rest.
+    """
+
+    params: Array
+    effects: Array
+    var: Array
+    from_context: Array
+    remainder_var: Array
+
+
+def _standardised(values: Array, sampled: Array) -> Array | None:
+    """Return a context of mean zero and variance one in the sample; None if it is constant."""
+    centre = np.median(values[sampled])
+    distances = values - centre
+    distances[np.abs(distances) <= _ROUNDING * np.abs(values).max()] = 0.0
+    limit = _CONTEXT_CUTOFF * mad_scale(distances[sampled])
+    if limit == 0:
+        return None
+    clipped = distances.clip(-limit, limit)
+    return (clipped - clipped[sampled].mean()) / clipped[sampled].std()
+
+
+class ContextModel:
+    """The mixed model of the core's residuals, with the context for further covariates."""
+
+    def __init__(self, core: CoreMoments, population: Surroundings) -> None:
+        self.core = core
+        self.population = population
+        self.p = len(core.beta)
+        self.random = np.ones(population.x.shape[1])
+        self.random[population.sampled] = core.random
+        self.context = self._context() * self.random
+
+        # The covariates, the context and the residuals: by area, and within areas.
+        sampled_context = self.context[:, population.sampled]
+        self.means = np.vstack([core.means[:-1], sampled_context, core.means[-1]])
+        self.within = np.zeros((len(self.means), len(self.means)))
+        has_within = np.append(np.arange(self.p), -1)
+        self.within[np.ix_(has_within, has_within)] = core.within
+        #: The variance of a typical area's mean error, over `unit_var`.
+        self.noise = float(np.mean(1 / core.weight_sums))
+
+    def _context(self) -> Array:
+        """Return the contexts, a row each, scaled so that their coefficients have one variance."""
+        core = self.core
+        population = self.population
+        weighted = [(core.to_params @ core.beta @ population.x, _OWN_WEIGHT)]
+        if population.size is not None:
+            weighted.append((np.log(population.size), _OWN_WEIGHT))
+        # A covariate that is constant within areas is its own context already.
+        from_params = core.from_params
+        within = (from_params.T @ core.within[:-1, :-1] @ from_params).diagonal()
+        mean_square = (from_params**2).sum(axis=0)
+        varying = population.x[within > _ROUNDING**2 * mean_square * core.weight_sums.sum()]
+        if len(varying) <= _MOST_COVARIATES:
+            weighted += [(column, _COVARIATES_WEIGHT / len(varying)) for column in varying]
+        rows = [np.zeros((0, population.x.shape[1]))]
+        for values, weight in weighted:
+            if (context := _standardised(values, population.sampled)) is not None:
+                rows.append(np.sqrt(weight) * context)
+        return np.vstack(rows)
+
+    def _ratios(self, ratio: float, size_power: float) -> Array:
+        """Return each area's variance over `unit_var`; `ratio` is their geometric mean."""
+        size = self.population.size
+        if size is None:
+            return ratio * self.random
+        sampled_size = size[self.population.sampled]
+        # No trend is extended beyond the sizes that the sample has.
+        log_size = np.log(size.clip(sampled_size.min(), sampled_size.max()))
+        log_size -= np.log(sampled_size).mean()
+        return ratio * np.exp(-size_power * log_size) * self.random
+
+    def _solved(self, grid: VarianceGrid, point: int, size_power: float) -> Iterator[_Hypothesis]:
+        """Yield the hypotheses of one variance ratio, with their restricted likelihoods."""
+        core = self.core
+        ratio = float(grid.values[point])
+        growth = 1 + self._ratios(ratio, size_power)[self.population.sampled] * core.weight_sums
+        products = self.within + (self.means * core.weight_sums / growth) @ self.means.T
+        context = np.arange(self.p, len(products) - 1)
+        df = core.nobs - self.p
+        common = grid.log_prior[point] - np.log(growth).sum() / 2
+        shares, priors = np.transpose(_CONTEXT_SHARES)
+        ridges = 1 / (shares * (ratio + self.noise))
+        penalised = np.repeat(products[None], len(shares), axis=0)
+        penalised[:, context, context] += ridges[:, None]
+
+        # The last entry of a factor is the root of the penalised sum of squares.
+        factors = np.linalg.cholesky(penalised)
+        log_diagonals = 2 * np.log(factors.diagonal(axis1=1, axis2=2))
+        log_dets = log_diagonals[:, :-1].sum(axis=1) - len(context) * np.log(ridges)
+        log_weights = common + np.log(priors) - (df * log_diagonals[:, -1] + log_dets) / 2
+        for log_weight, factor in zip(log_weights, factors, strict=True):
+            yield _Hypothesis(log_weight, point, ratio, size_power, factor)
+
+    def _on_grid(self, grid: VarianceGrid) -> tuple[list[_Hypothesis], Array]:
+        powers = _SIZE_POWERS[:1] if self.population.size is None else _SIZE_POWERS
+        hypotheses = [
+            hypothesis
+            for size_power in powers
+            for point in range(len(grid.values))
+            for hypothesis in self._solved(grid, point, size_power)
+        ]
+        return hypotheses, special.softmax([hypothesis.log_weight for hypothesis in hypotheses])
+
+    def weighed_hypotheses(self) -> tuple[list[_Hypothesis], Array]:
+        """Return the hypotheses with their posterior probabilities."""
+        relative_se = np.sqrt(2 / len(self.core.weight_sums))
+        highest = (self.core.ratio + self.noise) * max(1 + _REACH * relative_se, 2.0) - self.noise
+        lowest = max(_LOWEST_SHARE * highest - self.noise, 0.0)
+        grid = variance_grid(lowest, highest, self.noise, _GRID_POINTS)
+        hypotheses, weights = self._on_grid(grid)
+        by_point = np.bincount([hypothesis.point for hypothesis in hypotheses], weights)
+        if by_point.max() <= _REFINE_ABOVE:
+            return hypotheses, weights
+        ends = np.concatenate([[lowest], grid.values, [highest]])
+        best = int(by_point.argmax())
+        return self._on_grid(variance_grid(ends[best], ends[best + 2], self.noise, _GRID_POINTS))
+
+    def posterior(self, x: Array, z: Array) -> CorePosterior:
+        """Return the posterior, with the variance of ``x' beta + z u`` in each area.
+
+        `x` holds the user's design columns, a column a row.
+        """
+        core = self.core
+        sampled = self.population.sampled
+        n_areas = len(z)
+        weight_sums = np.zeros(n_areas)
+        weight_sums[sampled] = core.weight_sums
+        means = np.zeros((len(self.means), n_areas))
+        means[:, sampled] = self.means
+        targets = np.vstack([core.to_params.T @ x, z * self.context])
+
+        hypotheses, weights = self.weighed_hypotheses()
+        weights[weights < _NEGLIGIBLE] = 0.0
+        weights /= weights.sum()
+        change = np.zeros(self.p)
+        from_context, remainders, remainder_var, mean, square = np.zeros((5, n_areas))
+        for j in np.flatnonzero(weights):
+            hypothesis = hypotheses[j]
+            # The changes to the core's coefficients, followed by the context's.
+            inverse_root = np.linalg.inv(hypothesis.factor[:-1, :-1])
+            coefficients = hypothesis.factor[-1, :-1] @ inverse_root
+            unit_var = hypothesis.factor[-1, -1] ** 2 / (core.nobs - self.p)
+            ratios = self._ratios(hypothesis.ratio, hypothesis.size_power)
+            gamma = ratios * weight_sums / (1 + ratios * weight_sums)
+            remainder = gamma * (means[-1] - coefficients @ means[:-1])
+            own_mean = coefficients @ targets + z * remainder
+            contrast = targets - z * gamma * means[:-1]
+            whitened = inverse_root @ contrast
+            relative_var = z**2 * ratios * (1 - gamma) + (whitened**2).sum(axis=0)
+            change += weights[j] * coefficients[: self.p]
+            from_context += weights[j] * (coefficients[self.p :] @ self.context)
+            remainders += weights[j] * remainder
+            remainder_var += weights[j] * unit_var * ratios
+            mean += weights[j] * own_mean
+            square += weights[j] * (own_mean**2 + unit_var * relative_var)
+        params = core.to_params @ (core.beta + change)
+        var = np.maximum(square - mean**2, 0.0)
+        return CorePosterior(params, from_context + remainders, var, from_context, remainder_var)

@@ -1,0 +1,133 @@
+"""The MSE of the best predictor under the logit mixed model, after Jiang and Lahiri.
+
+It is the posterior variance of each target, plus the variance that the estimation of the
+parameters adds to its predictor. Both are taken at the observed sample.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.fits.binary import BinaryFit
+from statsmodels_sae.fits.logit import LogitFit, LogitProblem, likelihood_nodes
+from statsmodels_sae.fits.median import MedianFit
+from statsmodels_sae.mspe.base import Errors, Estimator, check_reference
+from statsmodels_sae.mspe.expansion import Moments
+from statsmodels_sae.predictors.rates import BestRates, RatePredictor, RateTargets
+from statsmodels_sae.solvers.options import BinaryOptions
+
+#: The predictor is differenced over this share of a standard error.
+_STEP = 1e-4
+#: A logit mixed model needs so many sampled areas.
+_FEWEST_AREAS = 3
+_TINY = np.finfo(float).tiny
+
+
+class _Parameters(NamedTuple):
+    """The coefficients followed by the variances, and their covariance matrix."""
+
+    values: Array
+    cov: Array
+
+
+def _plausible_parameters(fit: LogitFit) -> _Parameters:
+    """Return the estimates, with each variance at the mean of its normal law cut off at zero.
+
+    That leaves a clearly positive variance as it is, and keeps one near zero from promising
+    that the areas do not differ.
+    """
+    p = len(fit.solution.params)
+    theta = fit.solution.theta
+    cov = fit.estimates_cov.copy()
+    estimated_var = cov.diagonal()[p:]
+    unknown = np.flatnonzero(~(estimated_var > 0))
+    cov[p + unknown, p + unknown] = 1 / fit.linearised_information()[unknown]
+    se = np.sqrt(cov.diagonal()[p:])
+    z = theta / se
+    shift = se * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / special.ndtr(z)
+    return _Parameters(np.append(fit.solution.params, theta + shift), cov)
+
+
+def _at(fit: LogitFit, values: Array) -> LogitFit:
+    params, theta = np.split(values, [len(fit.solution.params)])
+    return replace(fit, solution=replace(fit.solution, params=params, theta=theta))
+
+
+def _posterior_var(fit: LogitFit, targets: RateTargets) -> Array:
+    """Return the variance of each target given the sample, at known parameters."""
+    size = targets.grid.size
+    masses = []
+    means = []
+    square = np.zeros(size)
+    for nodes in fit.effects_by_area_node(targets.grid):
+        total = np.zeros(size)
+        for effects, probability in zip(*nodes, strict=True):
+            mean, binomial_var = targets.unsampled_moments(fit, effects)
+            total += probability * mean
+            square += probability * (mean**2 + binomial_var)
+        masses.append(nodes.probabilities.sum(axis=0))
+        means.append(total / np.maximum(masses[-1], _TINY))
+
+    # Given the area's effect, its periods are independent; that effect moves them together.
+    mass = np.array(masses)
+    given_area = np.array(means)
+    within = np.maximum(square - (mass * given_area**2).sum(axis=0), 0.0)
+    centred = np.sqrt(mass) * (given_area - (mass * given_area).sum(axis=0))
+    between = sum(targets.from_successes(row) ** 2 for row in centred)
+    return between + targets.independent_var(within)
+
+
+def _mean_squared_error(reference: LogitFit, fit: BinaryFit, predictor: RatePredictor) -> Errors:
+    """Return the expected squared error of a fit's estimates under a logit mixed model."""
+    rng = np.random.default_rng(0)
+    best = BestRates(predictor.targets)
+    values, cov = _plausible_parameters(reference)
+    plausible = _at(reference, values)
+    mspe = _posterior_var(plausible, predictor.targets)
+
+    centre = best.predict(plausible, rng)
+    for step in Moments(cov, np.zeros(len(cov))).principal_steps():
+        moved = best.predict(_at(reference, values + _STEP * step), rng)
+        mspe += ((moved - centre) / _STEP) ** 2
+    if fit is reference and isinstance(predictor, BestRates):
+        return Errors(mspe)
+    return Errors(mspe + (predictor.predict(fit, rng) - best.predict(reference, rng)) ** 2)
+
+
+class LogitAnalytic(Estimator[LogitFit, RatePredictor]):
+    """The best predictor's MSE; any other predictor adds its squared distance from that one."""
+
+    name = "analytic"
+    fit_type = LogitFit
+    predictor_type = RatePredictor
+
+    def yields_to_bootstrap(self, fit: LogitFit) -> bool:
+        return True
+
+    def estimate(self, fit: LogitFit, predictor: RatePredictor, progress: bool) -> Errors:
+        return _mean_squared_error(fit, fit, predictor)
+
+
+class MedianPosterior(Estimator[MedianFit, RatePredictor]):
+    """The error of a regression without effects, under a logit model whose areas do differ."""
+
+    name = "posterior"
+    fit_type = MedianFit
+    predictor_type = RatePredictor
+
+    def holds(self, fit: MedianFit) -> bool:
+        return fit.problem.data.n_areas >= _FEWEST_AREAS
+
+    def yields_to_bootstrap(self, fit: MedianFit) -> bool:
+        return True
+
+    def estimate(self, fit: MedianFit, predictor: RatePredictor, progress: bool) -> Errors:
+        options = BinaryOptions("quadrature", likelihood_nodes(n_periods=1))
+        reference = LogitProblem.of(fit.problem.data, period_labels=None).solve(options)
+        check_reference(reference)
+        return _mean_squared_error(reference, fit, predictor)
