@@ -68,7 +68,12 @@ def mixed_fits(frame, rng):
         }
         row["covered"] = abs(fit.params["x"] - 0.8) < 1.96 * fit.bse["x"]
         rows.append(
-            row | {"bootstrap": fit.mspe(census, reps=40, rng=rng).mean() if costly else np.nan}
+            row
+            | {
+                "bootstrap": fit.mspe(census, "bootstrap", reps=40, rng=rng).mean()
+                if costly
+                else np.nan
+            }
         )
     return pd.DataFrame(rows)
 

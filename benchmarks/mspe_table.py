@@ -1,4 +1,4 @@
-"""Warnholz's table 6.1, with the mixture MSPE, coverage, and the plain model at variance 2."""
+"""Warnholz's table 6.1, with the posterior MSPE, coverage, and the plain model at variance 2."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -12,8 +12,10 @@ from statsmodels_sae.predictors.cells import CellPredictor
 from statsmodels_sae.predictors.reblup import Reblup
 from statsmodels_sae.predictors.registry import AREA_PREDICTORS
 
-METHODS = ("pseudolinear", "bootstrap", "mixture")
+METHODS = ("pseudolinear", "bootstrap", "posterior")
 GROUPS = ("clean", "regular", "outlying")
+#: Correlated models are costly to refit, so only this share of their runs has a bootstrap.
+BOOTSTRAPPED = 0.08
 #: The published median relative bias of the RMSPE, then its median relative RMSE, by group.
 PUBLISHED = {
     "RFH pseudolinear": (-7.59, -0.93, -36.65, 11.21, 6.78, 36.79),
@@ -60,10 +62,16 @@ def both_bootstraps(results, rows, rng):
 def estimate(name, frame, rng):
     # A thousandth of a standard deviation is far below the Monte Carlo error.
     results = warnholz.build(name, frame).fit(tol=1e-3)
-    rows, out = warnholz.current(frame), {}
-    # Correlated models are costly to refit, and 200 runs pin down their bootstrap well enough.
-    wanted = name == "FH" or rng.random() < 0.4
-    boots = both_bootstraps(results, rows, rng) if wanted else (np.nan, np.nan)
+    rows = warnholz.current(frame)
+    out = {}
+    if name == "FH":
+        boots = [
+            results.mspe("bootstrap", bias_correction=c, reps=100, rng=rng) for c in (False, True)
+        ]
+    elif rng.random() < BOOTSTRAPPED:
+        boots = both_bootstraps(results, rows, rng)
+    else:
+        boots = (np.nan, np.nan)
     for suffix, boot in zip(("", ".BC"), boots, strict=True):
         options = {"exog": rows, "bias_correction": bool(suffix)}
         values = results.predict(**options).to_numpy()
@@ -71,27 +79,28 @@ def estimate(name, frame, rng):
             column = f"R{name}{suffix} {method}"
             out[column] = values
             out[f"{column}_mspe"] = (
-                boot if method == "bootstrap" else results.mspe(method, **options).to_numpy()
+                np.asarray(boot)
+                if method == "bootstrap"
+                else results.mspe(method, **options).to_numpy()
             )
     return rows[["area", "truth"]].assign(**out)
 
 
-def rows_of(study, name, var):
-    setup = (
-        warnholz.effects(name, var)
-        .compute_population(warnholz.observe)
-        .compute_aggregate(partial(estimate, name))
-    )
+def rows_of(study, name, clean_effects, dirty_effects, label, published_figures):
     columns = [f"R{name}{suffix} {method}" for suffix in ("", ".BC") for method in METHODS]
-    clean = study.run(setup, f"{name} {var} clean").measures(columns)
-    dirty = study.run(setup.generate(warnholz.area_outliers()), f"{name} {var} outliers").measures(
-        columns
-    )
+
+    def measures(effects, scenario):
+        setup = effects.compute_population(warnholz.observe)
+        setup = setup.compute_aggregate(partial(estimate, name))
+        return study.run(setup, f"{label} {scenario}").measures(columns)
+
+    clean = measures(clean_effects, "clean")
+    dirty = measures(dirty_effects, "outliers")
     for column in columns:
         tables = dict(
             zip(GROUPS, (clean.loc[column], *warnholz.split(dirty.loc[column])), strict=True)
         )
-        published = iter(PUBLISHED.get(column, ()) if var == 9 else ())
+        published = iter(published_figures.get(column, ()))
         row = dict(zip(("Predictor", "MSPE"), column.split(), strict=True))
         for title, measure in (("Bias", "rmspe_bias"), ("RRMSE", "rmspe_rel_rmse")):
             for group, table in tables.items():
@@ -104,13 +113,19 @@ def rows_of(study, name, var):
             for group, table in tables.items()
         }
     print(
-        f"{name} {var}: Monte Carlo error of a bias, by area: "
+        f"{label}: Monte Carlo error of a bias, by area: "
         f"{percent(dirty['rmspe_bias_se'].median())}",
         flush=True,
     )
 
 
 if __name__ == "__main__":
-    study = Study(__doc__, 500)
-    study.table("mspe_small_variance", list(rows_of(study, "FH", 2)))
-    study.table("mspe_table", [row for name in warnholz.MODELS for row in rows_of(study, name, 9)])
+    study = Study(__doc__, 300)
+    small = warnholz.effects("FH", 2)
+    spoiled = small.generate(warnholz.area_outliers())
+    study.table("mspe_small_variance", list(rows_of(study, "FH", small, spoiled, "small", {})))
+    rows = []
+    for name in warnholz.MODELS:
+        clean, dirty = (warnholz.published_effects(name, outliers) for outliers in (False, True))
+        rows += rows_of(study, name, clean, dirty, name, PUBLISHED)
+    study.table("mspe_table", rows)

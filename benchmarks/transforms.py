@@ -40,7 +40,8 @@ def transformed(name, frame, rng):
         keywords = {"sample_size": SIZES}
     model = saf.rfh("y ~ x", frame.assign(y=y), transform=name, **keywords)
     for method in ("reml", "huber"):
-        frame = add(frame, method, model.fit(method).get_prediction())
+        mspe = "analytic" if method == "reml" else "pseudolinear"
+        frame = add(frame, method, model.fit(method).get_prediction(mspe=mspe))
     return frame.assign(truth=truth)
 
 
@@ -74,7 +75,9 @@ def poverty(frame, rng):
     options = {"indicator": "poverty_rate", "poverty_line": 1.8}
     # The mean of a bootstrap needs few runs.
     mspe = (
-        fit.mspe(census, reps=50, rng=rng, **options).to_numpy() if rng.random() < 0.2 else np.nan
+        fit.mspe(census, "bootstrap", reps=50, rng=rng, **options).to_numpy()
+        if rng.random() < 0.2
+        else np.nan
     )
     truth = (frame["income"] < 1.8).groupby(frame["area"]).mean().to_numpy()
     return rows.assign(

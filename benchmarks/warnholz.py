@@ -31,6 +31,34 @@ def effects(name, var, rho=0.5, areas=40, periods=10):
     )
 
 
+def published_effects(name, outliers):
+    """Return the setup behind table 6.1, as his simulation scripts have it and not his text.
+
+    The variance is 8, or 4 between areas and 4 over time; with a map he draws the series twice.
+    An outlier is added to its area's effect, anew in each period, in place of the series.
+    """
+    over_time = "T" in name
+    setup = sim.Setup(sim.base_frame(40, periods=10 if over_time else 1))
+    rho = 0.5 if "S" in name else 0.0
+    setup = setup.generate(
+        sim.sar_effects("u", sim.chain_neighbors(40), rho=rho, var=4 if over_time else 8)
+    )
+    if over_time:
+        setup = setup.generate(sim.ar1_effects("v", rho=0.5, var=8 if "S" in name else 4))
+
+    def add_up(frame, rng):
+        series = frame.get("v", 0.0)
+        is_outlying = outliers & frame["area"].isin(OUTLYING)
+        return frame.assign(u=frame["u"] + np.where(is_outlying, shocks(frame, rng), series))
+
+    return setup.generate(add_up)
+
+
+def shocks(frame, rng):
+    """Draw chapter 6's outlier for every row."""
+    return rng.normal(9, 5, len(frame))
+
+
 def observe(frame, rng):
     """Add the regression and the sampling errors of chapter 6."""
     area, areas = frame["area"], frame["area"].max()

@@ -18,7 +18,7 @@ print(sae.diagnostics.morans_i(plain, neighbors))
 results = saf.rsfh("rate ~ 1", counties, neighbors=neighbors, **options).fit()
 print(results.summary())
 
-table = results.get_prediction(mspe="mixture").summary_frame()
+table = results.get_prediction().summary_frame()
 print(table[table["direct"] == 0].head())
 
 figure, axes = plt.subplots(2, figsize=(7, 6), layout="constrained")

@@ -15,6 +15,6 @@ areas["cases"] = rng.binomial(areas["respondents"], areas["truth"])
 
 results = saf.logit_bhf("cases ~ x", areas, area="area", trials="respondents").fit()
 population = sae.Population.from_units(areas, area="area", counts="residents")
-table = results.get_prediction(population, reps=50, rng=0).summary_frame()
+table = results.get_prediction(population).summary_frame()
 print(table.head())
 print(f"True mean {areas['truth'].mean():.2%}, estimated {table['estimate'].mean():.2%}")

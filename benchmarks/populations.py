@@ -1,0 +1,294 @@
+"""Error and coverage on real populations: the first table of the manual's page on validation.
+
+A real data set is taken as the population, and samples are drawn from it again and again. It
+needs the extra ``benchmarks``.
+"""
+
+import argparse
+import time
+import warnings
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import statsmodels_sae as sae
+import statsmodels_sae.formula.api as saf
+from benchmarks import real_data
+from benchmarks.common import SEED, write_table
+from benchmarks.real_data import TRUTHS, UNITS, draw_sample, population, truths
+from statsmodels_sae.solvers.start import mad_scale
+
+#: In the dirty samples this share of the responses, or of the sampling errors, is ten times larger.
+DIRTY_UNITS = 0.01
+DIRTY_AREAS = 0.02
+GROSS = 10
+#: Sampling variances are uniform over this range, times the truths' squared robust spread.
+VARIANCE_RANGE = (0.3, 2.0)
+#: The poverty line is at this quantile of the population.
+POOR = 0.2
+#: An area-level model has the area means of at most so many covariates.
+AREA_COVARIATES = 3
+
+
+def score(estimate, truth):
+    errors = np.asarray(estimate) - truth
+    return {"mse": np.mean(errors**2), "bias": errors.mean(), "level": np.mean(truth)}
+
+
+def score_fit(model, truth, *target, method="huber", **options):
+    """Fit, predict with the default errors, and compare with the truth."""
+    started = time.perf_counter()
+    prediction = model.fit(method, **options).get_prediction(*target)
+    seconds = time.perf_counter() - started
+    lower, upper = prediction.conf_int().to_numpy().T
+    return score(prediction.estimate, truth) | {
+        "mspe": prediction.mspe.mean(),
+        "covered": np.mean((lower <= truth) & (truth <= upper)),
+        "flagged": not sae.diagnostics.check_totals(prediction)["adds_up"].all(),
+        "seconds": seconds,
+    }
+
+
+def three_fits(model, truth, *target, outliers="real"):
+    return {
+        "reml": score_fit(model, truth, *target, method="reml"),
+        "huber": score_fit(model, truth, *target),
+        "adaptive": score_fit(model, truth, *target, method="adaptive", outliers=outliers),
+    }
+
+
+def covariates_of(frame):
+    return [name for name in frame if name.startswith("x")]
+
+
+@cache
+def area_means(name):
+    by_area = population(name).groupby("area")
+    return by_area.mean().assign(size=by_area.size()).reset_index()
+
+
+def unit_means(name, rng, dirty=False):
+    """Predict the areas' means from a sample of units."""
+    means = area_means(name)
+    truth = means["y"].to_numpy()
+    sample = draw_sample(name, rng)
+    if dirty:
+        sample = sample.assign(
+            y=sample["y"] * np.where(rng.random(len(sample)) < DIRTY_UNITS, GROSS, 1)
+        )
+    covariates = covariates_of(sample)
+    formula = "y ~ " + " + ".join(covariates)
+    model = saf.rbhf(formula, sample, area="area")
+    target = sae.Population.from_means(means, area="area", size="size")
+    scores = three_fits(model, truth, target, outliers="errors" if dirty else "real")
+    if dirty:
+        return scores
+
+    # REML with the area's population mean of the linear predictor for one more covariate.
+    slopes = model.fit("reml").params[covariates]
+    means = means.assign(context=means[covariates] @ slopes)
+    sample = sample.assign(context=means["context"].to_numpy()[sample["area"]])
+    target = sae.Population.from_means(means, area="area", size="size")
+    estimate = saf.rbhf(formula + " + context", sample, area="area").fit("reml").predict(target)
+    return scores | {"context": score(estimate, truth)}
+
+
+def poverty_rates(name, rng):
+    """Predict the share below the population's lowest fifth, on the log scale."""
+    census = population(name)
+    line = census["y"].quantile(POOR)
+    truth = (census["y"] < line).groupby(census["area"]).mean().to_numpy()
+    formula = "y ~ " + " + ".join(covariates_of(census))
+    model = saf.rbhf(formula, draw_sample(name, rng), area="area", transform="log")
+    target = sae.Population.from_units(census, area="area")
+    keywords = {"indicator": "poverty_rate", "poverty_line": line}
+    reml = model.fit("reml")
+    return {
+        "reml": score(reml.predict(target, **keywords), truth),
+        "own": score(reml.predict(target, distribution="empirical", **keywords), truth),
+        "huber": score(model.fit().predict(target, **keywords), truth),
+        "adaptive": score(model.fit("adaptive").predict(target, **keywords), truth),
+    }
+
+
+def direct_estimates(name, rng, smoothed=True):
+    """Predict the areas' means from the sample's direct estimates."""
+    means = area_means(name)
+    by_area = draw_sample(name, rng).groupby("area")["y"]
+    table = means.assign(y=by_area.mean(), n=by_area.size())
+    table["var"] = by_area.var() / table["n"] * (1 - table["n"] / table["size"])
+    if smoothed:
+        table["var"] = sae.survey.smooth_variances(table)
+    formula = "y ~ " + " + ".join(covariates_of(table)[:AREA_COVARIATES])
+    return three_fits(saf.rfh(formula, table, sampling_var="var"), means["y"].to_numpy())
+
+
+def noisy_truths(name, rng, dirty=False):
+    """Predict real values by area from those values plus normal noise."""
+    frame, neighbors = truths(name)
+    line = np.polyval(np.polyfit(frame["x"], frame["truth"], 1), frame["x"])
+    resid = (frame["truth"] - line).to_numpy()
+    var = rng.uniform(*VARIANCE_RANGE, len(frame)) * mad_scale(resid - np.median(resid)) ** 2
+    errors = rng.normal(0, np.sqrt(var))
+    if dirty:
+        errors *= np.where(rng.random(len(frame)) < DIRTY_AREAS, GROSS, 1)
+    keywords = {"sampling_var": "var", "area": "area"}
+    if "time" in frame:
+        build = partial(saf.rstfh if neighbors else saf.rtfh, time="time")
+    else:
+        build = saf.rsfh if neighbors else saf.rfh
+    if neighbors:
+        keywords["neighbors"] = neighbors
+    model = build("y ~ x", frame.assign(y=frame["truth"] + errors, var=var), **keywords)
+    return three_fits(model, frame["truth"].to_numpy(), outliers="errors" if dirty else "real")
+
+
+def replicates(study, name, numbers):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        outcomes = [study(name, np.random.default_rng([SEED, number])) for number in numbers]
+    return [{"fit": fit} | scores for outcome in outcomes for fit, scores in outcome.items()]
+
+
+def ratio(fit):
+    return lambda means: means.loc[fit, "mse"] / means.loc["reml", "mse"]
+
+
+def bias(fit):
+    # A response that is centred on zero has no relative bias.
+    def relative(means):
+        level = means.loc[fit, "level"]
+        is_centred = level**2 < means.loc["reml", "mse"]
+        return np.nan if is_centred else 100 * means.loc[fit, "bias"] / abs(level)
+
+    return relative
+
+
+def share(fit, column):
+    return lambda means: 100 * means.loc[fit, column]
+
+
+def honesty(fit):
+    return lambda means: means.loc[fit, "mspe"] / means.loc[fit, "mse"]
+
+
+def geometric_mean(values):
+    return np.exp(np.log(values).mean())
+
+
+# A column is its heading, its figure, that figure's format and its mean over the populations.
+def mse_column(heading, fit):
+    return heading, ratio(fit), "{:.2f}", geometric_mean
+
+
+MSE = [mse_column("MSE: Huber", "huber"), mse_column("adaptive", "adaptive")]
+BIAS = [
+    ("Bias, %: Huber", bias("huber"), "{:.0f}", np.nanmean),
+    ("adaptive ", bias("adaptive"), "{:.0f}", np.nanmean),
+]
+COVERAGE = [
+    ("Coverage, %: REML", share("reml", "covered"), "{:.1f}", np.mean),
+    ("Huber", share("huber", "covered"), "{:.1f}", np.mean),
+    ("adaptive  ", share("adaptive", "covered"), "{:.1f}", np.mean),
+    ("MSPE over MSE: Huber", honesty("huber"), "{:.2f}", np.mean),
+    ("adaptive   ", honesty("adaptive"), "{:.2f}", np.mean),
+]
+FLAGGED = [
+    ("Flagged, %: REML", share("reml", "flagged"), "{:.0f}", np.mean),
+    ("Huber ", share("huber", "flagged"), "{:.0f}", np.mean),
+]
+POVERTY = [
+    mse_column("MSE: REML, own residuals", "own"),
+    mse_column("Huber", "huber"),
+    mse_column("adaptive", "adaptive"),
+    ("Bias, %: REML", bias("reml"), "{:.0f}", np.mean),
+    ("own residuals", bias("own"), "{:.0f}", np.mean),
+    ("Huber ", bias("huber"), "{:.0f}", np.mean),
+    ("adaptive ", bias("adaptive"), "{:.0f}", np.mean),
+]
+POSITIVE = [
+    "wages",
+    "houses",
+    "spending",
+    "borrowers",
+    "homes",
+    "diamonds",
+    "players",
+    "earnings",
+    "listings",
+]
+
+#: Each table's study, its populations, its columns and its number of samples.
+STUDIES = {
+    "real_units": (
+        unit_means,
+        UNITS,
+        [
+            mse_column("MSE: REML with the context", "context"),
+            ("Huber  ", *MSE[0][1:]),
+            MSE[1],
+            *BIAS,
+            *COVERAGE,
+        ],
+        100,
+    ),
+    "real_units_dirty": (partial(unit_means, dirty=True), UNITS, MSE, 50),
+    "real_poverty": (poverty_rates, {name: UNITS[name] for name in POSITIVE}, POVERTY, 30),
+    "real_direct": (direct_estimates, UNITS, [*MSE, *COVERAGE], 100),
+    "real_raw_variances": (
+        partial(direct_estimates, smoothed=False),
+        {name: about for name, about in UNITS.items() if about.group == real_data.MAIN},
+        [("Bias, %: REML", bias("reml"), "{:.0f}", np.mean), ("Huber", *BIAS[0][1:]), *FLAGGED],
+        30,
+    ),
+    "real_truths": (noisy_truths, TRUTHS, [*MSE, *COVERAGE], 20),
+    "real_truths_dirty": (partial(noisy_truths, dirty=True), TRUTHS, MSE, 20),
+}
+
+
+def measure(study, name, reps, jobs):
+    """Return each fit's mean scores over the samples."""
+    batches = np.array_split(np.arange(reps), max(jobs, 1))
+    parts = Parallel(jobs)(delayed(replicates)(study, name, batch) for batch in batches)
+    return pd.DataFrame([row for part in parts for row in part]).groupby("fit").mean()
+
+
+def table_row(label, figures, columns):
+    row = {"Population": label}
+    for (heading, _, form, _), value in zip(columns, figures, strict=True):
+        text = "" if np.isnan(value) else form.format(value)
+        row[heading] = "0" if text == "-0" else text
+    return row
+
+
+def main():
+    groups = [real_data.MAIN, real_data.FURTHER, real_data.HELD_OUT]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", default=list(STUDIES))
+    parser.add_argument("--groups", nargs="+", default=groups)
+    parser.add_argument("--reps", type=int)
+    parser.add_argument("--jobs", type=int, default=2)
+    options = parser.parse_args()
+    for table in options.tables:
+        study, populations, columns, reps = STUDIES[table]
+        rows = []
+        for group in options.groups:
+            figures = []
+            for name in [name for name, about in populations.items() if about.group == group]:
+                means = measure(study, name, options.reps or reps, options.jobs)
+                figures.append([figure(means) for _, figure, _, _ in columns])
+                rows.append(table_row(name, figures[-1], columns))
+                if "seconds" in means:
+                    slowness = means.loc["adaptive", "seconds"] / means.loc["huber", "seconds"]
+                    print(f"{table}, {name}: adaptive takes {slowness:.2f} times as long as Huber")
+            if figures:
+                by_column = zip(columns, np.transpose(figures), strict=True)
+                averages = [mean(values) for (*_, mean), values in by_column]
+                rows.append(table_row(f"**Mean, {group}**", averages, columns))
+        write_table(table, rows, publish=options.reps is None and options.groups == groups)
+
+
+if __name__ == "__main__":
+    main()
