@@ -185,7 +185,15 @@ def _series(encoded: Encoded, index: Encoded, name: Encoded) -> pd.Series:
 
 def _zone(zone: Encoded) -> str | tzinfo:
     zone_file = _ZONE_FILE.fullmatch(zone) if isinstance(zone, str) else None
-    return f"dateutil/{zone_file[1]}" if zone_file else decode(zone)
+    if zone_file is None:
+        return decode(zone)
+    name = f"dateutil/{zone_file[1]}"
+    try:
+        pd.date_range("2000", periods=1, tz=name)
+    except AttributeError:
+        # An old pandas cannot read a new dateutil's zones, and would shift the times silently.
+        return zone_file[1]
+    return name
 
 
 def _date_index(values: Encoded, zone: Encoded, name: Encoded) -> pd.Index:
