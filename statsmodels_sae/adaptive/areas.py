@@ -139,14 +139,12 @@ def _correlation_var(cov: AreaCovariance, resid: Array) -> Array:
     if len(correlations) == 0:
         return var
     theta_cov = scaled_inverse(cov.information, free)
-    derivatives = cov.effect_derivatives(cov.solve(resid))
     for j in correlations:
         if theta_cov[j, j] > 0:
             room = min(_LARGEST_MOVE, 1 - abs(cov.theta[j]))
-            step = theta_cov[j] / theta_cov[j, j] * min(np.sqrt(theta_cov[j, j]), room)
-            through_g = step @ derivatives
-            through_v = cov.effects(cov.solve(cov.spread(through_g)))
-            var += 2 * cov.cell_effects(through_g - through_v) ** 2
+            move = min(np.sqrt(theta_cov[j, j]), room)
+            regression_on_it = theta_cov[j] / theta_cov[j, j]
+            var += 2 * cov.predictor_change(resid, regression_on_it * move) ** 2
     return var
 
 

@@ -15,6 +15,7 @@ from scipy import special
 from statsmodels_sae._typing import Array
 from statsmodels_sae.adaptive.grid import VarianceGrid, variance_grid
 from statsmodels_sae.adaptive.shapes import Shapes, shapes
+from statsmodels_sae.linalg import TINY
 
 _GRID_POINTS = 10
 #: The grid reaches down to this share of the fitted total variance, and up by this many standard
@@ -41,7 +42,6 @@ _FLAT = 1e-8
 _NEGLIGIBLE = 1e-4
 #: The entries of one array of pairs by rows, which then fits the cache.
 _ENTRIES_AT_A_TIME = 30_000
-_TINY = np.finfo(float).tiny
 
 
 class Rows(NamedTuple):
@@ -96,7 +96,7 @@ class _Component(NamedTuple):
     def density(self, deviation: Array) -> Array:
         total_var = self.true_var + self.error_var
         kernel = np.exp(-((deviation - self.mean) ** 2) / (2 * total_var))
-        return self.probability * (kernel + _TINY) / np.sqrt(total_var)
+        return self.probability * (kernel + TINY) / np.sqrt(total_var)
 
 
 class _Pairs(NamedTuple):
@@ -143,7 +143,7 @@ class DeviationModel:
     def regular_var(self, core_var: Array, fitted_var: Array) -> Array:
         """Move the fitted variances so that their mean is `core_var`: scaled down, shifted up."""
         typical = self.rows.var.mean()
-        scaled = fitted_var * core_var / max(typical, _TINY)
+        scaled = fitted_var * core_var / max(typical, TINY)
         return np.where(core_var < typical, scaled, fitted_var + core_var - typical)
 
     def _trend(self, shape: Shapes, picks: Array | slice) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.linalg import TINY
 
 #: The prior probability that no area is outlying.
 _NONE_PRIOR = 0.5
@@ -70,7 +71,7 @@ def outlying_areas(areas: AreaMeans) -> Outlying:
     of_pair = special.softmax(np.append(log_odds, 0.0))[:-1, None]
     joint = of_pair * np.exp(if_outlying - either)
     probability = joint.sum(axis=0)
-    given_outlying = joint / np.maximum(probability, np.finfo(float).tiny)
+    given_outlying = joint / np.maximum(probability, TINY)
 
     gamma = wide_var / (wide_var + areas.noise)
     means = gamma * areas.resid

@@ -297,6 +297,12 @@ class AreaCovariance(Covariance):
     def derivatives(self, x: Array) -> Array:
         return self.spread(self.effect_derivatives(x))
 
+    def predictor_change(self, resid: Array, steps: Array) -> Array:
+        """Return by cell the first-order change of the BLUP as the parameters take each step."""
+        through_g = np.tensordot(steps, self.effect_derivatives(self.solve(resid)), 1)
+        through_v = self.effects(self.solve(self.spread(through_g)))
+        return self.cell_effects(through_g - through_v)
+
 
 def median_variance(squares: Array) -> float:
     """Estimate a normal variance from the median of squared deviations."""

@@ -12,6 +12,7 @@ from scipy import special
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_alpha, strict
 from statsmodels_sae.inputs.codes import is_code
+from statsmodels_sae.linalg import TINY
 from statsmodels_sae.prediction import NOT_CREDIBLE, as_table, has_error
 
 THRESHOLDS = (1 / 6, 1 / 3)
@@ -61,7 +62,7 @@ def compare_direct(prediction: Any, *, alpha: float = 0.05) -> pd.Series:
 
     # The weighted regression of the gaps on the estimates, with columns of unit length.
     x = np.column_stack([np.ones(len(gap)), model - model.mean()]) / gap_sd[:, None]
-    lengths = np.maximum(np.linalg.norm(x, axis=0), np.finfo(float).tiny)
+    lengths = np.maximum(np.linalg.norm(x, axis=0), TINY)
     x = x / lengths
     coefficients = np.linalg.lstsq(x, gap, rcond=None)[0]
     level, tilt = coefficients / lengths

@@ -10,6 +10,7 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.fits.base import Fit, HeldOut, Problem, Start
+from statsmodels_sae.linalg import TINY
 from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.glmm import normal_nodes
 from statsmodels_sae.solvers.options import BinaryOptions
@@ -181,7 +182,7 @@ class BinaryFit(Fit):
 
     def residual_scores(self) -> Array:
         variance = self._binomial_var(self.fitted_values())
-        return self.residuals() / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
+        return self.residuals() / np.sqrt(np.maximum(variance, TINY))
 
     def domain_scores(self) -> Array:
         # An area's total residual has the binomial variance, plus that of its linearised effect.

@@ -18,6 +18,7 @@ from statsmodels_sae.inputs.factors import formula_error
 from statsmodels_sae.inputs.formula import Usage
 from statsmodels_sae.inputs.saved_names import describe_environment, script_names
 from statsmodels_sae.inputs.trials import describe_trials
+from statsmodels_sae.linalg import TINY
 
 #: The most levels of a categorical covariate. Each takes a dense column, and so many are far
 #: more often an identifier than a covariate.
@@ -91,7 +92,7 @@ def spans_constant(matrix: Array) -> bool:
 def _fits_ones(matrix: Array) -> bool:
     if not np.isfinite(matrix).all():
         return False  # the caller refuses such a design
-    scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)
+    scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), TINY)
     weights = np.linalg.lstsq(scaled, np.ones(len(scaled)), rcond=None)[0]
     return bool(np.abs(scaled @ weights - 1).max() < _CONSTANT_ERROR)
 

@@ -16,6 +16,7 @@ from statsmodels_sae.inputs.identification import check_area_variation, check_ra
 from statsmodels_sae.inputs.labels import encode_labels, locate_fixed_areas
 from statsmodels_sae.inputs.notes import gathers_notes
 from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table
+from statsmodels_sae.linalg import TINY
 from statsmodels_sae.transforms import TransformChoice
 
 #: Differences below this share of a column's size are rounding error.
@@ -105,7 +106,7 @@ def check_repeats(rows: UnitRows) -> None:
 def _varies_within(rows: UnitRows, units: Array | slice) -> bool:
     """Whether the response of some units varies within areas, beyond what the covariates do."""
     both = np.column_stack([rows.exog[units], rows.endog[units]])
-    size = np.maximum(np.abs(both).max(axis=0), np.finfo(float).tiny)
+    size = np.maximum(np.abs(both).max(axis=0), TINY)
     _, first_unit, area = np.unique(rows.area[units], return_index=True, return_inverse=True)
     differences = (both - both[first_unit[area]]) / size
     x = differences[:, :-1]

@@ -15,6 +15,7 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import AreaCovariance
 from statsmodels_sae.fits.area import AreaFit
+from statsmodels_sae.linalg import TINY
 from statsmodels_sae.mspe.base import Errors, Estimator
 from statsmodels_sae.mspe.expansion import corrected, estimator_moments
 from statsmodels_sae.mspe.probing import probed_variance
@@ -43,7 +44,7 @@ def _g1_derivatives(cov: AreaCovariance, g1: Array, direction: Array) -> _Deriva
     variance_room = theta + _BELOW_ZERO * np.min(cov.error_var)
     variance_room = np.where(structure.coupled, variance_room / _MAP_GAIN, variance_room)
     room = np.where(structure.is_variance, variance_room, 1 - np.abs(theta))
-    reach = max(np.abs(direction / room).max(), np.finfo(float).tiny)
+    reach = max(np.abs(direction / room).max(), TINY)
     h = min(_STEP_SHARE, _ROOM_SHARE / reach)
     low = structure.at(theta - h * direction).prediction_var()
     high = structure.at(theta + h * direction).prediction_var()
@@ -62,9 +63,7 @@ def _g3(cov: AreaCovariance, steps: Array, progress: bool) -> Array:
 
     def squares(innovations: Array) -> Array:
         _, resid = cov.realize(innovations)
-        through_g = np.tensordot(steps, cov.effect_derivatives(cov.solve(resid)), 1)
-        through_v = cov.effects(cov.solve(cov.spread(through_g)))
-        return (cov.cell_effects(through_g - through_v) ** 2).sum(axis=(0, 1))
+        return (cov.predictor_change(resid, steps) ** 2).sum(axis=(0, 1))
 
     return probed_variance(cov.structure, squares, EXACT_ROWS, progress).mspe
 

@@ -16,6 +16,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.fits.binary import BinaryFit
 from statsmodels_sae.fits.logit import LogitFit, LogitProblem, likelihood_nodes
 from statsmodels_sae.fits.median import MedianFit
+from statsmodels_sae.linalg import TINY
 from statsmodels_sae.mspe.base import Errors, Estimator, check_reference
 from statsmodels_sae.mspe.expansion import Moments
 from statsmodels_sae.predictors.rates import BestRates, RatePredictor, RateTargets
@@ -25,7 +26,6 @@ from statsmodels_sae.solvers.options import BinaryOptions
 _STEP = 1e-4
 #: A logit mixed model needs so many sampled areas.
 _FEWEST_AREAS = 3
-_TINY = np.finfo(float).tiny
 
 
 class _Parameters(NamedTuple):
@@ -71,7 +71,7 @@ def _posterior_var(fit: LogitFit, targets: RateTargets) -> Array:
             total += probability * mean
             square += probability * (mean**2 + binomial_var)
         masses.append(nodes.probabilities.sum(axis=0))
-        means.append(total / np.maximum(masses[-1], _TINY))
+        means.append(total / np.maximum(masses[-1], TINY))
 
     # Given the area's effect, its periods are independent; that effect moves them together.
     mass = np.array(masses)

@@ -45,7 +45,9 @@ def _with_outlying_areas(
     mean = regular.mean.copy()
     var = regular.var.copy()
     mean[place] += chance * distance
-    var[place] += chance * (z[place] ** 2 * outlying.var - var[place] + (1 - chance) * distance**2)
+    within = (1 - chance) * regular.var[place] + chance * z[place] ** 2 * outlying.var
+    between = chance * (1 - chance) * distance**2
+    var[place] = within + between
     return MeanPosterior(mean, var)
 
 

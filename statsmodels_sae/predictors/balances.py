@@ -148,8 +148,11 @@ def _binary_balance(fit: BinaryFit) -> list[Balance]:
     return [Balance("the rate", expected.sum() / total, data.y.sum() / total, se, se, _remedy(fit))]
 
 
-def _low_share(fit: NestedFit) -> Indicator:
-    return Indicator("poverty_rate", line=float(np.quantile(fit.problem.y, _LOW_QUANTILE)))
+def _shape_balances(fit: NestedFit, empirical: bool) -> list[Balance]:
+    """Check the mean and the share in the low tail, on which other indicators depend."""
+    low_share = Indicator("poverty_rate", line=float(np.quantile(fit.problem.y, _LOW_QUANTILE)))
+    of_mean = _indicator_balance(fit, Indicator("mean"), empirical)
+    return of_mean + _indicator_balance(fit, low_share, empirical)
 
 
 def _of_fit(fit: Fit) -> list[Balance]:
@@ -159,11 +162,7 @@ def _of_fit(fit: Fit) -> list[Balance]:
     if isinstance(fit, BinaryFit):
         return _binary_balance(fit)
     if isinstance(fit, NestedFit) and fit.solution.transform is not None:
-        empirical = fit.options.method == "adaptive"
-        indicators = (Indicator("mean"), _low_share(fit))
-        return [
-            b for indicator in indicators for b in _indicator_balance(fit, indicator, empirical)
-        ]
+        return _shape_balances(fit, empirical=fit.options.method == "adaptive")
     if isinstance(fit, UnitFit | MQuantileFit):
         return _mean_balance(fit, fit.errors)
     return []
@@ -176,10 +175,9 @@ def _of_estimates(fit: Fit, predictor: Predictor) -> list[Balance]:
         return _area_balance(fit, predictor)
     if isinstance(fit, NestedFit) and isinstance(predictor, CensusPredictor):
         indicator = predictor.targets.indicator
-        indicators = [indicator] if indicator.additive else [Indicator("mean"), _low_share(fit)]
-        return [
-            b for each in indicators for b in _indicator_balance(fit, each, predictor.empirical)
-        ]
+        if indicator.additive:
+            return _indicator_balance(fit, indicator, predictor.empirical)
+        return _shape_balances(fit, predictor.empirical)
     if isinstance(fit, UnitFit | MQuantileFit) and isinstance(predictor, CorrectedMeans):
         return _mean_balance(fit, fit.errors - fit.groups.expand(predictor.mean_clipped_error(fit)))
     return _of_fit(fit)

@@ -16,6 +16,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_number
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, find_column
 from statsmodels_sae.inputs.labels import Coded
+from statsmodels_sae.linalg import TINY
 from statsmodels_sae.simulation.steps import Step
 
 By = str | list[str] | None
@@ -69,7 +70,7 @@ def _inclusion_probabilities(measure: Array, stratum: Array, sizes: Array) -> Ar
         sizes_left = sizes - np.bincount(stratum, certain)
         measure_left = np.bincount(stratum, np.where(certain, 0.0, measure))
         # Nothing is left of either in a stratum whose units are all certain.
-        rate = sizes_left / np.maximum(measure_left, np.finfo(float).tiny)
+        rate = sizes_left / np.maximum(measure_left, TINY)
         probabilities = np.where(certain, 1.0, measure * rate[stratum])
         if not (probabilities > 1).any():
             return probabilities
