@@ -30,8 +30,10 @@ _REMEDIES = (
     (
         ("weights",),
         "precision_weights",
-        "The models take no survey weights; `survey.direct_estimates` does.",
+        "RobustBHF and LogitBHF take `survey_weights=`, which are not `precision_weights=`.",
     ),
+    (("weights", "weight"), "survey_weights", "Give a survey's weights as `survey_weights=`."),
+    (("clusters", "psu", "ids"), "cluster", "Name the sampled clusters with `cluster=`."),
 )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +12,8 @@ from scipy import special
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, check_number
-from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.transforms import ResponseTransform
+from statsmodels_sae.weighted import Ranked, equally_likely
 
 #: The exponents of the Foster-Greer-Thorbecke measures.
 _FGT = {"poverty_rate": 0, "poverty_gap": 1, "poverty_severity": 2, "fgt0": 0, "fgt1": 1, "fgt2": 2}
@@ -25,18 +26,29 @@ _NORMAL_REACH = 8.5
 _MOST_TILT = 4.0
 
 
-def _gini(y: Array) -> Array:
-    n = y.shape[-1]
-    centred_ranks = 2.0 * np.arange(1, n + 1) - n - 1
-    return np.sort(y) @ centred_ranks / (n * y.sum(axis=-1))
+def _takes_weights(function: Callable[..., float]) -> bool:
+    try:
+        return "weights" in inspect.signature(function).parameters
+    except (TypeError, ValueError):  # a built-in function may have no signature
+        return False
 
 
-def _quintile_share(y: Array) -> Array:
-    n = y.shape[-1]
-    # A unit on the edge of a fifth counts with the part of it that lies inside.
-    in_lowest = np.clip(n / 5 - np.arange(n), 0.0, 1.0)
-    ordered = np.sort(y)
-    return ordered @ in_lowest[::-1] / (ordered @ in_lowest)
+def _call(function: Callable[..., float], y: Array, weights: Array | None) -> Array:
+    """Apply a user's function to each row of `y`, with each value counted by its weight."""
+    if weights is None:
+        values = [function(row.copy()) for row in y]
+    elif _takes_weights(function):
+        values = [function(row.copy(), weights=weights.copy()) for row in y]
+    elif (weights % 1 == 0).all():
+        values = [function(np.repeat(row, weights.astype(np.intp))) for row in y]
+    else:
+        raise ValueError(
+            "The population's weights are not whole numbers, so the indicator function must take "
+            "them: write it as f(y, weights)."
+        )
+    if np.shape(values) != y.shape[:1]:
+        raise ValueError("An indicator function must return one number for an area's responses.")
+    return np.array(values, dtype=float)
 
 
 @dataclass(frozen=True)
@@ -91,32 +103,28 @@ class Indicator:
             return (y < self.line).astype(float)
         return np.maximum(1 - y / self.line, 0.0) ** self.power
 
-    def of_area(self, y: Array) -> Array:
+    def of_area(self, y: Array, weights: Array | None = None) -> Array:
         """Return the indicator of each row of `y`, an area's responses; for a total, the mean."""
         if callable(self.name):
-            values = np.array([self.name(row.copy()) for row in y], dtype=float)
-            if values.shape != y.shape[:1]:
-                raise ValueError(
-                    "An indicator function must return one number for an area's responses."
-                )
-            return values
+            return _call(self.name, y, weights)
         if self.additive:
-            return self.of_units(y).mean(axis=-1)
-        if self.name in ("median", "quantile"):
-            return np.quantile(y, self.q, axis=-1)
-        return _gini(y) if self.name == "gini" else _quintile_share(y)
+            return np.average(self.of_units(y), axis=-1, weights=weights)
+        return self.of_ranked(Ranked(y, weights))
 
-    def of_samples(self, y: Array, groups: Groups) -> tuple[Array, Array]:
-        """Return `of_area` of each group's sample, and its error under random sampling."""
-        if not self.additive:
-            with np.errstate(all="ignore"):
-                values = [self.of_area(part[None])[0] for part in np.split(y, groups.starts[1:])]
-            return np.array(values), np.full(groups.size, np.nan)
-        parts = self.of_units(y)
-        mean = groups.mean(parts)
-        mean_square = groups.mean((parts - groups.expand(mean)) ** 2)
-        df = np.where(groups.counts > 1, groups.counts - 1, np.nan)
-        return mean, np.sqrt(mean_square / df)
+    def of_ranked(self, ranked: Ranked) -> Array:
+        """Return a quantile or a measure of inequality."""
+        if self.name in ("median", "quantile"):
+            return ranked.quantile(self.q)
+        return ranked.gini() if self.name == "gini" else ranked.quintile_share()
+
+    def of_sample(self, y: Array, weights: Array | None) -> float:
+        """Return the indicator of one area's sample, whose weights need not be whole numbers."""
+        needs_whole = callable(self.name) and not _takes_weights(self.name)
+        if needs_whole and weights is not None and (weights % 1 != 0).any():
+            y = equally_likely(y, weights)
+            weights = None
+        with np.errstate(all="ignore"):
+            return self.of_area(y[None], weights)[0]
 
     def expected(self, mean: Array, sd: Array, transform: ResponseTransform | None) -> Array:
         """Return the expectation of `of_units` for a normal variable on the model's scale."""

@@ -32,9 +32,10 @@ class ResponseTransform:
             return np.exp(z) - self.shift
         return np.maximum(1 + self.power * z, 0.0) ** (1 / self.power) - self.shift
 
-    def log_jacobian(self, y: Array) -> float:
+    def log_jacobian(self, y: Array, weights: Array | None = None) -> float:
         """Return what turns the transformed response's log-likelihood into that of `y`."""
-        return (self.power - 1) * float(np.log(y + self.shift).sum())
+        logs = np.log(y + self.shift)
+        return (self.power - 1) * float(logs.sum() if weights is None else logs @ weights)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ each, so a context that explains nothing costs next to nothing.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from scipy import special
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.adaptive.grid import VarianceGrid, variance_grid
-from statsmodels_sae.covariance.nested import NestedStructure
+from statsmodels_sae.adaptive.moments import CoreMoments
 from statsmodels_sae.solvers.start import mad_scale
 
 #: The variance that the context explains, as a share of that of a typical area's mean residual,
@@ -47,46 +46,6 @@ _NEGLIGIBLE = 1e-4
 _ROUNDING = 1e-9
 
 
-@dataclass(frozen=True)
-class CoreMoments:
-    """All that the posterior needs of the clipped sample.
-
-    Attributes
-    ----------
-    means : ndarray
-        The weighted area means of the basis vectors and then of the core's residuals, a row each.
-    within : ndarray
-        The weighted cross products of the same about those means.
-    beta : ndarray
-        The core's coefficients on the basis.
-    ratio : float
-        Its `area_var` over its `unit_var`.
-    random : ndarray
-        One for an area with a random effect, and else zero.
-    to_params, from_params : ndarray
-        The maps between the basis and the user's columns.
-    """
-
-    means: Array
-    within: Array
-    weight_sums: Array
-    random: Array
-    nobs: int
-    beta: Array
-    ratio: float
-    to_params: Array
-    from_params: Array
-
-    @staticmethod
-    def moments(structure: NestedStructure, x: Array, resid: Array) -> tuple[Array, Array]:
-        """Return `means` and `within`."""
-        columns = np.vstack([x, resid])
-        means = structure.weighted_mean(columns)
-        columns -= structure.groups.expand(means)
-        weighted = columns * structure.weights if structure.weighted else columns
-        return means, weighted @ columns.T
-
-
 class Surroundings(NamedTuple):
     """What a population says of its areas.
 
@@ -103,6 +62,20 @@ class Surroundings(NamedTuple):
     size: Array | None
     sampled: Array
 
+    def completed(self) -> Surroundings:
+        """Give a typical context to the sampled areas that the population lacks."""
+        size = None if self.size is None else padded(self.size, self.sampled, np.median(self.size))
+        x = padded(self.x, self.sampled, np.median(self.x, axis=1, keepdims=True))
+        return Surroundings(x, size, self.sampled)
+
+
+def padded(values: Array, sampled: Array, fill: Array | float = 0.0) -> Array:
+    """Extend values of a population's areas to the sampled areas that it lacks."""
+    n_absent = max(sampled.max() + 1 - values.shape[-1], 0)
+    if n_absent == 0:
+        return values
+    return np.concatenate([values, np.broadcast_to(fill, (*values.shape[:-1], n_absent))], axis=-1)
+
 
 class _Hypothesis(NamedTuple):
     """A variance ratio and a variance of the context, and their mixed model equations.
@@ -111,6 +84,8 @@ class _Hypothesis(NamedTuple):
     ----------
     point : int
         The place of `ratio` in the grid.
+    ridge : float
+        `unit_var` over the variance of the context's coefficients.
     factor : ndarray
         The lower Cholesky factor of the equations' matrix, in units of one over `unit_var`,
         bordered by their right side and by the sum of squares.
@@ -120,6 +95,7 @@ class _Hypothesis(NamedTuple):
     point: int
     ratio: float
     size_power: float
+    ridge: float
     factor: Array
 
 
@@ -156,7 +132,7 @@ class ContextModel:
 
     def __init__(self, core: CoreMoments, population: Surroundings) -> None:
         self.core = core
-        self.population = population
+        self.population = population = population.completed()
         self.p = len(core.beta)
         self.random = np.ones(population.x.shape[1])
         self.random[population.sampled] = core.random
@@ -165,11 +141,16 @@ class ContextModel:
         # The covariates, the context and the residuals: by area, and within areas.
         sampled_context = self.context[:, population.sampled]
         self.means = np.vstack([core.means[:-1], sampled_context, core.means[-1]])
-        self.within = np.zeros((len(self.means), len(self.means)))
-        has_within = np.append(np.arange(self.p), -1)
-        self.within[np.ix_(has_within, has_within)] = core.within
+        self.within = self._with_context(core.within)
         #: The variance of a typical area's mean error, over `unit_var`.
         self.noise = float(np.mean(1 / core.weight_sums))
+
+    def _with_context(self, within: Array) -> Array:
+        """Add rows and columns for the context, which does not vary within areas."""
+        wider = np.zeros((len(self.means), len(self.means)))
+        has_within = np.append(np.arange(self.p), -1)
+        wider[np.ix_(has_within, has_within)] = within
+        return wider
 
     def _context(self) -> Array:
         """Return the contexts, a row each, scaled so that their coefficients have one variance."""
@@ -221,8 +202,8 @@ class ContextModel:
         log_diagonals = 2 * np.log(factors.diagonal(axis1=1, axis2=2))
         log_dets = log_diagonals[:, :-1].sum(axis=1) - len(context) * np.log(ridges)
         log_weights = common + np.log(priors) - (df * log_diagonals[:, -1] + log_dets) / 2
-        for log_weight, factor in zip(log_weights, factors, strict=True):
-            yield _Hypothesis(log_weight, point, ratio, size_power, factor)
+        for log_weight, ridge, factor in zip(log_weights, ridges, factors, strict=True):
+            yield _Hypothesis(log_weight, point, ratio, size_power, ridge, factor)
 
     def _on_grid(self, grid: VarianceGrid) -> tuple[list[_Hypothesis], Array]:
         powers = _SIZE_POWERS[:1] if self.population.size is None else _SIZE_POWERS
@@ -248,6 +229,33 @@ class ContextModel:
         best = int(by_point.argmax())
         return self._on_grid(variance_grid(ends[best], ends[best + 2], self.noise, _GRID_POINTS))
 
+    def _coefficients(self, hypothesis: _Hypothesis) -> tuple[Array, Array]:
+        """Return the changes to the core's coefficients, followed by the context's.
+
+        With them comes ``R``, where ``unit_var R' R`` is their covariance.
+        """
+        core = self.core
+        design = core.design
+        if design is None:
+            inverse_root = np.linalg.inv(hypothesis.factor[:-1, :-1])
+            return hypothesis.factor[-1, :-1] @ inverse_root, inverse_root
+
+        # Survey weights call for the weighted equations, and for their sandwich.
+        ratios = self._ratios(hypothesis.ratio, hypothesis.size_power)[self.population.sampled]
+        precision = core.weight_sums / (1 + ratios * core.weight_sums)
+        context = np.arange(self.p, len(self.means) - 1)
+
+        def products(within: Array, area_weights: Array) -> Array:
+            between = (self.means * precision * area_weights) @ self.means.T
+            total = self._with_context(within) + between
+            total[context, context] += hypothesis.ridge
+            return total
+
+        equations = products(design.within, design.area_weights)
+        meat = products(design.squared_within, design.area_weights**2)[:-1, :-1]
+        inverse_bread = np.linalg.inv(equations[:-1, :-1])
+        return inverse_bread @ equations[:-1, -1], np.linalg.cholesky(meat).T @ inverse_bread
+
     def posterior(self, x: Array, z: Array) -> CorePosterior:
         """Return the posterior, with the variance of ``x' beta + z u`` in each area.
 
@@ -269,16 +277,14 @@ class ContextModel:
         from_context, remainders, remainder_var, mean, square = np.zeros((5, n_areas))
         for j in np.flatnonzero(weights):
             hypothesis = hypotheses[j]
-            # The changes to the core's coefficients, followed by the context's.
-            inverse_root = np.linalg.inv(hypothesis.factor[:-1, :-1])
-            coefficients = hypothesis.factor[-1, :-1] @ inverse_root
+            coefficients, cov_root = self._coefficients(hypothesis)
             unit_var = hypothesis.factor[-1, -1] ** 2 / (core.nobs - self.p)
             ratios = self._ratios(hypothesis.ratio, hypothesis.size_power)
             gamma = ratios * weight_sums / (1 + ratios * weight_sums)
             remainder = gamma * (means[-1] - coefficients @ means[:-1])
             own_mean = coefficients @ targets + z * remainder
             contrast = targets - z * gamma * means[:-1]
-            whitened = inverse_root @ contrast
+            whitened = cov_root @ contrast
             relative_var = z**2 * ratios * (1 - gamma) + (whitened**2).sum(axis=0)
             change += weights[j] * coefficients[: self.p]
             from_context += weights[j] * (coefficients[self.p :] @ self.context)

@@ -49,9 +49,9 @@ class Outlying(NamedTuple):
     var: Array
 
 
-def own_error_var(within_squares: Array, counts: Array, error_var: float) -> Array:
+def own_error_var(within_squares: Array, df: Array, error_var: float) -> Array:
     """Return each area's error variance, drawn towards the common one."""
-    return (within_squares + _POOLED_UNITS * error_var) / (counts - 1 + _POOLED_UNITS)
+    return (within_squares + _POOLED_UNITS * error_var) / (df + _POOLED_UNITS)
 
 
 def _log_density(resid: Array, var: Array) -> Array:

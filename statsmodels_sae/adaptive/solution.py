@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.adaptive.context import CoreMoments
+from statsmodels_sae.adaptive.moments import CoreMoments
 from statsmodels_sae.adaptive.tails import Cutoffs, TailFit
 from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.solvers.options import Options
@@ -66,8 +66,6 @@ class UnitSolution(AdaptiveSolution):
         The fit whose errors were held against the `cutoffs`.
     tail : TailFit
         All zero if outliers are errors.
-    gross_sums : ndarray
-        By area, the excess that is taken for error; all zero if outliers are real.
     excess_means, own_error_var : ndarray
         By area, the weighted mean of the true excess, and the variance of its units' true errors.
     relative_spread : ndarray
@@ -84,7 +82,6 @@ class UnitSolution(AdaptiveSolution):
     cutoffs: Cutoffs
     moments: CoreMoments
     tail: TailFit
-    gross_sums: Array
     excess_means: Array
     own_error_var: Array
     relative_spread: Array

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.intercepts import InterceptStructure
 from statsmodels_sae.covariance.nested import NestedStructure
 from statsmodels_sae.solvers.start import mad_scale
 
@@ -75,25 +76,25 @@ class TailFit:
     effect_var: Array
 
 
-def regression_map(structure: NestedStructure, x: Array) -> Array:
+def regression_map(structure: InterceptStructure, x: Array) -> Array:
     """Return the matrix that turns a response into its weighted least squares coefficients."""
-    left = x * structure.weights
+    left = x * structure.design_weights
     return np.linalg.solve(left @ x.T, left)
 
 
-def _between_areas(structure: NestedStructure, resid: Array) -> float:
+def _between_areas(structure: InterceptStructure, resid: Array) -> float:
     """Estimate the variance between areas by the analysis of variance; never below zero."""
     groups = structure.groups
     weight_sums = structure.weight_sums
     means = structure.weighted_mean(resid)
-    within_squares = (structure.weights * (resid - groups.expand(means)) ** 2).sum()
-    within = within_squares / (structure.nobs - groups.size)
+    within_squares = (structure.mean_weights * (resid - groups.expand(means)) ** 2).sum()
+    within = within_squares / (structure.effective_counts.sum() - groups.size)
     between_squares = weight_sums @ means**2 - (groups.size - 1) * within
     total_weight = weight_sums.sum()
     return max(between_squares / (total_weight - weight_sums @ weight_sums / total_weight), 0.0)
 
 
-def relative_spread(structure: NestedStructure, errors: Array) -> Array:
+def relative_spread(structure: InterceptStructure, errors: Array) -> Array:
     """Return each area's error variance as a multiple of the areas' mean one.
 
     It comes from the best linear predictor of the area's mean absolute error. So it is one
@@ -111,7 +112,7 @@ def relative_spread(structure: NestedStructure, errors: Array) -> Array:
     return np.maximum(relative, np.sqrt(relative))
 
 
-def fit_tail(structure: NestedStructure, x: Array, excess: Array) -> TailFit:
+def fit_tail(structure: InterceptStructure, x: Array, excess: Array) -> TailFit:
     """Regress the excess on the covariates, and find how much of it belongs to each area.
 
     Areas may differ in how many of their units lie in a tail; how far out a unit lies is taken
@@ -130,7 +131,8 @@ def fit_tail(structure: NestedStructure, x: Array, excess: Array) -> TailFit:
 
     gamma = np.zeros(structure.n_areas)
     if area_var > 0:
-        noise = np.mean(structure.weights * resid**2) / structure.weight_sums
+        squares = (structure.mean_weights * resid**2).sum()
+        noise = squares / structure.effective_counts.sum() / structure.weight_sums
         gamma = structure.random * area_var / (area_var + noise)
     return TailFit(
         beta=beta,

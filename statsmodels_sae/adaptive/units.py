@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.adaptive.context import CoreMoments
 from statsmodels_sae.adaptive.influence import kept_part
+from statsmodels_sae.adaptive.moments import CoreMoments
 from statsmodels_sae.adaptive.outlying import own_error_var
 from statsmodels_sae.adaptive.solution import UnitSolution, core_options
 from statsmodels_sae.adaptive.tails import Cutoffs, cutoffs, fit_tail, relative_spread
-from statsmodels_sae.covariance.nested import NestedStructure
+from statsmodels_sae.covariance.intercepts import InterceptStructure
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.linear import fit_linear
@@ -22,7 +23,7 @@ from statsmodels_sae.solvers.solution import Solution
 
 #: If more of the units lie beyond resistant cut-offs, ties have made those too narrow.
 _MOST_BEYOND = 0.25
-#: A unit's error is inflated for the weight that it has in its own area's effect, up to this.
+#: A unit's error is inflated for the weight that it has in its own effects, up to this.
 _MOST_LEVERAGE = 1 - 1e-12
 
 
@@ -33,13 +34,13 @@ class PilotErrors(NamedTuple):
     scale: Array
 
     @classmethod
-    def of(cls, structure: NestedStructure, basis: Basis, y: Array, pilot: Solution) -> PilotErrors:
+    def of(
+        cls, structure: InterceptStructure, basis: Basis, y: Array, pilot: Solution
+    ) -> PilotErrors:
         """Return the errors of a response on the model's scale."""
         cov = structure.at(pilot.theta)
         errors = y - basis.from_params @ pilot.params @ basis.rows - cov.spread(pilot.effects)
-        gamma = 1 - cov.one_minus_gamma
-        leverage = structure.weights * structure.groups.expand(gamma / structure.weight_sums)
-        scale = np.sqrt((1 - np.minimum(leverage, _MOST_LEVERAGE)) / structure.weights)
+        scale = np.sqrt((1 - np.minimum(cov.leverage(), _MOST_LEVERAGE)) / structure.weights)
         return cls(errors / scale, scale)
 
     def split(self, limits: Cutoffs, real: bool) -> tuple[Array, Array]:
@@ -61,27 +62,8 @@ def _choose_cutoffs(errors: PilotErrors, real: bool, resistant: bool) -> Cutoffs
     return limits
 
 
-def _core_moments(
-    structure: NestedStructure, basis: Basis, y: Array, core: Solution
-) -> CoreMoments:
-    beta = basis.from_params @ core.params
-    means, within = CoreMoments.moments(structure, basis.rows, y - beta @ basis.rows)
-    area_var, unit_var = core.theta
-    return CoreMoments(
-        means=means,
-        within=within,
-        weight_sums=structure.weight_sums,
-        random=structure.random,
-        nobs=structure.nobs,
-        beta=beta,
-        ratio=float(area_var / unit_var),
-        to_params=basis.to_params,
-        from_params=basis.from_params,
-    )
-
-
 def fit_adaptive(
-    structure: NestedStructure,
+    structure: InterceptStructure,
     basis: Basis,
     y: Array,
     options: Options,
@@ -107,15 +89,16 @@ def fit_adaptive(
     tail = fit_tail(structure, basis.rows, true_excess)
 
     true_errors = centred if real else kept
-    kept = kept - kept.mean()
-    error_var = float(core.theta[-1] * true_errors.var() / kept.var())
+    mean = partial(np.average, weights=structure.survey_weights)
+    kept = kept - mean(kept)
+    true_var = mean((true_errors - mean(true_errors)) ** 2)
+    error_var = float(core.theta[-1] * true_var / mean(kept**2))
     true_resid = core_y + true_excess - basis.from_params @ core.params @ basis.rows
-    true_resid -= structure.groups.expand(structure.weighted_mean(true_resid))
-    within_squares = structure.groups.sum(structure.weights * true_resid**2)
+
     whole = replace(
         core,
         params=core.params + basis.to_params @ tail.beta,
-        effects=core.effects + tail.effects,
+        effects=core.effects + structure.joined(tail.effects, np.zeros(structure.cells.size)),
         transform=pilot.transform,
         transform_at_end=pilot.transform_at_end,
     )
@@ -125,12 +108,11 @@ def fit_adaptive(
         share_beyond=errors.share_beyond(limits),
         pilot=pilot,
         cutoffs=limits,
-        moments=_core_moments(structure, basis, core_y, core),
+        moments=CoreMoments.of(structure, basis, core_y, core),
         tail=tail,
-        gross_sums=structure.groups.sum(excess - true_excess),
-        excess_means=structure.weighted_mean(true_excess),
-        own_error_var=own_error_var(within_squares, structure.groups.counts, error_var),
+        excess_means=structure.at(core.theta).area_mean(true_excess),
+        own_error_var=own_error_var(*structure.within_squares(true_resid), error_var),
         relative_spread=relative_spread(structure, true_errors),
         error_var=error_var,
-        gain=float(true_errors @ kept / (kept @ kept)),
+        gain=float(mean(true_errors * kept) / mean(kept**2)),
     )

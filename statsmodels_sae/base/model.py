@@ -167,6 +167,7 @@ class SmallAreaModel(Model, Generic[RowsT, ProblemT]):
         model = cls(FormulaSource(formula, frame, subset, env), None, missing=missing, **keywords)
         # `data` is no part of the model's state, so no copy or saved file has the frame.
         model.data.frame = frame if subset is None else frame[subset_mask(frame, subset)]
+        model.data.whole_frame = frame.copy(deep=False)
         return model
 
     def predict(self, params: Any, exog: Any = None) -> Array:

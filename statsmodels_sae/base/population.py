@@ -13,12 +13,20 @@ from statsmodels_sae.base.model import RowsT
 from statsmodels_sae.base.prediction import BOOTSTRAP_KEYWORDS, Keywords, Request
 from statsmodels_sae.base.results import FitT, SmallAreaResults
 from statsmodels_sae.checks import check_keywords
+from statsmodels_sae.inputs.units import UnitRows
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
 from statsmodels_sae.prediction import Prediction
+from statsmodels_sae.summary.content import Fact
 
 
 def _among(options: Keywords, names: Collection[str]) -> Keywords:
     return {name: value for name, value in options.items() if name in names}
+
+
+def weight_facts(rows: UnitRows) -> list[Fact]:
+    """Return what a summary says of the survey weights."""
+    name = rows.sources.get("survey_weights")
+    return [] if name is None else [("Survey Weights:", name)]
 
 
 class PopulationResults(SmallAreaResults[RowsT, FitT]):
@@ -65,7 +73,8 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
     ) -> Prediction:
         """Return the estimates with their errors and intervals.
 
-        Its direct estimates are those of the unweighted sample.
+        Its direct estimates use the model's survey weights and clusters, and the population's
+        weights.
 
         Parameters
         ----------

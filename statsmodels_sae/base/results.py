@@ -101,7 +101,8 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         self._solution = solution
         adopt_figures(self, figures)
         covariance = self._coefficient_cov.copy if figures else self._fit.coefficient_cov
-        cov_type = "nonrobust" if options.likelihood else "sandwich"
+        weighted = "survey_weights" in self.rows.sources
+        cov_type = "nonrobust" if options.likelihood and not weighted else "sandwich"
         self._results = CoefficientTests(
             model, solution.params, covariance, self.rows.nobs, cov_type
         )
@@ -310,8 +311,9 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         """The log-likelihood of a classical fit; the restricted one after REML."""
         value = self._loglike
         if value is None:
+            what = "A weighted fit" if self.options.likelihood else f"A fit by {self.method!r}"
             raise NoLikelihoodError(
-                f"A fit by {self.method!r} has no likelihood. Compare such fits with "
+                f"{what} has no likelihood. Compare such fits with "
                 "`statsmodels_sae.diagnostics.cross_validate`."
             )
         return value

@@ -10,6 +10,7 @@ import pandas as pd
 
 from statsmodels_sae.base.figures import Effects, SavedFigure
 from statsmodels_sae.base.model import SmallAreaModel
+from statsmodels_sae.base.population import weight_facts
 from statsmodels_sae.binary.results import BinaryResults
 from statsmodels_sae.binary.sample import binary_data, check_separation
 from statsmodels_sae.checks import check_choice, check_count, check_number, read_method, strict
@@ -56,6 +57,7 @@ class LogitResults(BinaryResults[LogitFit]):
         facts: list[Fact] = [("No. Areas:", len(self.rows.areas))]
         if self.rows.periods is not None:
             facts.append(("No. Periods:", len(self.rows.periods)))
+        facts += weight_facts(self.rows)
         if self.method == "quadrature":
             facts.append(("Nodes:", self.options.nodes))
         return facts
@@ -86,6 +88,9 @@ class LogitBHF(SmallAreaModel[BinaryRows, LogitProblem]):
     area : str or array_like
     trials : str or array_like, optional
         The number of trials behind each row.
+    survey_weights : str or array_like, optional
+        The number of the population's trials that each sampled one stands for; their scale does
+        not matter. The fit then solves the equations of a pseudo-likelihood, and has no `llf`.
     time : str or array_like, optional
         Each row's period.
     time_variance : {"common", "by_period"}
@@ -126,6 +131,7 @@ class LogitBHF(SmallAreaModel[BinaryRows, LogitProblem]):
         *,
         area: Any = None,
         trials: Any = None,
+        survey_weights: Any = None,
         time: Any = None,
         time_variance: str = "common",
         missing: str = "drop",
@@ -133,7 +139,7 @@ class LogitBHF(SmallAreaModel[BinaryRows, LogitProblem]):
         check_choice("time_variance", time_variance, ("common", "by_period"))
         if area is None or (time is None and time_variance != "common"):
             raise ValueError("This model needs `area=`, and time_variance needs `time=`.")
-        keywords = {"area": area, "trials": trials, "time": time}
+        keywords = {"area": area, "trials": trials, "time": time, "survey_weights": survey_weights}
         rows = read_binary(endog, exog, keywords, missing)
         check_separation(rows)
         check_effects(rows)

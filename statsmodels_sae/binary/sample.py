@@ -6,6 +6,7 @@ import numpy as np
 
 from statsmodels_sae.fits.binary import BinaryData
 from statsmodels_sae.inputs.binary import BinaryRows
+from statsmodels_sae.inputs.survey_design import unequal
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.logit import SeparationError, logistic_regression
 from statsmodels_sae.wording import listing
@@ -24,6 +25,7 @@ def binary_data(rows: BinaryRows) -> BinaryData:
         n_areas=len(rows.areas),
         period=np.zeros(rows.nobs, dtype=np.intp) if rows.period is None else rows.period,
         n_periods=1 if rows.periods is None else len(rows.periods),
+        survey_weights=unequal(rows.survey_weights),
     )
 
 

@@ -213,6 +213,17 @@ class Covariance(ABC):
         """Return ``a' dV_l a``, summed over the vectors in `a`."""
         return self.derivatives(a).reshape(len(self.theta), -1) @ a.ravel()
 
+    def lost_to_coefficients(self, h: Array) -> Array:
+        """Return what estimating the coefficients takes from the expectation of `quadratic`.
+
+        `h` is ``H`` of REML's projection ``P = V^-1 - H' H``.
+        """
+        return self.quadratic(h)
+
+    def coefficient_cov(self, x: Array, precision: Array) -> Array:
+        """Return the covariance of the least squares coefficients, given ``X' V^-1 X``."""
+        return np.linalg.inv(precision)
+
     def realize(self, innovations: Array) -> Realization:
         """Turn standard normal innovations into effects ``u`` and residuals ``Z u + e``."""
         n_effects = self.structure.n_effects

@@ -13,7 +13,7 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import Covariance, Inflation, Reported, WeightedSolver
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.covariance.nested import (
+from statsmodels_sae.covariance.units import (
     UNIT_VAR,
     EffectCovariance,
     StartVariances,

@@ -39,7 +39,8 @@ def compare_population(results: Any, population: Any) -> pd.DataFrame:
     -----
     Under random sampling within areas, ``difference`` is near zero however the sample is
     allocated to them, with a standard error of at most one over the root of the sample size.
-    Every record counts once, and standard deviations divide by the number of units. Without
+    Records count by any survey weights, scaled to a mean of one in each area. A census' units
+    count once, whatever their persons. Standard deviations divide by the number of units. Without
     the areas' sizes, ``population_mean`` gives each area the same weight.
     """
     results = as_results(results)
@@ -48,9 +49,11 @@ def compare_population(results: Any, population: Any) -> pd.DataFrame:
         raise ValueError("Only the unit-level models have a population to compare with.")
     sample_sizes = np.bincount(fit_of(results).area)
     is_census = getattr(population, "is_census", False)
-    census = read_population(population, rows, means=not is_census)
+    census = read_population(population, rows, means=not is_census, keep_absent=True)
 
     sample = rows.exog
+    by_record = rows.comparable_weights()
+    sample_mean = np.average(sample, axis=0, weights=by_record)
     mean = np.average(census.exog, axis=0, weights=census.counts)
     sd, low, high = np.full((3, len(mean)), np.nan)
     if is_census:
@@ -60,9 +63,9 @@ def compare_population(results: Any, population: Any) -> pd.DataFrame:
         high = inhabited.max(axis=0)
     weights = comparable_weights(census, sample_sizes)
     columns = {
-        "sample_mean": sample.mean(axis=0),
+        "sample_mean": sample_mean,
         "population_mean": mean,
-        "sample_sd": sample.std(axis=0),
+        "sample_sd": np.sqrt(np.average((sample - sample_mean) ** 2, axis=0, weights=by_record)),
         "population_sd": sd,
         "sample_min": sample.min(axis=0),
         "population_min": low,

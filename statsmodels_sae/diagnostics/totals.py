@@ -38,7 +38,8 @@ def check_totals(source: Any) -> pd.DataFrame:
     Notes
     -----
     A gap counts if it exceeds the sample's standard error, and is also larger than chance makes
-    it in one of a hundred samples from the model. Survey weights play no part.
+    it in one of a hundred samples from the model. A unit-level model's survey weights count
+    on both sides.
     """
     if isinstance(source, Prediction):
         found = source.balances

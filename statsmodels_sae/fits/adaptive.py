@@ -190,6 +190,10 @@ class AdaptiveNestedFit(AdaptiveFit, NestedFit):
         solution = self.solution
         return solution.gain * super().effect_cov() + solution.tail.area_var
 
+    @property
+    def cluster_var(self) -> float:
+        return self.solution.gain * self.cov.cluster_var
+
 
 def adapt_units(
     pilot: UnitFit, options: Options, report: Report | None = None

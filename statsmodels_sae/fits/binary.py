@@ -10,6 +10,7 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.fits.base import Fit, HeldOut, Problem, Start
+from statsmodels_sae.fits.samples import some_of
 from statsmodels_sae.linalg import TINY
 from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.glmm import normal_nodes
@@ -31,6 +32,8 @@ class BinaryData:
         A single one where every row is one trial.
     period : ndarray of int
         All zero in a model without time.
+    survey_weights : ndarray, optional
+        Of each of a row's trials; None if they are all equal.
     """
 
     y: Array
@@ -40,6 +43,12 @@ class BinaryData:
     n_areas: int
     period: Array
     n_periods: int
+    survey_weights: Array | None = None
+
+    @property
+    def row_weights(self) -> Array:
+        """The survey weights, or a single one."""
+        return np.ones(1) if self.survey_weights is None else self.survey_weights
 
     def trials_of(self, rows: Array) -> Array:
         """Return the trials of some rows."""
@@ -57,6 +66,7 @@ class BinaryData:
             area=new_code[self.area[rows]],
             n_areas=int((~left_out).sum()),
             period=self.period[rows],
+            survey_weights=some_of(self.survey_weights, rows),
         )
 
 
@@ -186,9 +196,11 @@ class BinaryFit(Fit):
 
     def domain_scores(self) -> Array:
         # An area's total residual has the binomial variance, plus that of its linearised effect.
-        binomial = np.bincount(self.area, self._binomial_var(self._expected(0.0)))
-        variance = binomial + binomial**2 * self.area_var
-        return np.bincount(self.area, self.marginal_residuals()) / np.sqrt(variance)
+        w = self.problem.data.row_weights
+        binomial = self._binomial_var(self._expected(0.0))
+        slope = np.bincount(self.area, w * binomial)
+        variance = np.bincount(self.area, w**2 * binomial) + slope**2 * self.area_var
+        return np.bincount(self.area, w * self.marginal_residuals()) / np.sqrt(variance)
 
     def held_out(self, left_out: Array) -> HeldOut:
         data = self.problem.data
@@ -197,6 +209,8 @@ class BinaryFit(Fit):
         chance = np.zeros(len(data.y))
         for node, weight in zip(*normal_nodes(_HELD_OUT_NODES), strict=True):
             chance += weight * again.chance(data.exog, sd * node)
-        excess = np.bincount(data.area, data.trials * chance - data.y)
-        trials = np.bincount(data.area, np.broadcast_to(data.trials, len(data.y)))
+        excess = np.bincount(data.area, data.row_weights * (data.trials * chance - data.y))
+        trials = np.bincount(
+            data.area, np.broadcast_to(data.row_weights * data.trials, len(data.y))
+        )
         return HeldOut(excess / trials, again.solution.converged, again.solution.failure)

@@ -52,7 +52,26 @@ def _nest(
     if data.n_periods > 1:
         parameter = 1 + period if by_period else np.ones_like(period)
     cells = Groups(cell[order], len(keys))
-    return order, Nesting(cells, Groups(area, n_areas), data.trials_of(order), parameter)
+    nesting = Nesting(cells, Groups(area, n_areas), data.trials_of(order), parameter)
+    if data.survey_weights is not None:
+        nesting = _weighted(nesting, data.survey_weights[order])
+    return order, nesting
+
+
+def _weighted(nesting: Nesting, weights: Array) -> Nesting:
+    """Scale the survey weights to add up to each cell's effective number of trials.
+
+    What is divided out of them, for an area as a whole, is its weight in the coefficients.
+    """
+    cell = nesting.cells.codes
+    area = nesting.areas.codes[cell]
+    first = nesting.trials * weights
+    second = first * weights
+    frequencies = weights * np.bincount(cell, first)[cell] / np.bincount(cell, second)[cell]
+    trials = nesting.trials * frequencies
+    area_weights = np.bincount(area, first)[area] / np.bincount(area, trials)[area]
+    area_weights /= np.average(area_weights, weights=trials)
+    return replace(nesting, trials=trials, frequencies=frequencies, area_weights=area_weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +123,8 @@ class LogitProblem(BinaryProblem):
         self, options: BinaryOptions, start: Start | None = None, report: Report | None = None
     ) -> LogitFit:
         joined = None if start is None else np.append(start.params, start.variances)
-        solution = fit_logit(self.nesting, self.basis, self.data.y[self.order], options, joined)
+        y = self.nesting.counted(self.data.y[self.order])
+        solution = fit_logit(self.nesting, self.basis, y, options, joined)
         return self.solved(options, solution)
 
     def solved(self, options: BinaryOptions, solution: Solution) -> LogitFit:
@@ -125,7 +145,7 @@ class LogitFit(BinaryFit):
 
     def _equations(self) -> LogitEquations:
         problem = self.problem
-        y = problem.data.y[problem.order]
+        y = problem.nesting.counted(problem.data.y[problem.order])
         return LogitEquations(problem.nesting, problem.basis.rows, y, self.options)
 
     @property
@@ -167,7 +187,9 @@ class LogitFit(BinaryFit):
         return EquationValues(value @ from_params, sd)
 
     def loglike(self) -> float | None:
-        return self._equations().loglike(self._root) if self.options.likelihood else None
+        if not self.options.likelihood or self.problem.data.survey_weights is not None:
+            return None
+        return self._equations().loglike(self._root)
 
     @property
     def area_var(self) -> float:
@@ -185,7 +207,8 @@ class LogitFit(BinaryFit):
 
     def _quadrature(self, order: Array, nesting: Nesting, y: Array, count: int) -> Quadrature:
         eta = self.problem.data.exog @ self.solution.params
-        return Quadrature(Mode(nesting, y[order], eta[order], self.solution.theta), count)
+        mode = Mode(nesting, nesting.counted(y[order]), eta[order], self.solution.theta)
+        return Quadrature(mode, count)
 
     def _integrated(self, order: Array, nesting: Nesting, y: Array, count: int) -> EffectNodes:
         posterior = self._quadrature(order, nesting, y, count)
@@ -214,7 +237,8 @@ class LogitFit(BinaryFit):
         problem = self.problem
         nesting = problem.nesting
         theta = self.solution.theta
-        cell_weight = nesting.cells.sum(self._binomial_var(self.fitted_values())[problem.order])
+        binomial_var = self._binomial_var(self.fitted_values())[problem.order]
+        cell_weight = nesting.cells.sum(nesting.counted(binomial_var))
         information = np.zeros(len(theta))
         if nesting.parameter is not None:
             cell_weight = cell_weight / (1 + theta[nesting.parameter] * cell_weight)

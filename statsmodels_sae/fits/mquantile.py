@@ -79,6 +79,10 @@ class MQuantileFit(Fit):
         changes = basis.from_params @ self.solution.effects.reshape(-1, self.groups.size)
         return self.resid - (basis.rows * self.groups.expand(changes)).sum(axis=0)
 
+    def true_y(self) -> Array:
+        """Return the responses, none of which is taken for a fault of the record."""
+        return self.units.y
+
     def _area_equations(self) -> Array:
         """Return each area's part of ``X' psi(r)``, a coefficient a row."""
         basis = self.units.basis

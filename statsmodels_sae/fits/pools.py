@@ -65,14 +65,27 @@ class UnitPool:
     ----------
     effects : ndarray
         By term and area.
+    cluster_effects : ndarray
+        Centred; empty in a model without clusters.
     errors, gross_errors : ndarray
         By unit, at a precision weight of one: the true part of its error, and the part that is
         a fault of the record.
+    chances : ndarray, optional
+        With which each unit is drawn, if the survey has weights.
+    population_errors : ndarray
+        Equally likely values that stand for `errors` in the population.
     """
 
     effects: Array
+    cluster_effects: Array
     errors: Array
     gross_errors: Array
+    chances: Array | None
+    population_errors: Array
+
+    def donors(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw the units whose errors some others get."""
+        return rng.choice(len(self.errors), count, p=self.chances)
 
 
 def _power(matrix: Array, power: float) -> Array:

@@ -10,16 +10,15 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.groups import Groups, sort_order
-from statsmodels_sae.covariance.nested import (
-    UNIT_VAR,
-    NestedCovariance,
-    NestedStructure,
-    UnitStructure,
-)
+from statsmodels_sae.covariance.intercepts import InterceptCovariance, InterceptStructure
+from statsmodels_sae.covariance.nested import NestedStructure
 from statsmodels_sae.covariance.slopes import SlopesStructure
+from statsmodels_sae.covariance.twofold import TwoFoldStructure
+from statsmodels_sae.covariance.units import UNIT_VAR, UnitStructure
 from statsmodels_sae.fits.base import HeldOut, Shrinkage, Start
 from statsmodels_sae.fits.linear import LinearFit, LinearProblem, in_order, realized_share
 from statsmodels_sae.fits.pools import UnitPool, reflated
+from statsmodels_sae.fits.samples import SampleSums, UnitData, known_shares
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.broyden import Report
@@ -27,76 +26,9 @@ from statsmodels_sae.solvers.inference import covariance_score_test
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.solvers.unit import fit_units
-from statsmodels_sae.transforms import TransformChoice
+from statsmodels_sae.weighted import equally_likely
 
 UnitProblemT = TypeVar("UnitProblemT", bound="UnitProblem")
-
-
-@dataclass(frozen=True)
-class Slopes:
-    """The covariates with random coefficients, a unit a row."""
-
-    design: Array
-    terms: list[str]
-    correlated: bool
-
-
-@dataclass(frozen=True)
-class UnitData:
-    """The units of a sample, in the data's order. Every area has at least one.
-
-    Attributes
-    ----------
-    y : ndarray
-        On the original scale.
-    fixed : ndarray of int
-        The areas whose effects are coefficients.
-    """
-
-    y: Array
-    exog: Array
-    area: Array
-    n_areas: int
-    fixed: Array
-    precision_weights: Array | None = None
-    transform: TransformChoice | None = None
-    slopes: Slopes | None = None
-
-    def without(self, left_out: Array) -> UnitData:
-        """Return the units of the other areas, with those areas numbered anew."""
-        units = ~left_out[self.area]
-        new_code = np.cumsum(~left_out) - 1
-        weights = self.precision_weights
-        slopes = self.slopes
-        return UnitData(
-            y=self.y[units],
-            exog=self.exog[units],
-            area=new_code[self.area[units]],
-            n_areas=int((~left_out).sum()),
-            fixed=new_code[self.fixed],
-            precision_weights=None if weights is None else weights[units],
-            transform=self.transform,
-            slopes=None if slopes is None else replace(slopes, design=slopes.design[units]),
-        )
-
-
-@dataclass(frozen=True)
-class SampleSums:
-    """The sample's sums by area, which are all that a plain prediction of means needs.
-
-    Attributes
-    ----------
-    x, z : ndarray
-        Of the covariates and of those with random coefficients, a column a row.
-    error_scale : ndarray
-        Of one over the precision weights.
-    """
-
-    count: Array
-    y: Array
-    x: Array
-    z: Array
-    error_scale: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,37 +37,51 @@ class UnitProblem(LinearProblem):
 
     structure: UnitStructure
     data: UnitData
+    #: Each observation's share of `known_shares`; None without survey weights.
+    known_share: Array | None
     #: The sums of the data's own response. A replicate shares all the others.
     data_sums: SampleSums
 
     @classmethod
     def of(cls: type[UnitProblemT], data: UnitData) -> UnitProblemT:
         """Sort the units, and build their covariance structure."""
-        order = sort_order(data.area)
+        order = sort_order(data.area if data.cluster is None else data.cluster)
         groups = Groups(in_order(data.area, order), data.n_areas)
         structure = cls.build_structure(data, groups, order)
         basis = Basis(data.exog, order)
         y = in_order(data.y, order)
-        count = groups.counts.astype(float)
-        sums = SampleSums(
-            count=count,
-            y=groups.sum(y),
-            x=basis.from_params.T @ groups.sum(basis.rows),
-            z=groups.sum(structure.loadings()),
-            error_scale=groups.sum(1 / structure.weights) if structure.weighted else count,
-        )
-        return cls(structure, basis, y, order, data, sums)
+        share = None
+        if structure.survey_weights is not None:
+            share = known_shares(structure.survey_weights, groups.codes)
+        sums = _sample_sums(structure, basis, y, share)
+        return cls(structure, basis, y, order, data, share, sums)
 
     @staticmethod
     def build_structure(data: UnitData, groups: Groups, order: Array | None) -> UnitStructure:
         """Return the structure of the units in the given order: by default, nested errors."""
         random = ~np.isin(np.arange(data.n_areas), data.fixed) if len(data.fixed) else None
-        return NestedStructure(groups, _sorted_weights(data, order), random)
+        weights = _sorted(data.precision_weights, order)
+        if data.cluster is None and data.survey_weights is None:
+            return NestedStructure(groups, weights, random)
+        cluster = _sorted(data.cluster, order)
+        clusters = None if cluster is None else Groups(cluster, int(cluster[-1]) + 1)
+        survey_weights = _sorted(data.survey_weights, order)
+        return TwoFoldStructure(groups, weights, random, clusters, survey_weights)
 
-    @property
-    def sums(self) -> SampleSums:
-        """The sums by area."""
-        return replace(self.data_sums, y=self.structure.groups.sum(self.y))
+    def sums(self, y: Array, persons: Array | None = None) -> SampleSums:
+        """Return the sums by area of a response, given each observation's persons."""
+        if persons is not None:
+            return _sample_sums(self.structure, self.basis, y, self.known_share, persons)
+        known_y = y if self.known_share is None else self.known_share * y
+        return replace(self.data_sums, y=self.structure.groups.sum(known_y))
+
+    def sample_mean(self, values: Array) -> Array:
+        """Average values of the observations by area, with any survey weights."""
+        groups = self.structure.groups
+        weights = self.structure.survey_weights
+        if weights is None:
+            return groups.mean(values)
+        return groups.sum(weights * values) / groups.sum(weights)
 
     def solve(
         self, options: Options, start: Start | None = None, report: Report | None = None
@@ -161,16 +107,52 @@ class UnitProblem(LinearProblem):
         again = self.of(data.without(left_out)).solve(options).solution
         predicted = data.exog @ again.params
         if again.transform is not None:
-            area_var, unit_var = again.theta
+            *effect_vars, unit_var = again.theta
             weights = np.ones(1) if data.precision_weights is None else data.precision_weights
-            sd = np.sqrt(area_var + unit_var / weights)
+            sd = np.sqrt(sum(effect_vars) + unit_var / weights)
             predicted = Indicator("mean").expected(predicted, sd, again.transform)
-        errors = np.bincount(data.area, predicted - data.y) / self.data_sums.count
+        errors = self.sample_mean(in_order(predicted - data.y, self.order))
         return HeldOut(errors, again.converged, again.failure)
 
 
-def _sorted_weights(data: UnitData, order: Array | None) -> Array | None:
-    return None if data.precision_weights is None else in_order(data.precision_weights, order)
+def _sorted(values: Array | None, order: Array | None) -> Array | None:
+    return None if values is None else in_order(values, order)
+
+
+def _sample_sums(
+    structure: UnitStructure,
+    basis: Basis,
+    y: Array,
+    share: Array | None,
+    persons: Array | None = None,
+) -> SampleSums:
+    """Add up the observations, each counted by its known share and by its persons."""
+    groups = structure.groups
+    counted = share
+    squared = share
+    if persons is not None:
+        counted = persons if share is None else share * persons
+        squared = counted * persons
+
+    def total(values: Array, by: Array | None = counted) -> Array:
+        return groups.sum(values if by is None else values * by)
+
+    count = groups.counts.astype(float)
+    squares = count if squared is None else groups.sum(squared)
+    by_cluster = None
+    if (clusters := structure.clusters) is not None:
+        by_cluster = clusters.counts.astype(float) if counted is None else clusters.sum(counted)
+    return SampleSums(
+        count=count,
+        y=total(y),
+        x=basis.from_params.T @ total(basis.rows),
+        z=total(structure.loadings()),
+        error_scale=total(1 / structure.weights, squared) if structure.weighted else squares,
+        known=None if counted is None else groups.sum(counted),
+        squares=None if squared is None else squares,
+        by_cluster=by_cluster,
+        cluster_area=None if clusters is None else groups.codes[clusters.starts],
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,6 +183,16 @@ class UnitFit(LinearFit):
     def unit_var(self) -> float:
         """The error variance of a unit whose precision weight is one."""
         return self.solution.theta[-1]
+
+    @property
+    def cluster_var(self) -> float:
+        """The variance of a cluster's effect; zero in a model without clusters."""
+        return 0.0
+
+    @property
+    def effective_nobs(self) -> float:
+        """The number of units that the variances' equations count."""
+        return len(self.y)
 
     def effect_cov(self) -> Array:
         """Return the covariance matrix of one area's effects."""
@@ -233,20 +225,41 @@ class UnitFit(LinearFit):
         errors = (self.y - self.gross_errors() - fitted) * np.sqrt(self.problem.structure.weights)
         # The trace of the map from the true errors to the predicted ones.
         df = self.unit_var * self.cov.traces()[UNIT_VAR] - len(self.x)
-        return errors.mean() + (errors - errors.mean()) * np.sqrt(len(errors) / max(df, 1.0))
+        centre = np.average(errors, weights=self.problem.structure.survey_weights)
+        return centre + (errors - centre) * np.sqrt(self.effective_nobs / max(df, 1.0))
+
+    def as_population(self, errors: Array) -> Array:
+        """Return equally likely values that stand for the sample's errors in the population."""
+        weights = self.problem.structure.survey_weights
+        return errors if weights is None else equally_likely(errors, weights)
 
     def resampling(self) -> UnitFit:
-        n_areas = self.groups.size
-        random = ~np.isin(np.arange(n_areas), self.problem.data.fixed)
-        effects = self.solution.effects.reshape(-1, n_areas)[:, random]
+        structure = self.problem.structure
+        random = ~np.isin(np.arange(structure.n_areas), self.problem.data.fixed)
+        by_area, by_cluster = structure.split(self.solution.effects)
+        effects = reflated(by_area[:, random], self.effect_cov())
+        if len(by_cluster):
+            # Unsampled clusters may be drawn as normal, so the areas carry the clusters' mean.
+            effects += by_cluster.mean()
+            centred = by_cluster - by_cluster.mean()
+            [by_cluster] = reflated(centred[None], np.array([[self.cluster_var]]))
+
         errors = self.true_errors(self.solution)
-        gross = self.gross_errors() * np.sqrt(self.problem.structure.weights)
-        pool = UnitPool(
-            reflated(effects, self.effect_cov()), errors, np.broadcast_to(gross, len(errors))
-        )
+        gross = np.broadcast_to(self.gross_errors() * np.sqrt(structure.weights), len(errors))
+        weights = structure.survey_weights
+        chances = None if weights is None else weights / weights.sum()
+        pool = UnitPool(effects, by_cluster, errors, gross, chances, self.as_population(errors))
         return replace(self, pool=pool)
 
+    def draw_cluster_effects(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw the effects of some clusters."""
+        if self.pool is None or count == 0:
+            return np.sqrt(self.cluster_var) * rng.standard_normal(count)
+        return rng.choice(self.pool.cluster_effects, count)
+
     def loglike(self) -> float | None:
+        if self.problem.structure.survey_weights is not None:
+            return None  # weighted equations are those of no likelihood
         loglike = super().loglike()
         if loglike is None or self.solution.transform is None:
             return loglike
@@ -268,9 +281,9 @@ class UnitFit(LinearFit):
 
 @dataclass(frozen=True, eq=False)
 class NestedProblem(UnitProblem):
-    """The nested-error model: one random intercept an area."""
+    """The nested-error model: one random intercept an area, and perhaps one a cluster."""
 
-    structure: NestedStructure
+    structure: InterceptStructure
 
     def solved(self, options: Options, solution: Solution) -> NestedFit:
         return NestedFit(self, options, solution)
@@ -283,7 +296,7 @@ class NestedFit(UnitFit):
     problem: NestedProblem
 
     @cached_property
-    def cov(self) -> NestedCovariance:
+    def cov(self) -> InterceptCovariance:
         """``V`` at the estimates."""
         return self.problem.structure.at(self.solution.theta)
 
@@ -292,13 +305,25 @@ class NestedFit(UnitFit):
         """The variance of an area's effect."""
         return self.solution.theta[0]
 
+    @property
+    def cluster_var(self) -> float:
+        return self.cov.cluster_var
+
+    @property
+    def effective_nobs(self) -> float:
+        return self.cov.effective_nobs
+
+    def domain_scores(self) -> Array:
+        mean_var = self.cov.area_var + self.unit_var / self.cov.mean_precision
+        return self.cov.area_mean(self.resid) / np.sqrt(mean_var)
+
     def predicted_effect_var(self) -> Array:
         return self.cov.area_var * (1 - self.cov.one_minus_gamma)
 
     def shrinkage(self) -> Shrinkage:
         gamma = 1 - self.cov.one_minus_gamma
-        distance = self.problem.structure.weighted_mean(self.resid)
-        realized = realized_share(self.solution.effects, distance)
+        distance = self.cov.area_mean(self.resid)
+        realized = realized_share(self.solution.effects[: self.groups.size], distance)
         fixed = np.isin(self.domain_area, self.problem.data.fixed)
         return Shrinkage(np.where(fixed, 1.0, gamma), np.where(fixed, 1.0, realized))
 
@@ -314,7 +339,7 @@ class SlopesProblem(UnitProblem):
         slopes = data.slopes
         assert slopes is not None
         design = in_order(slopes.design, order).T
-        weights = _sorted_weights(data, order)
+        weights = _sorted(data.precision_weights, order)
         return SlopesStructure(groups, design, slopes.terms, slopes.correlated, weights)
 
     def solved(self, options: Options, solution: Solution) -> SlopesFit:

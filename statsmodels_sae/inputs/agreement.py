@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.checks import check_choice
 from statsmodels_sae.inputs.census import Census, read_population
 from statsmodels_sae.inputs.codes import code_note, is_code, numbers_in
 from statsmodels_sae.inputs.extremes import Outline
@@ -31,6 +32,29 @@ _MATTERS_OTHERWISE = 0.1
 _UNMATCHED = 0.25
 #: The most rows of a census that are searched for the sample, which bounds time and memory.
 _SEARCHED_ROWS = 200_000
+
+
+class Linking(NamedTuple):
+    """How a sample belongs to its population.
+
+    Attributes
+    ----------
+    linked : bool
+        Whether the sampled units count as a known part of it.
+    keep_absent : bool
+        Whether it may lack some of the sampled areas.
+    """
+
+    linked: bool = True
+    keep_absent: bool = False
+
+    @classmethod
+    def of(cls, census_eb: Any, absent_areas: Any) -> Linking:
+        """Check the keywords of `predict`."""
+        if not isinstance(census_eb, bool | np.bool_):
+            raise ValueError(f"census_eb must be True or False, not {census_eb!r}.")
+        check_choice("absent_areas", absent_areas, ("raise", "keep"))
+        return cls(not census_eb, absent_areas == "keep")
 
 
 class CheckedCensus(NamedTuple):
@@ -63,6 +87,8 @@ class _Reader:
         columns = {name: numbers_in(part.frame[name]) for name in self._names if name in part.frame}
         if part.counts is not None:
             columns["counts" if self._population.is_census else "size"] = part.counts
+        if part.persons is not None:
+            columns["weights"] = part.persons
         for name, values in columns.items():
             if values is not None and (coded := is_code(values)).any():
                 found = pd.Series(values[coded], part.areas[part.area[coded]])
@@ -80,7 +106,7 @@ def comparable_weights(census: Census, sample_sizes: Array) -> Array:
     """Return the weights of the areas under which the population's means match the sample's."""
     if len(census.sampled) == 0:  # the model knows no areas
         return np.bincount(census.area, census.counts)
-    return np.bincount(census.sampled, sample_sizes, len(census.areas))
+    return census.place(sample_sizes)
 
 
 def _note_codes(reader: _Reader, areas: pd.Index) -> Array:
@@ -137,13 +163,15 @@ def _keys(area: Array, exog: Array) -> pd.Series:
 
 
 def _sampled_share(census: Census, rows: UnitRows) -> float:
-    return rows.nobs / np.bincount(census.area, census.counts)[census.sampled].sum()
+    has_sample = census.place(np.ones(len(census.sampled)))
+    return rows.nobs / float(np.bincount(census.area, census.counts) @ has_sample)
 
 
 def _note_absent_sample(cells: Census, rows: UnitRows) -> None:
     inhabited = np.asarray(cells.counts) > 0
     known = _keys(cells.area[inhabited], cells.exog[inhabited])
-    unmatched = ~_keys(cells.sampled[rows.area], rows.exog).isin(known)
+    area = cells.sampled[rows.area]
+    unmatched = ~_keys(area, rows.exog).isin(known) & (area < len(cells.areas))
     if unmatched.mean() > _UNMATCHED:
         note(
             f"{unmatched.sum():,} of the {rows.nobs:,} sampled units have covariates that no unit "
@@ -152,27 +180,45 @@ def _note_absent_sample(cells: Census, rows: UnitRows) -> None:
         )
 
 
+def _note_absent_areas(census: Census, rows: UnitRows) -> None:
+    absent = census.sampled >= len(census.areas)
+    if absent.any():
+        note(
+            f"The population lacks the sampled areas {listing(rows.areas[absent].tolist())}. "
+            "They stay in the fit, and get no estimate."
+        )
+
+
 def read_checked_population(
-    population: Any, rows: UnitRows, sample_sizes: Array, *, means: bool, totals: bool
+    population: Any,
+    rows: UnitRows,
+    sample_sizes: Array,
+    linking: Linking,
+    *,
+    means: bool,
+    totals: bool,
 ) -> CheckedCensus:
     """Read a population as `read_population` does, and say where it is at odds with the sample."""
     if not isinstance(population, Population):
         read_population(population, rows, means=means)  # which explains what is needed
     reader = _Reader(population, rows)
     watched = PopulationParts(reader.parts(), population.is_census)
-    census = read_population(watched, rows, means=means)
+    keep_absent = linking.keep_absent
+    census = read_population(watched, rows, means=means, keep_absent=keep_absent)
+    _note_absent_areas(census, rows)
 
     coded = _note_codes(reader, census.areas)
     doubted = coded | _note_other_scales(census, rows, sample_sizes, coded)
-    can_search = population.is_census and reader.kept and rows.exog is not None
+    can_search = population.is_census and linking.linked and reader.kept and rows.exog is not None
     if can_search and len(census.sampled) and not doubted.any():
         matters = _MATTERS_FOR_TOTALS if totals else _MATTERS_OTHERWISE
         if _sampled_share(census, rows) >= matters:
             cells = census
             if means:
-                cells = read_population(PopulationParts(reader.kept, True), rows, means=False)
+                again = PopulationParts(reader.kept, True)
+                cells = read_population(again, rows, means=False, keep_absent=keep_absent)
             _note_absent_sample(cells, rows)
 
     if rows.doubted is not None and len(census.sampled):
-        doubted[census.sampled[rows.area[rows.doubted]]] = True
+        doubted |= census.place(np.bincount(rows.area[rows.doubted], minlength=len(rows.areas))) > 0
     return CheckedCensus(census, doubted)

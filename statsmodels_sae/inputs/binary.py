@@ -43,7 +43,7 @@ class BinaryRows(UnitRows):
 @gathers_notes
 def read_binary(endog: Any, exog: Any, keywords: dict[str, Any], missing: str) -> BinaryRows:
     """Check the successes, the trials and the periods; `keywords` holds the per-row keywords."""
-    table = read_table(endog, exog, keywords, missing, needed=("trials",))
+    table = read_table(endog, exog, keywords, missing, needed=("trials", "survey_weights"))
     rows = BinaryRows(**vars(unit_rows(table)))
     y = rows.endog
     trials = np.ones(1)

@@ -11,7 +11,13 @@ import pandas as pd
 from statsmodels_sae._typing import Array
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, find_column
 from statsmodels_sae.inputs.design import ARRAY_CONSTANT, Design
-from statsmodels_sae.inputs.labels import encode_labels, extend_labels, locate_labels
+from statsmodels_sae.inputs.labels import (
+    Coded,
+    encode_labels,
+    extend_labels,
+    locate_labels,
+    match_labels,
+)
 from statsmodels_sae.inputs.population import Part, Population
 from statsmodels_sae.inputs.units import UnitRows
 from statsmodels_sae.wording import listing
@@ -33,7 +39,7 @@ class Census:
     areas : Index
         The population's areas, in its own order.
     sampled : ndarray of int
-        Where each of the sample's areas is in `areas`.
+        Where each of the sample's areas is in `areas`. Those that it lacks come after its end.
     area : ndarray of int
         Each cell's area.
     counts : ndarray, optional
@@ -44,6 +50,12 @@ class Census:
         One over the precision weight, if the population has that column.
     period : ndarray of int, optional
         Each cell's period among the sample's, if the population has the time column.
+    persons : ndarray, optional
+        The weight of each unit of a cell.
+    cluster : ndarray of int, optional
+        Each cell's position in `clusters`, if both the model and the census have them.
+    clusters : MultiIndex, optional
+        Their areas and labels: the sample's, and then the census' others.
     """
 
     areas: pd.Index
@@ -54,6 +66,13 @@ class Census:
     slopes: Array | None
     error_scale: Array | None
     period: Array | None
+    persons: Array | None = None
+    cluster: Array | None = None
+    clusters: pd.MultiIndex | None = None
+
+    def place(self, values: Array) -> Array:
+        """Move values of the sample's areas to the population's, with zero for the others."""
+        return np.bincount(self.sampled, values, len(self.areas))[: len(self.areas)]
 
 
 class _Piece(NamedTuple):
@@ -65,10 +84,18 @@ class _Piece(NamedTuple):
     slopes: Array | None = None
     error_scale: Array | None = None
     period: Array | None = None
+    persons: Array | None = None
+    cluster: Array | None = None
 
 
-def read_population(population: Any, rows: UnitRows, *, means: bool) -> Census:
-    """Read a population for a model; with `means`, as one cell an area, in the areas' order."""
+def read_population(
+    population: Any, rows: UnitRows, *, means: bool, keep_absent: bool = False
+) -> Census:
+    """Read a population for a model.
+
+    With `means` it is one cell an area, in the areas' order, and its means count persons. With
+    `keep_absent` it may lack some of the sample's areas.
+    """
     if not isinstance(population, Population):
         raise ValueError(
             "A unit-level model predicts for a population. Pass Population.from_means(...) or "
@@ -80,7 +107,7 @@ def read_population(population: Any, rows: UnitRows, *, means: bool) -> Census:
             "Use Population.from_units, with a census or its cells."
         )
     averaging = means and population.is_census
-    areas, cells = _read_cells(population, rows, averaging)
+    areas, labels, cells = _read_cells(population, rows, averaging)
     if population.is_census:
         sizes = np.bincount(cells.area, cells.counts, len(areas))
         check_rows(sizes == 0, areas, "The population has no units", "Drop those areas from it.")
@@ -89,8 +116,10 @@ def read_population(population: Any, rows: UnitRows, *, means: bool) -> Census:
 
     sampled = np.zeros(0, dtype=np.intp)
     if "area" in rows.sources:
-        remedy = "A population includes the sampled units."
-        sampled = locate_labels(rows.areas, areas, "the population", remedy)
+        sampled = _locate_sample(rows.areas, areas, keep_absent)
+    cluster = clusters = None
+    if cells.cluster is not None and rows.clusters is not None:
+        cluster, clusters = _locate_clusters(rows.clusters, sampled, cells, areas, labels)
     exog = cells.exog
     if len(rows.fixed):
         indicators = cells.area[:, None] == sampled[rows.fixed]
@@ -104,26 +133,66 @@ def read_population(population: Any, rows: UnitRows, *, means: bool) -> Census:
         slopes=cells.slopes,
         error_scale=cells.error_scale,
         period=cells.period,
+        persons=cells.persons,
+        cluster=cluster,
+        clusters=clusters,
     )
 
 
-def _read_cells(population: Population, rows: UnitRows, averaging: bool) -> tuple[pd.Index, _Piece]:
-    """Return the population's areas and all its cells, reading one part at a time."""
+def _locate_sample(sample_areas: pd.Index, areas: pd.Index, keep_absent: bool) -> Array:
+    """Return the position of each of the sample's areas among a population's."""
+    remedy = (
+        "A population includes the sampled units. To keep those areas in the fit without "
+        "predicting them, pass absent_areas='keep'."
+    )
+    positions = match_labels(sample_areas, areas, "the population") if keep_absent else None
+    if positions is None or (positions < 0).all():
+        return locate_labels(sample_areas, areas, "the population", remedy)
+    absent = positions < 0
+    positions[absent] = len(areas) + np.arange(absent.sum())
+    return positions
+
+
+def _locate_clusters(
+    sample: pd.MultiIndex, sampled: Array, cells: _Piece, areas: pd.Index, labels: pd.Index
+) -> tuple[Array, pd.MultiIndex]:
+    """Number the cells' clusters, with the sample's first; also return their areas and labels."""
+    own_area, own_label = sample.codes
+    positions, labels = extend_labels(sample.levels[1], labels, "the population's clusters")
+    in_sample = sampled[own_area].astype(np.int64) * len(labels) + positions[own_label]
+    in_census = cells.area.astype(np.int64) * len(labels) + np.asarray(cells.cluster)
+    codes, keys = pd.factorize(np.append(in_sample, in_census))
+    area, label = np.divmod(keys[len(sample) :], len(labels))
+    others = pd.MultiIndex([areas, labels], [area, label], names=sample.names)
+    return codes[len(sample) :], sample.append(others)
+
+
+def _read_cells(
+    population: Population, rows: UnitRows, averaging: bool
+) -> tuple[pd.Index, pd.Index, _Piece]:
+    """Return the labels of the areas and of the clusters, and all cells, a part at a time."""
     areas: pd.Index | None = None
+    clusters: pd.Index | None = None
     pieces = []
     for part in population.parts():
-        if areas is not None and part.areas is not areas:
-            part = _recoded(part, areas)
-        areas = part.areas
+        area, areas = _recoded(part.area, part.areas, areas)
+        part = part._replace(area=area, areas=areas)
+        if part.cluster is None or rows.clusters is None or averaging:
+            part = part._replace(cluster=None)
+        else:
+            cluster, clusters = _recoded(part.cluster, part.clusters, clusters)
+            part = part._replace(cluster=cluster)
         piece = _census_piece(part, rows) if population.is_census else _means_piece(part, rows)
         pieces.append(_averaged(piece) if averaging else piece)
-    return areas, _stacked(pieces)
+    return areas, clusters, _stacked(pieces)
 
 
-def _recoded(part: Part, earlier_areas: pd.Index) -> Part:
-    """Number a chunk's areas as in the earlier chunks, with its new ones after theirs."""
-    positions, areas = extend_labels(part.areas, earlier_areas, "the census' earlier chunks")
-    return Part(part.frame, positions[part.area], areas, part.counts)
+def _recoded(codes: Array, labels: pd.Index, earlier: pd.Index | None) -> Coded:
+    """Number a chunk's labels as in the earlier chunks, with its new ones after theirs."""
+    if earlier is None or labels is earlier:
+        return Coded(codes, labels)
+    positions, labels = extend_labels(labels, earlier, "the census' earlier chunks")
+    return Coded(positions[codes], labels)
 
 
 def _means_piece(part: Part, rows: UnitRows) -> _Piece:
@@ -173,7 +242,9 @@ def _census_piece(part: Part, rows: UnitRows) -> _Piece:
     period = None
     if time_name is not None and rows.periods is not None:
         period = _period(part.frame[time_name], rows.periods)
-    return _Piece(part.area, part.counts, exog, slopes, error_scale, period)
+    return _Piece(
+        part.area, part.counts, exog, slopes, error_scale, period, part.persons, part.cluster
+    )
 
 
 def _optional_column(keyword: str, rows: UnitRows, frame: pd.DataFrame) -> str | None:
@@ -196,18 +267,18 @@ def _merged(part: Part, names: list[str]) -> Part:
     names = list(dict.fromkeys(names))
     counts = np.ones(len(frame)) if part.counts is None else part.counts
     if not _worth_merging(frame, names):
-        return Part(frame, part.area, part.areas, counts)
+        return part._replace(counts=counts)
 
     cell = part.area
-    for name in names:
-        codes, values = pd.factorize(frame[name], use_na_sentinel=False)
+    details = [values for values in (part.persons, part.cluster) if values is not None]
+    for column in [*(frame[name] for name in names), *details]:
+        codes, values = pd.factorize(column, use_na_sentinel=False)
         # Renumbered after each column, so that the codes cannot overflow.
         cell = pd.factorize(cell * len(values) + codes)[0]
     cell = pd.factorize(cell)[0]
     # Cells are numbered as they appear, so the running maximum rises at each one's first row.
     first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(cell), prepend=-1))
-    cell_counts = np.bincount(cell, counts)
-    return Part(frame.iloc[first_rows], part.area[first_rows], part.areas, cell_counts)
+    return part.sliced(first_rows)._replace(counts=np.bincount(cell, counts))
 
 
 def _worth_merging(frame: pd.DataFrame, names: list[str]) -> bool:
@@ -233,14 +304,15 @@ def _period(column: pd.Series, sample_periods: pd.Index) -> Array:
 
 
 def _averaged(piece: _Piece) -> _Piece:
-    """Merge the cells of each area into one, which has no period."""
-    sizes = np.bincount(piece.area, piece.counts)
+    """Merge the cells of each area into one, which has no period and counts persons."""
+    counts = piece.counts if piece.persons is None else piece.counts * piece.persons
+    sizes = np.bincount(piece.area, counts)
     present = np.flatnonzero(sizes)
 
     def mean(values: Array) -> Array:
         if values.ndim == 2:
             return np.column_stack([mean(column) for column in values.T])
-        return np.bincount(piece.area, piece.counts * values)[present] / sizes[present]
+        return np.bincount(piece.area, counts * values)[present] / sizes[present]
 
     return _Piece(
         area=present,
@@ -274,5 +346,6 @@ def check_sizes(size: Array, sample_size: Array, labels: pd.Index) -> None:
         raise ValueError(
             f"The population is smaller than the sample in {listing(labels[small].tolist())}: "
             f"{size[small][0]:g} units against {sample_size[small][0]:g} in the first. "
-            "A population includes the sampled units."
+            "A population includes the sampled units. To predict all of its units, and link none "
+            "to the sample, pass census_eb=True."
         )

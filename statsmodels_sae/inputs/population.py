@@ -26,11 +26,15 @@ class Part(NamedTuple):
     area: Array  #: each row's position in `areas`
     areas: pd.Index  #: the labels in the whole chunk that the rows come from
     counts: Array | None  #: the units in each row, if they were given
+    persons: Array | None = None  #: the weight of each of those units
+    cluster: Array | None = None  #: each row's position in `clusters`
+    clusters: pd.Index | None = None  #: the labels in the whole chunk
 
-    def sliced(self, rows: slice) -> Part:
+    def sliced(self, rows: slice | Array) -> Part:
         """Return some of the rows."""
-        counts = None if self.counts is None else self.counts[rows]
-        return Part(self.frame.iloc[rows], self.area[rows], self.areas, counts)
+        by_row = {"counts": self.counts, "persons": self.persons, "cluster": self.cluster}
+        present = {name: values[rows] for name, values in by_row.items() if values is not None}
+        return self._replace(frame=self.frame.iloc[rows], area=self.area[rows], **present)
 
 
 def _is_frame(data: Any) -> bool:
@@ -57,7 +61,7 @@ def _not_blank(frame: pd.DataFrame, area: pd.Series) -> Array | slice:
 
 
 class Population:
-    """The areas to predict for, with their covariates. It always includes the sampled units.
+    """The areas to predict for, with their covariates. It includes the sampled units.
 
     Create one with `from_means` or `from_units`. It is independent of any model: its columns
     are read when a fit predicts for it.
@@ -66,6 +70,8 @@ class Population:
     _chunks: Callable[[], Iterable[Any]]
     _area: Any
     _size: Any
+    _weights: Any = None
+    _cluster: Any = None
     #: Whether the rows are units or cells of a census, and not the areas' means.
     is_census: bool
 
@@ -79,14 +85,26 @@ class Population:
         )
 
     @classmethod
-    def _create(cls, data: Any, area: Any, size: Any, is_census: bool) -> Population:
+    def _create(
+        cls,
+        data: Any,
+        area: Any,
+        size: Any,
+        is_census: bool,
+        weights: Any = None,
+        cluster: Any = None,
+    ) -> Population:
         in_chunks = not _is_frame(data)
-        by_name = isinstance(area, str | None) and isinstance(size, str | None)
+        by_name = all(isinstance(value, str | None) for value in (area, size, weights, cluster))
         if in_chunks and not by_name:
-            raise ValueError("For a census in chunks, area and counts must be column names.")
+            raise ValueError(
+                "For a census in chunks, area, counts, weights and cluster must be column names."
+            )
         self = cls.__new__(cls)
         self._area = area
         self._size = size
+        self._weights = weights
+        self._cluster = cluster
         self.is_census = is_census
         if in_chunks and callable(data):
             self._chunks = data
@@ -120,7 +138,9 @@ class Population:
 
     @classmethod
     @strict
-    def from_units(cls, frame: Any, *, area: Any, counts: Any = None) -> Population:
+    def from_units(
+        cls, frame: Any, *, area: Any, counts: Any = None, weights: Any = None, cluster: Any = None
+    ) -> Population:
         """Describe the population by a census, or by its cells.
 
         Parameters
@@ -132,13 +152,31 @@ class Population:
         area : str or array_like
             Each row's area.
         counts : str or array_like, optional
-            The number of units in each row.
+            The number of units in each row, each with a response of its own. This is not the
+            size of a household; see `weights`.
+        weights : str or array_like, optional
+            How often a unit's one response counts in every indicator, such as the persons of a
+            household. They may be fractions. If the survey has a column of the same name, it
+            gives the sampled units' persons.
+        cluster : str or array_like, optional
+            Each row's cluster, labelled as in the survey. In a model with `cluster=`, a sampled
+            cluster then gets its own effect.
 
         Returns
         -------
         Population
         """
-        return cls._create(frame, area, counts, is_census=True)
+        return cls._create(frame, area, counts, True, weights, cluster)
+
+    @property
+    def weights_name(self) -> str | None:
+        """The name of the column of weights, if it has one."""
+        name = getattr(self._weights, "name", self._weights)
+        return name if isinstance(name, str) else None
+
+    def has_details(self, clusters: bool) -> bool:
+        """Whether it has weights, or names its clusters if those matter."""
+        return self._weights is not None or (clusters and self._cluster is not None)
 
     def parts(self) -> Iterator[Part]:
         """Yield pieces of the frame, each with its area codes, their labels and its sizes."""
@@ -162,7 +200,22 @@ class Population:
             repeated = pd.Index(area).duplicated()
             remedy = "Keep one row an area; for a census, use Population.from_units."
             check_rows(repeated, areas[area], "The population has duplicate rows", remedy)
-        return Part(frame[rows], area, areas, counts)
+        part = Part(frame[rows], area, areas, counts)
+        if self._weights is not None:
+            part = part._replace(persons=self._read_persons(frame, rows, areas[area]))
+        if self._cluster is not None:
+            column = per_row(frame, self._cluster, "cluster in the population")
+            cluster, clusters = encode_labels(column[rows], frame.index[rows])
+            part = part._replace(cluster=cluster, clusters=clusters)
+        return part
+
+    def _read_persons(self, frame: pd.DataFrame, rows: Array | slice, named: pd.Index) -> Array:
+        column = per_row(frame, self._weights, "weights")
+        persons = as_numbers(column)[rows]
+        problem = f"{column.name!r} is missing or not a positive weight"
+        remedy = "Correct it, or drop the units that count for nothing."
+        check_rows(~(persons > 0) | np.isinf(persons), named, problem, remedy)
+        return persons
 
     def _read_counts(self, frame: pd.DataFrame, rows: Array | slice, named: pd.Index) -> Array:
         column = per_row(frame, self._size, "counts" if self.is_census else "size")

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.inputs.codes import note_codes
-from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.inputs.design import Design
+from statsmodels_sae.inputs.extremes import Outline
 from statsmodels_sae.inputs.identification import check_area_variation, check_rank
 from statsmodels_sae.inputs.labels import encode_labels, locate_fixed_areas
 from statsmodels_sae.inputs.notes import gathers_notes
+from statsmodels_sae.inputs.survey_design import read_clusters, read_survey_weights, read_weights
 from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table
 from statsmodels_sae.linalg import TINY
 from statsmodels_sae.transforms import TransformChoice
@@ -40,9 +40,22 @@ class UnitRows(Rows):
         The areas whose effects are coefficients.
     slopes, slopes_design : optional
         The covariates with random coefficients.
+    survey_weights : ndarray, optional
+    cluster : ndarray of int, optional
+        Each unit's position in `clusters`, which has each one's area and label.
+    selected : ndarray of bool, optional
+        Which rows of the user's data these are, if not all.
     """
 
-    BY_ROW: ClassVar[tuple[str, ...]] = (*Rows.BY_ROW, "area", "slopes", "period")
+    BY_ROW: ClassVar[tuple[str, ...]] = (
+        *Rows.BY_ROW,
+        "area",
+        "slopes",
+        "period",
+        "survey_weights",
+        "cluster",
+        "selected",
+    )
 
     area: Array
     areas: pd.Index
@@ -52,6 +65,25 @@ class UnitRows(Rows):
     slopes_design: Design | None = None
     period: Array | None = None
     periods: pd.Index | None = None
+    survey_weights: Array | None = None
+    cluster: Array | None = None
+    clusters: pd.MultiIndex | None = None
+    selected: Array | None = None
+
+    def comparable_weights(self) -> Array | None:
+        """Return the survey weights, scaled to add up to each area's number of records."""
+        if self.survey_weights is None:
+            return None
+        mean = np.bincount(self.area, self.survey_weights) / np.bincount(self.area)
+        return self.survey_weights / mean[self.area]
+
+    def outlines(self) -> list[Outline]:
+        outlines = super().outlines()
+        weights = self.comparable_weights()
+        if weights is None:
+            return outlines
+        means = np.average(self.exog, axis=0, weights=weights)
+        return [own._replace(mean=mean) for own, mean in zip(outlines, means, strict=True)]
 
     def row_labels(self) -> pd.Index:
         """Return what to call each fitted row."""
@@ -84,14 +116,19 @@ class LinearRows(UnitRows):
 
 
 def unit_rows(table: Table) -> UnitRows:
-    """Add the areas to a table's rows; without an area column, all rows form one area."""
+    """Add the areas and the design to a table's rows; without areas, all rows form one."""
     if "area" in table.columns:
         area, areas = encode_labels(table.columns["area"], table.rows.index)
     else:
         area = np.zeros(table.rows.nobs, dtype=np.intp)
         areas = pd.Index([0])
     sources = {key: str(column.name) for key, column in table.columns.items()}
-    return UnitRows(**vars(table.rows), area=area, areas=areas, sources=sources)
+    selected = None if table.selected.all() else table.selected
+    rows = UnitRows(**vars(table.rows), area=area, areas=areas, sources=sources, selected=selected)
+    if "survey_weights" in table.columns:
+        weights, coded = read_survey_weights(table.columns["survey_weights"], table.named)
+        rows = replace(rows.doubting(coded), survey_weights=weights)
+    return rows
 
 
 def check_repeats(rows: UnitRows) -> None:
@@ -104,11 +141,12 @@ def check_repeats(rows: UnitRows) -> None:
 
 
 def _varies_within(rows: UnitRows, units: Array | slice) -> bool:
-    """Whether the response of some units varies within areas, beyond what the covariates do."""
+    """Whether the response of some units varies within its groups, beyond the covariates."""
     both = np.column_stack([rows.exog[units], rows.endog[units]])
     size = np.maximum(np.abs(both).max(axis=0), TINY)
-    _, first_unit, area = np.unique(rows.area[units], return_index=True, return_inverse=True)
-    differences = (both - both[first_unit[area]]) / size
+    group = rows.area if rows.cluster is None else rows.cluster
+    _, first_unit, which = np.unique(group[units], return_index=True, return_inverse=True)
+    differences = (both - both[first_unit[which]]) / size
     x = differences[:, :-1]
     y = differences[:, -1]
     resid = y - x @ np.linalg.lstsq(x, y, rcond=_ROUNDING)[0]
@@ -123,6 +161,11 @@ def _check_within_variation(rows: UnitRows) -> None:
             return
     if _varies_within(rows, slice(None)):
         return
+    if rows.cluster is not None:
+        raise ValueError(
+            f"{rows.response!r} does not vary within clusters once the covariates are allowed "
+            "for, so unit_var cannot be estimated. Drop `cluster=`, and keep a row a cluster."
+        )
     raise ValueError(
         f"{rows.response!r} does not vary within areas once the covariates are allowed for "
         f"({rows.nobs:,} units in {len(rows.areas):,} areas), so unit_var cannot be estimated. "
@@ -138,6 +181,8 @@ def read_units(
     area: Any,
     missing: str,
     precision_weights: Any = None,
+    survey_weights: Any = None,
+    cluster: Any = None,
     fixed_areas: Any = None,
     re_formula: str | None = None,
     slope_columns: dict[str, Any] | None = None,
@@ -151,19 +196,20 @@ def read_units(
     table = read_table(
         endog,
         exog,
-        {"area": area, "precision_weights": precision_weights},
+        {
+            "area": area,
+            "precision_weights": precision_weights,
+            "survey_weights": survey_weights,
+            "cluster": cluster,
+        },
         missing,
-        needed=("precision_weights",),
+        needed=("precision_weights", "survey_weights"),
         extra_formula=re_formula,
         extra_columns=slope_columns,
     )
     rows = LinearRows(**vars(unit_rows(table)))
     if precision_weights is not None:
-        column = table.columns["precision_weights"]
-        weights = as_numbers(column)
-        problem = f"{column.name!r} is not a positive, finite weight in some units"
-        check_rows(~(weights > 0) | np.isinf(weights), table.named, problem, "Correct it.")
-        coded = note_codes(weights, column.name, table.named)
+        weights, coded = read_weights(table.columns["precision_weights"], table.named)
         rows = replace(rows.doubting(coded), precision_weights=weights)
     if table.extra is not None:
         slopes_design, slopes = table.extra
@@ -171,6 +217,9 @@ def read_units(
     if len(fixed := locate_fixed_areas(fixed_areas, rows.areas)):
         rows = replace(add_fixed_areas(rows, rows.area, rows.areas, fixed), fixed=fixed)
     check_repeats(rows)
+    if cluster is not None:
+        codes, clusters = read_clusters(table.columns["cluster"], rows.index, rows.area, rows.areas)
+        rows = replace(rows, cluster=codes, clusters=clusters)
     check_rank(rows.exog, rows.names, 2, "units")
     check_area_variation(rows.exog, rows.area)
     if rows.slopes is not None and rows.slopes_design is not None:

@@ -72,7 +72,7 @@ def estimator_moments(fit: LinearFit) -> Moments:
     # Datta and Lahiri: the ML score has the mean -tr((X' V^-1 X)^-1 X' V^-1 dV V^-1 X) / 2.
     left = cov.solve(fit.x)
     whitened = np.linalg.inv(np.linalg.cholesky(left @ fit.x.T)) @ left
-    return Moments(inverse, -inverse @ cov.quadratic(whitened) / 2)
+    return Moments(inverse, -inverse @ cov.lost_to_coefficients(whitened) / 2)
 
 
 def corrected(first_order: Array, correction: Array) -> Array:

@@ -88,7 +88,7 @@ class UnitPosterior(Estimator[MeanFit, MeanPredictor]):
     def estimate(self, fit: MeanFit, predictor: MeanPredictor, progress: bool) -> Errors:
         targets = predictor.targets
         reference = _unit_reference(fit)
-        mean, var = AdaptiveMeans(targets).posterior(fit.units.sums, reference.solution)
+        mean, var = AdaptiveMeans(targets).posterior(targets.sums(reference), reference.solution)
         mspe = targets.factor**2 * var
         if isinstance(predictor, AdaptiveMeans):
             return Errors(mspe)

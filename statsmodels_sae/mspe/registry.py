@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from statsmodels_sae.mspe.analytic import AreaAnalytic
 from statsmodels_sae.mspe.base import Estimator
+from statsmodels_sae.mspe.design_analytic import DesignAnalytic
 from statsmodels_sae.mspe.mixture import Mixture
 from statsmodels_sae.mspe.posterior import AreaPosterior, UnitPosterior
 from statsmodels_sae.mspe.pseudolinear import AreaPseudolinear
@@ -15,6 +16,7 @@ from statsmodels_sae.mspe.unit_pseudolinear import UnitPseudolinear
 ESTIMATORS: list[Estimator] = [
     AreaAnalytic(),
     UnitAnalytic(),
+    DesignAnalytic(),
     LogitAnalytic(),
     AreaPosterior(),
     UnitPosterior(),

@@ -45,7 +45,7 @@ class UnitAnalytic(Estimator[UnitFit, ReblupMeans]):
     predictor_type = ReblupMeans
 
     def holds(self, fit: UnitFit) -> bool:
-        return fit.gives_eblup
+        return fit.gives_eblup and not fit.problem.structure.has_design
 
     def estimate(self, fit: UnitFit, predictor: ReblupMeans, progress: bool) -> Errors:
         targets = predictor.targets

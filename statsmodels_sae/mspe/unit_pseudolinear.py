@@ -3,6 +3,7 @@
 This is the conditional estimator of Chambers, Chandra and Tzavidis: the variance of the weighted
 sum, with each unit's variance taken from its own residual, plus its squared bias given the
 areas' effects. All sums over units reduce to sums by area, so the cost is linear.
+Clusters' effects are not conditioned on, and count with their fitted variance.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.fits.units import NestedFit
 from statsmodels_sae.mspe.base import Errors, Estimator
+from statsmodels_sae.mspe.unit_linear import Variances, error_variance
 from statsmodels_sae.predictors.means import MeanTargets, Pseudolinear, WeightedMeans
 
 #: A residual with less than this share of its error's variance is fitted exactly.
@@ -19,12 +21,13 @@ _EXACT_FIT = 1e-8
 
 
 def _unit_variances(fit: NestedFit, to_beta: Array) -> Array:
-    """Estimate each unit's error variance from its residual about its area's mean."""
+    """Estimate each unit's error variance from its residual about its cluster's or area's mean."""
     structure = fit.problem.structure
-    groups = fit.groups
-    share = structure.weights / groups.expand(structure.weight_sums)
-    within_x = fit.x - groups.expand(structure.weighted_mean(fit.x))
-    within_resid = fit.resid - groups.expand(structure.weighted_mean(fit.resid))
+    groups = structure.cells
+    weights = np.broadcast_to(structure.design_weights, structure.nobs)
+    share = weights / groups.expand(groups.sum(weights))
+    within_x = structure.within(fit.x)
+    within_resid = structure.within(fit.resid)
 
     # The squared length of each row of I - phi, where phi y is the fit with unshrunk effects.
     from_centring = 1 - 2 * share + groups.expand(groups.sum(share**2))
@@ -39,19 +42,18 @@ def _unit_variances(fit: NestedFit, to_beta: Array) -> Array:
 
 
 def _conditional_variance(fit: NestedFit, targets: MeanTargets, form: Pseudolinear) -> Array:
-    to_beta, local, contrast = form
-    error_var = _unit_variances(fit, to_beta)
-    of_local = targets.place(fit.groups.sum(local**2 * error_var))
-    local_with_beta = targets.place(fit.groups.sum(to_beta * (local * error_var)))
-    beta_cov = (to_beta * error_var) @ to_beta.T
-    through_beta = (contrast * (2 * local_with_beta + beta_cov @ contrast)).sum(axis=0)
-    of_unsampled = targets.noise * np.mean(error_var * fit.problem.structure.weights)
-    return of_local + through_beta + of_unsampled
+    structure = fit.problem.structure
+    error_var = _unit_variances(fit, form.to_beta)
+    effect_var = fit.cov.effect_var().copy()
+    effect_var[: structure.n_areas] = 0.0
+    unit_var = np.average(error_var * structure.weights, weights=structure.survey_weights)
+    of_unsampled = targets.noise * unit_var + targets.cluster_noise * fit.cluster_var
+    return error_variance(fit, targets, form, Variances(error_var, effect_var)) + of_unsampled
 
 
 def _conditional_bias(fit: NestedFit, targets: MeanTargets, form: Pseudolinear) -> Array:
     structure = fit.problem.structure
-    unshrunk_effects = structure.weighted_mean(fit.resid) * structure.random
+    unshrunk_effects = fit.cov.area_mean(fit.resid) * structure.random
     excess_weight = targets.place(fit.groups.sum(form.local)) - targets.z[0]
     through_beta = (fit.groups.sum(form.to_beta) @ unshrunk_effects) @ form.contrast
     return excess_weight * targets.place(unshrunk_effects) + through_beta

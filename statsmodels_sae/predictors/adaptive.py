@@ -7,13 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.adaptive.context import ContextModel, CorePosterior, Surroundings
+from statsmodels_sae.adaptive.context import ContextModel, CorePosterior, Surroundings, padded
+from statsmodels_sae.adaptive.moments import CoreMoments
 from statsmodels_sae.adaptive.outlying import AreaMeans, outlying_areas
 from statsmodels_sae.adaptive.solution import UnitSolution
-from statsmodels_sae.fits.units import NestedFit, SampleSums
+from statsmodels_sae.fits.samples import SampleSums
+from statsmodels_sae.fits.units import NestedFit
 from statsmodels_sae.predictors.base import Predictor
-from statsmodels_sae.predictors.best import CensusPredictor, Conditional
-from statsmodels_sae.predictors.means import MeanFit, PlainPredictor
+from statsmodels_sae.predictors.best import CensusPredictor
+from statsmodels_sae.predictors.census import ClusterEffects, Conditional
+from statsmodels_sae.predictors.means import MeanFit, MeanTargets, PlainPredictor
+from statsmodels_sae.predictors.population import Placement
 from statsmodels_sae.solvers.solution import Solution
 
 
@@ -51,38 +55,76 @@ def _with_outlying_areas(
     return MeanPosterior(mean, var)
 
 
+class _ClusterPart(NamedTuple):
+    """The part of some means that the sampled clusters' effects make up.
+
+    Its posterior mean is ``constant - x' beta - z u``, and `var` is its variance given those.
+    """
+
+    constant: Array
+    x: Array
+    z: Array
+    var: Array
+
+    @classmethod
+    def of(cls, moments: CoreMoments, targets: MeanTargets) -> _ClusterPart:
+        clusters = moments.clusters
+        if clusters is None:
+            nothing = np.zeros(1)
+            return cls(nothing, np.zeros((len(moments.beta), 1)), nothing, nothing)
+
+        def total(values: Array) -> Array:
+            return targets.of_clusters(values, clusters.area)
+
+        weights = targets.cluster_z * clusters.gamma
+        means = total(weights * clusters.means)
+        unexplained = total(targets.cluster_z**2 * (1 - clusters.gamma))
+        return cls(
+            constant=means[-1] + moments.beta @ means[:-1],
+            x=moments.from_params.T @ means[:-1],
+            z=total(weights),
+            var=clusters.variance * (unexplained + targets.cluster_noise),
+        )
+
+
 class AdaptiveMeans(PlainPredictor):
     """The sample's true part, and the core with its context plus the tail for the rest."""
-
-    def _surroundings(self, sums: SampleSums) -> Surroundings:
-        targets = self.targets
-        size = targets.population_size
-        x = targets.x if size is None else targets.x + targets.place(sums.x) / size
-        return Surroundings(x, size, targets.sampled)
 
     def posterior(self, sums: SampleSums, solution: Solution) -> MeanPosterior:
         """Return the estimated means with their variances."""
         assert isinstance(solution, UnitSolution)
         targets = self.targets
+        sampled = targets.sampled
+        listed = slice(targets.n_areas)
         tail = solution.tail
-        [z] = targets.z
-        core = ContextModel(solution.moments, self._surroundings(sums)).posterior(targets.x, z)
+        clusters = _ClusterPart.of(solution.moments, targets)
 
-        spread = targets.place(solution.relative_spread, fill=1.0)
-        of_tail_effect = z**2 * targets.place(tail.effect_var, fill=tail.area_var)
+        # The posterior also covers any sampled areas that the population lacks.
+        everywhere = Placement(targets.n_places, sampled)
+        surroundings = Surroundings(targets.whole_x, targets.population_size, sampled)
+        z = padded(targets.z[0] - clusters.z, sampled)
+        x = padded(targets.x - clusters.x, sampled)
+        core = ContextModel(solution.moments, surroundings).posterior(x, z)
+        spread = everywhere.place(solution.relative_spread, fill=1.0)
+        tail_effect_var = everywhere.place(tail.effect_var, fill=tail.area_var)
+        of_tail_effect = padded(targets.z[0], sampled) ** 2 * tail_effect_var
         regular = MeanPosterior(
-            mean=z * (core.effects + targets.place(tail.effects)),
+            mean=z * (core.effects + everywhere.place(tail.effects)),
             var=spread * (solution.gain * core.var + of_tail_effect),
         )
-        effects = _with_outlying_areas(solution, core, targets.sampled, regular, z)
+        effects = _with_outlying_areas(solution, core, sampled, regular, z)
 
+        # The clusters' effects are the core's, so they take back nothing of the tail's.
+        of_clusters = clusters.constant - core.params @ clusters.x
+        of_clusters = of_clusters + clusters.z * targets.place(tail.effects)
         to_params = solution.moments.to_params
-        sample_mean = (sums.y - solution.gross_sums) / sums.count
-        mean = targets.means(sample_mean, core.params + to_params @ tail.beta, effects.mean)
+        params = core.params + to_params @ tail.beta
+        mean = targets.means(sums.y, sums, params, effects.mean[listed] + of_clusters)
+
         on_basis = to_params.T @ targets.x
         of_tail = (on_basis * (tail.beta_cov @ on_basis)).sum(axis=0)
-        of_unsampled = spread * solution.error_var * targets.noise
-        return MeanPosterior(mean, effects.var + of_tail + of_unsampled)
+        of_unknown = solution.error_var * targets.noise + solution.gain * clusters.var
+        return MeanPosterior(mean, effects.var[listed] + of_tail + spread[listed] * of_unknown)
 
     def means(self, sums: SampleSums, solution: Solution) -> Array:
         return self.posterior(sums, solution).mean
@@ -97,22 +139,16 @@ class AdaptiveMeans(PlainPredictor):
 class AdaptiveIndicator(CensusPredictor):
     """The expectation about the core with its context. The tail is among the units' errors."""
 
-    def _surroundings(self) -> Surroundings:
-        targets = self.targets
-        sums = [
-            np.bincount(targets.area, targets.counts * column, targets.size)
-            for column in targets.exog.T
-        ]
-        size = targets.population_size
-        return Surroundings(np.array(sums) / size, size, targets.sampled)
-
     def conditional(self, fit: NestedFit) -> Conditional:
         assert isinstance(fit.solution, UnitSolution)
-        population = self._surroundings()
-        model = ContextModel(fit.solution.moments, population)
-        core = model.posterior(population.x, model.random)
+        moments = fit.solution.moments
+        cells = self.targets.cells
+        sampled = self.targets.sampled
+        model = ContextModel(moments, Surroundings(cells.area_means, cells.sizes, sampled))
+        core = model.posterior(model.population.x, model.random)
         regular = MeanPosterior(core.effects, core.var)
-        effects = _with_outlying_areas(
-            fit.solution, core, population.sampled, regular, model.random
-        )
-        return Conditional(fit.true_y(), core.params, effects.mean, effects.var)
+        effects = _with_outlying_areas(fit.solution, core, sampled, regular, model.random)
+
+        by_cluster = moments.cluster_effects(core.params, effects.mean[sampled])
+        clusters = ClusterEffects(fit.cov.cluster_var, by_cluster, fit.cov.cluster_gamma)
+        return Conditional(fit.true_y(), core.params, effects.mean, effects.var, clusters)

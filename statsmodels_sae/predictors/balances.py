@@ -1,6 +1,6 @@
 """Hold a fit, or its estimates, against what the sample alone says.
 
-Each check is on the sampled rows, so it needs neither a population nor survey weights.
+Each check is on the sampled rows, with any survey weights, so it needs no population.
 """
 
 from __future__ import annotations
@@ -101,14 +101,24 @@ def _area_balance(fit: AreaFit, predictor: CellPredictor) -> list[Balance]:
     return [Balance("the mean of the sampled areas", model, sample, se, chance_sd, remedy)]
 
 
+def _shares(weights: Array | None, count: int) -> Array:
+    """Return each row's share in a weighted mean."""
+    by_row = np.broadcast_to(1.0 if weights is None else weights, count)
+    return by_row / by_row.sum()
+
+
+def _mean_se(errors: Array, shares: Array) -> float:
+    """Return the standard error of a weighted mean of independent errors."""
+    return float(np.linalg.norm(shares * (errors - shares @ errors)))
+
+
 def _mean_balance(fit: UnitFit | MQuantileFit, errors: Array) -> list[Balance]:
     """Compare the means of the fitted values and of the responses, by the errors between them."""
     units = fit.units
-    weights = np.broadcast_to(units.structure.weights, len(errors))
-    shares = weights / weights.sum()
-    sample = shares @ units.y
-    mean_error = shares @ errors
-    se = float(np.linalg.norm(shares * (errors - mean_error)))
+    shares = _shares(units.structure.design_weights, len(errors))
+    sample = float(shares @ units.y)
+    mean_error = float(shares @ errors)
+    se = _mean_se(errors, shares)
     return [Balance("the mean", sample - mean_error, sample, se, _UNIT_CLIPPING * se, _remedy(fit))]
 
 
@@ -119,33 +129,39 @@ def _indicator_balance(fit: NestedFit, indicator: Indicator, empirical: bool) ->
     mean = fit.problem.basis.from_params @ location.params @ fit.x
     mean += fit.cov.spread(location.effects)
     effect_var = fit.groups.expand(fit.cov.area_var * fit.cov.one_minus_gamma)
+    if structure.clusters is not None:
+        rest = 1 - structure.clusters.expand(fit.cov.cluster_gamma)
+        effect_var = rest**2 * effect_var + rest * fit.cov.cluster_var
     units = Units(mean, effect_var, 1 / structure.weights)
     transform = fit.solution.transform
     if empirical:
-        expected = empirical_parts(indicator, transform, units, fit.true_errors(location))
+        errors = fit.as_population(fit.true_errors(location))
+        expected = empirical_parts(indicator, transform, units, errors)
     else:
         expected = normal_parts(indicator, transform, units, fit.unit_var)
     parts = indicator.of_units(fit.problem.y)
-    se = float(np.std(parts - expected) / np.sqrt(len(parts)))
+    shares = _shares(structure.survey_weights, len(parts))
+    se = _mean_se(parts - expected, shares)
     if indicator.power == 0:
         # A sample without a poor unit still has the sampling error that the model expects.
-        se = max(se, float(np.sqrt(np.sum(expected * (1 - expected).clip(0))) / len(parts)))
+        se = max(se, float(np.sqrt(shares**2 @ (expected * (1 - expected).clip(0)))))
 
     what = "the mean"
     if indicator.power is not None:
         measure = ("share", "poverty gap", "poverty severity")[indicator.power]
         what = f"the {measure} below {indicator.line:.5g}"
     remedy = _remedy(fit) if empirical else _OTHER_SHAPE
-    return [Balance(what, expected.mean(), parts.mean(), se, se, remedy)]
+    return [Balance(what, float(shares @ expected), float(shares @ parts), se, se, remedy)]
 
 
 def _binary_balance(fit: BinaryFit) -> list[Balance]:
     data = fit.problem.data
     trials = np.broadcast_to(data.trials, len(data.y))
     expected = fit.expected_successes()
-    total = trials.sum()
-    se = np.sqrt(np.sum(expected * (1 - expected / trials))) / total
-    return [Balance("the rate", expected.sum() / total, data.y.sum() / total, se, se, _remedy(fit))]
+    shares = _shares(data.survey_weights, len(trials))
+    shares = shares / (shares @ trials)
+    se = np.sqrt(shares**2 @ (expected * (1 - expected / trials)))
+    return [Balance("the rate", shares @ expected, shares @ data.y, se, se, _remedy(fit))]
 
 
 def _shape_balances(fit: NestedFit, empirical: bool) -> list[Balance]:

@@ -11,7 +11,7 @@ from scipy import special
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.fits.base import Fit
-from statsmodels_sae.fits.units import SampleSums
+from statsmodels_sae.fits.samples import SampleSums
 from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.transforms import Scale
 

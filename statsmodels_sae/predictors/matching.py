@@ -1,12 +1,14 @@
-"""Take the sampled units out of a census to which they have no link."""
+"""Find the sampled units in a census to which they have no link."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.groups import Groups
 
 #: Keys closer than this share of their range are equal but for rounding.
 _KEY_ROUNDING = 1e-10
@@ -29,8 +31,8 @@ def _first_cell_from(cells: Keyed, records: Keyed) -> Array:
     return np.cumsum(merged)[~merged]
 
 
-def unsampled_counts(cells: Keyed, counts: Array, sample: Keyed) -> Array:
-    """Return how many units of each cell remain once the sampled ones are taken out.
+def _matched_cells(cells: Keyed, counts: Array, sample: Keyed) -> Array:
+    """Return the cell that each record is taken from; no area has more records than units.
 
     Each record is taken from a cell of its area with the same key, its linear predictor, or
     failing that from the next one in order. `counts` are whole numbers.
@@ -57,5 +59,64 @@ def unsampled_counts(cells: Keyed, counts: Array, sample: Keyed) -> Array:
 
     # No two records take one unit: each moves past the one before it.
     unit = np.maximum.accumulate(unit - rank) + rank
-    taken = cell_order[np.searchsorted(cell_ends, unit, side="right")]
-    return counts - np.bincount(taken, minlength=len(counts))
+    taken = np.empty(len(unit), dtype=np.intp)
+    taken[record_order] = cell_order[np.searchsorted(cell_ends, unit, side="right")]
+    return taken
+
+
+def link_records(stages: Iterable[tuple[Keyed, Keyed]], counts: Array, n_records: int) -> Array:
+    """Return the cell of each record, or -1 if no stage has room for it.
+
+    A stage gives the cells and the records their groups, as areas, with -1 for a record in none.
+    A record is linked in the first stage in which its group has a unit left.
+    """
+    link = np.full(n_records, -1)
+    for cells, sample in stages:
+        left = counts - np.bincount(link[link >= 0], minlength=len(counts))
+        waiting = np.flatnonzero((link < 0) & (sample.area >= 0))
+        if len(waiting) == 0:
+            continue
+        waiting = waiting[np.argsort(sample.area[waiting], kind="stable")]
+        group = sample.area[waiting]
+        room = np.bincount(cells.area, left, group[-1] + 1)
+        chosen = waiting[Groups(group, len(room)).positions() < room[group]]
+        if len(chosen):
+            records = Keyed(sample.area[chosen], sample.key[chosen])
+            link[chosen] = _matched_cells(cells, left, records)
+    return link
+
+
+class Nearest(NamedTuple):
+    """By record: the mean of a value over its nearest cells, and whether they differ in it."""
+
+    mean: Array
+    varies: Array
+
+
+def nearest_values(cells: Keyed, counts: Array, values: Array, sample: Keyed) -> Nearest:
+    """Average a value over the cells of a record's area that have its key, or else the next one.
+
+    A record whose area has no cell gets the overall mean.
+    """
+    order = np.lexsort((cells.key, cells.area))
+    order = order[counts[order] > 0]
+    area = cells.area[order]
+    key = cells.key[order]
+    slack = _KEY_ROUNDING * np.ptp(key)
+    starts = np.flatnonzero(
+        (np.diff(area, prepend=-1) > 0) | (np.diff(key, prepend=key[0]) > slack)
+    )
+    sorted_values = values[order]
+    totals = np.add.reduceat(counts[order] * sorted_values, starts)
+    mean = totals / np.add.reduceat(counts[order], starts)
+    varies = np.maximum.reduceat(sorted_values, starts) > np.minimum.reduceat(sorted_values, starts)
+
+    record_order = np.lexsort((sample.key, sample.area))
+    records = Keyed(sample.area[record_order], sample.key[record_order] - slack)
+    found = np.empty(len(record_order), dtype=np.intp)
+    found[record_order] = _first_cell_from(Keyed(area[starts], key[starts]), records)
+    last_of_area = np.searchsorted(area[starts], sample.area, side="right") - 1
+    found = np.minimum(found, last_of_area)
+    has_area = area[starts][found] == sample.area
+    overall = np.average(values, weights=counts)
+    return Nearest(np.where(has_area, mean[found], overall), has_area & varies[found])

@@ -7,21 +7,16 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.fits.units import NestedFit
 from statsmodels_sae.solvers.fellner import fellner_weights
-from statsmodels_sae.solvers.schoch import decorrelated
+from statsmodels_sae.solvers.schoch import decorrelated, one_fold
 
 
 def _whiten_transposed(fit: NestedFit, values: Array) -> Array:
     """Apply the transpose of Schoch's decorrelating map, with the medians' units held fixed."""
-    structure = fit.problem.structure
-    groups = fit.groups
-    if fit.options.centering == "median":
-        middle = np.concatenate(groups.middle_rows(fit.resid))
-        share = np.bincount(middle, minlength=structure.nobs) / 2
-    else:
-        share = structure.weights / groups.expand(structure.weight_sums)
-    scaled = values * fit.cov.error_var**-0.5
-    centring = (1 - np.sqrt(fit.cov.one_minus_gamma)) * groups.sum(scaled)
-    return scaled - share * groups.expand(centring)
+    if fit.options.centering != "median":
+        return fit.cov.whiten_transposed(values)
+    middle = np.concatenate(fit.groups.middle_rows(fit.resid))
+    share = np.bincount(middle, minlength=len(fit.resid)) / 2
+    return one_fold(fit.cov).whiten_transposed(values, share)
 
 
 def coefficient_weights(fit: NestedFit) -> Array:
@@ -34,16 +29,21 @@ def coefficient_weights(fit: NestedFit) -> Array:
     return np.linalg.solve(left @ fit.x.T, left)
 
 
-def effect_weights(fit: NestedFit) -> Array:
-    """Return the weight of each observation's residual in its area's effect."""
+def effect_weights(fit: NestedFit, loadings: Array) -> Array:
+    """Return the weight of each observation's residual in its area's part of ``loadings' u``."""
     cov = fit.cov
+    structure = fit.problem.structure
     influence = fit.options.effects_influence()
-    if fit.solution.closed_form:
-        # Schoch (39).
-        z = decorrelated(cov, fit.resid, fit.options.centering == "median")
-        weights = influence.weight(z) * cov.error_var**-0.5
-        factor = cov.area_var * np.sqrt(cov.one_minus_gamma / influence.moments.square)
-        return _whiten_transposed(fit, fit.groups.expand(factor) * weights)
-    of_errors, of_effects = fellner_weights(cov, fit.resid, fit.solution.effects, influence)
-    precision = of_errors / cov.error_var
-    return precision * fit.groups.expand(cov.area_var / (cov.effects(precision) + of_effects))
+    scaled = cov.working_effect_var() * loadings
+    if not fit.solution.closed_form:
+        of_errors, of_effects = fellner_weights(cov, fit.resid, fit.solution.effects, influence)
+        through = cov.weighted(of_errors / cov.error_var, of_effects)(np.zeros(len(fit.y)), scaled)
+        return of_errors * structure.design_weights / cov.unit_var * cov.spread(through)
+    if structure.has_design:
+        # Warnholz (2.24).
+        return influence.weight(fit.resid / np.sqrt(cov.diagonal)) * cov.solve(cov.spread(scaled))
+
+    # Schoch (39).
+    z = decorrelated(cov, fit.resid, fit.options.centering == "median")
+    weights = influence.weight(z) / np.sqrt(influence.moments.square)
+    return _whiten_transposed(fit, weights * cov.whiten(cov.spread(scaled)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,26 @@ from statsmodels_sae.fits.pools import UnitPool
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.predictors.base import Direct, Draw, Targets
+from statsmodels_sae.predictors.direct import DomainSample
+
+
+class DrawnSample(NamedTuple):
+    """A simulated sample, with the effects of its whole population.
+
+    Attributes
+    ----------
+    y, true_y : ndarray
+        The responses as recorded, and without any fault of the record.
+    area_effects : ndarray
+        By term and area of the population.
+    cluster_effects : ndarray
+        Of the sampled clusters.
+    """
+
+    y: Array
+    true_y: Array
+    area_effects: Array
+    cluster_effects: Array
 
 
 def _on_original_scale(fit: UnitFit, y: Array) -> Array:
@@ -21,22 +42,95 @@ def _on_original_scale(fit: UnitFit, y: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class AreaTargets(Targets[UnitFit]):
+class Placement:
+    """Where a sample's areas are among a population's.
+
+    Attributes
+    ----------
+    n_areas : int
+        The population's.
+    sampled : ndarray of int
+        The position of each of the sample's areas. Those that the population lacks come after
+        its own.
+    """
+
+    n_areas: int
+    sampled: Array
+
+    @property
+    def n_places(self) -> int:
+        """The number of areas that the population or the sample has."""
+        return max(self.n_areas, int(self.sampled.max()) + 1)
+
+    def place(self, values: Array, fill: float = 0.0) -> Array:
+        """Move values of the sample's areas to the population's, with `fill` for the others."""
+        placed = np.full((*values.shape[:-1], self.n_places), fill)
+        placed[..., self.sampled] = values
+        return placed[..., : self.n_areas]
+
+    def at_sample(self, values: Array) -> Array:
+        """Invert `place`, with zero for an area that the population lacks."""
+        present = self.sampled < self.n_areas
+        return np.where(present, values.take(self.sampled, axis=-1, mode="clip"), 0.0)
+
+    def draw_sample(self, generator: UnitFit, rng: np.random.Generator) -> DrawnSample:
+        """Draw the effects and the sample from a fitted model."""
+        if generator.pool is not None:
+            return self._resampled(generator, generator.pool, rng)
+        structure = generator.problem.structure
+        innovations = rng.standard_normal(structure.n_effects + structure.nobs)
+        sampled_effects, resid = generator.cov.realize(innovations)
+        by_area, by_cluster = structure.split(sampled_effects)
+        y = _on_original_scale(generator, generator.beta @ generator.x + resid)
+
+        # Effects for all areas, by term; the sampled areas then take those behind `y`.
+        values, vectors = np.linalg.eigh(generator.effect_cov())
+        root = vectors * np.sqrt(values.clip(0))
+        effects = root @ rng.standard_normal((len(root), self.n_places))
+        effects[:, self.sampled] = by_area
+        return DrawnSample(y, y, effects[:, : self.n_areas], by_cluster)
+
+    def _resampled(
+        self, generator: UnitFit, pool: UnitPool, rng: np.random.Generator
+    ) -> DrawnSample:
+        """Draw the effects and the units' errors from the fit's own."""
+        structure = generator.problem.structure
+        effects = rng.choice(pool.effects, self.n_places, axis=1)
+        effects[:, self.sampled[generator.problem.data.fixed]] = 0.0
+        by_cluster = generator.draw_cluster_effects(len(pool.cluster_effects), rng)
+
+        donor = pool.donors(structure.nobs, rng)
+        scale = structure.weights**-0.5
+        true_y = generator.beta @ generator.x + scale * pool.errors[donor]
+        true_y += generator.cov.spread(np.append(effects[:, self.sampled], by_cluster))
+        recorded_y = true_y + scale * pool.gross_errors[donor]
+        return DrawnSample(
+            _on_original_scale(generator, recorded_y),
+            _on_original_scale(generator, true_y),
+            effects[:, : self.n_areas],
+            by_cluster,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class AreaTargets(Placement, Targets[UnitFit]):
     """An indicator of each area of a finite population.
 
     Attributes
     ----------
     indicator : Indicator
-    n_areas : int
-    sampled : ndarray of int
-        Where each of the sample's areas is among the population's.
     population_size : ndarray, optional
+        In persons, if the population has weights.
+    n_units : ndarray, optional
+        The same in units; None if the sample is no part of the population.
+    persons : ndarray, optional
+        Of each observation.
     """
 
     indicator: Indicator
-    n_areas: int
-    sampled: Array
     population_size: Array | None
+    n_units: Array | None
+    persons: Array | None
 
     @property
     def size(self) -> int:
@@ -53,51 +147,25 @@ class AreaTargets(Targets[UnitFit]):
             return self.population_size
         return np.ones(1)
 
-    def place(self, values: Array, fill: float = 0.0) -> Array:
-        """Move values of the sample's areas to the population's, with `fill` for the others."""
-        placed = np.full((*values.shape[:-1], self.n_areas), fill)
-        placed[..., self.sampled] = values
-        return placed
-
     def direct(self, fit: UnitFit | MQuantileFit) -> Direct:
-        groups = fit.groups
-        estimate, se = self.indicator.of_samples(fit.units.y, groups)
-        sample_size = self.place(groups.counts)
-        se = self.place(se, np.nan)
-        if self.population_size is not None:
-            se *= np.sqrt(np.maximum(1 - sample_size / self.population_size, 0.0))
-        return Direct(self.factor * self.place(estimate, np.nan), self.factor * se, sample_size > 0)
+        structure = fit.units.structure
+        sample = DomainSample(
+            domain=self.sampled[structure.area],
+            n_domains=self.n_places,
+            cluster=None if structure.clusters is None else structure.clusters.codes,
+            survey_weights=structure.survey_weights,
+            persons=self.persons,
+        )
+        estimate, se = np.array(sample.estimates(self.indicator, fit.units.y))[:, : self.size]
+        sample_size = sample.counts[: self.size]
+        if self.n_units is not None:
+            se *= np.sqrt(np.maximum(1 - sample_size / self.n_units, 0.0))
+        return Direct(self.factor * estimate, self.factor * se, sample_size > 0)
 
     def draw(self, generator: UnitFit, rng: np.random.Generator) -> Draw:
-        if generator.pool is not None:
-            return self._resampled(generator, generator.pool, rng)
-        structure = generator.problem.structure
-        innovations = rng.standard_normal(structure.n_effects + structure.nobs)
-        sampled_effects, resid = generator.cov.realize(innovations)
-        y = _on_original_scale(generator, generator.beta @ generator.x + resid)
-
-        # Effects for all areas, by term; the sampled areas then take those behind `y`.
-        values, vectors = np.linalg.eigh(generator.effect_cov())
-        root = vectors * np.sqrt(values.clip(0))
-        effects = root @ rng.standard_normal((len(root), self.n_areas))
-        effects[:, self.sampled] = sampled_effects.reshape(len(root), -1)
-        return Draw(y, self.truth(generator, y, effects, rng))
-
-    def _resampled(self, generator: UnitFit, pool: UnitPool, rng: np.random.Generator) -> Draw:
-        """Draw the areas' effects and the units' errors from the fit's own."""
-        structure = generator.problem.structure
-        effects = rng.choice(pool.effects, self.n_areas, axis=1)
-        effects[:, self.sampled[generator.problem.data.fixed]] = 0.0
-        donor = rng.integers(len(pool.errors), size=structure.nobs)
-        scale = structure.weights**-0.5
-        true_y = generator.beta @ generator.x + scale * pool.errors[donor]
-        true_y += generator.cov.spread(effects[:, self.sampled].ravel())
-        recorded_y = true_y + scale * pool.gross_errors[donor]
-        truth = self.truth(generator, _on_original_scale(generator, true_y), effects, rng)
-        return Draw(_on_original_scale(generator, recorded_y), truth)
+        sample = self.draw_sample(generator, rng)
+        return Draw(sample.y, self.truth(generator, sample, rng))
 
     @abstractmethod
-    def truth(
-        self, generator: UnitFit, y: Array, effects: Array, rng: np.random.Generator
-    ) -> Array:
-        """Complete the population at random, given its sample and its effects by term and area."""
+    def truth(self, generator: UnitFit, sample: DrawnSample, rng: np.random.Generator) -> Array:
+        """Complete the population at random, given its sample and its effects."""

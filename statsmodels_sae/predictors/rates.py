@@ -15,16 +15,20 @@ from statsmodels_sae.predictors.base import Direct, Draw, Predictor, Targets
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """Rows of trials with equal covariates, each in one target of a grid."""
+    """Rows of trials with equal covariates, each in one target of a grid.
+
+    A trial counts `persons` times, which is a single one in a population without weights.
+    """
 
     target: Array
     exog: Array
     counts: Array
     n_targets: int
+    persons: Array
 
     def total(self, per_trial: Array | float = 1.0) -> Array:
         """Add up a value of each trial by target."""
-        return np.bincount(self.target, self.counts * per_trial, self.n_targets)
+        return np.bincount(self.target, self.counts * self.persons * per_trial, self.n_targets)
 
     def expected_successes(self, fit: BinaryFit, effects: EffectNodes) -> Array:
         """Return each target's expected successes, over a distribution of its effect."""
@@ -39,7 +43,7 @@ class Trials:
     def success_moments(self, fit: BinaryFit, effects: Array) -> Array:
         """Return the mean, and below it the variance, of each target's successes."""
         chance = fit.chance(self.exog, effects[self.target])
-        return np.array([self.total(chance), self.total(chance * (1 - chance))])
+        return np.array([self.total(chance), self.total(self.persons * chance * (1 - chance))])
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,9 @@ class RateTargets(Targets[BinaryFit]):
     Attributes
     ----------
     census, sample : Trials
-        The sample is empty if its rows have no areas.
+        The sample is empty if its rows have no areas. Its counts are its known trials.
+    known_share : ndarray
+        The share of each of its rows' trials that counts as a known part of the population.
     totals : bool
         Whether the targets are numbers of successes, and not rates.
     change : tuple of int, optional
@@ -61,6 +67,7 @@ class RateTargets(Targets[BinaryFit]):
     grid: Grid
     census: Trials
     sample: Trials
+    known_share: Array
     totals: bool
     change: tuple[int, int] | None
 
@@ -77,7 +84,7 @@ class RateTargets(Targets[BinaryFit]):
 
     @property
     def size(self) -> int:
-        return int(self.present.sum()) if self.change is None else self.grid.n_areas
+        return len(self.from_successes(np.zeros(self.grid.size)))
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -89,7 +96,8 @@ class RateTargets(Targets[BinaryFit]):
         return 1.0 if self.totals else 1 / self.population_size
 
     def _both_periods(self, by_place: Array, periods: tuple[int, int]) -> Array:
-        return by_place.reshape(self.grid.n_areas, -1)[:, periods].T
+        in_census = self.present.reshape(self.grid.n_areas, -1).any(axis=1)
+        return by_place.reshape(self.grid.n_areas, -1)[in_census][:, periods].T
 
     def from_successes(self, successes: Array) -> Array:
         """Return the targets, given the successes of each place in the grid."""
@@ -113,16 +121,32 @@ class RateTargets(Targets[BinaryFit]):
         return mean, np.maximum(var, 0.0)
 
     def observed(self, y: Array) -> Array:
-        """Return the sampled successes of each place in the grid."""
+        """Return the known successes of each place in the grid."""
         target = self.sample.target
-        return np.bincount(target, y[: len(target)], self.grid.size)
+        counted = self.known_share * self.sample.persons * y[: len(target)]
+        return np.bincount(target, counted, self.grid.size)
 
     def direct(self, fit: BinaryFit) -> Direct:
+        data = fit.problem.data
+        target = self.sample.target
+        rows = slice(len(target))
+        y = data.y[rows]
+        trials = np.broadcast_to(data.trials, len(data.y))[rows]
+        w = np.broadcast_to(data.row_weights, len(data.y))[rows] * self.sample.persons
+
+        def total(values: Array) -> Array:
+            return np.bincount(target, values, self.grid.size)
+
+        # The weighted share, with its variance by linearisation; each trial is a sampled unit.
+        n = total(trials)
+        weight_sum = np.where(n > 0, total(w * trials), np.nan)
+        share = total(w * y) / weight_sum
+        squares = total(w**2 * y) * (1 - share) ** 2 + total(w**2 * (trials - y)) * share**2
+        share_var = squares / weight_sum**2 * n / np.where(n > 1, n - 1, np.nan)
+        if self.known_share.any():
+            n_units = np.bincount(self.census.target, self.census.counts, self.grid.size)
+            share_var *= (1 - n / np.where(self.present, n_units, np.nan)).clip(0)
         size = self.population_size
-        n = self.sample.total()
-        n = np.where(n > 0, n, np.nan)
-        share = self.observed(fit.problem.data.y) / n
-        share_var = share * (1 - share) / np.where(n > 1, n - 1, np.nan) * (1 - n / size).clip(0)
         var = self.independent_var(size**2 * share_var)
         estimate = self.from_successes(size * share)
         return Direct(estimate, np.sqrt(var), ~np.isnan(estimate))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from statsmodels_sae.solvers.interior import follow_central_path
 
 #: A step's *size* is the largest change of a standardised effect, over one plus that effect.
 #: The equation is solved at a size below the first of these, and running away above the second.
-_SOLVED_SIZE = 1e-10
+SOLVED_SIZE = 1e-10
 _RUNAWAY_SIZE = 1e6
 #: From the end of the central path, Newton's method lands within this many steps or not at all.
 _LANDING_STEPS = 12
@@ -54,6 +55,28 @@ def _reweighting_first(count: int, last_size: float) -> float:
     return _CAUTIOUS_SHARE
 
 
+class Step(NamedTuple):
+    """The effects after a step, its linear prediction of psi, and its size in each effect."""
+
+    effects: Array
+    predicted_psi: Array
+    sizes: Array
+
+
+def primal_dual_step(
+    system: EffectSystem, influence: Influence, effects: Array, predicted_psi: Array
+) -> Step:
+    """Take one step; see `blended_slope`. The sizes are those of the clippable effects."""
+    values = system.values(effects)
+    psi = influence.psi(values)
+    slope = blended_slope(influence, values, predicted_psi)
+    step = system.linearised(effects, slope)(psi)
+    change = system.change(step)
+    part = system.effect_values
+    sizes = np.abs(change[part]) / (1 + np.abs(values[part]))
+    return Step(effects + step, psi + slope * change, sizes)
+
+
 def _iterate(
     system: EffectSystem,
     influence: Influence,
@@ -62,20 +85,13 @@ def _iterate(
     max_steps: int,
     newton_share: Schedule,
 ) -> Array | None:
-    """Take primal-dual steps (see `blended_slope`); None if they do not converge."""
+    """Take primal-dual steps; None if they do not converge."""
     size = np.inf
     for count in range(max_steps):
-        values = system.values(effects)
-        psi = influence.psi(values)
-        slope = blended_slope(influence, values, newton_share(count, size) * predicted_psi)
-        step = system.linearised(effects, slope)(psi)
-        change = system.change(step)
-        effects = effects + step
-        predicted_psi = psi + slope * change
-
-        part = system.effect_values
-        size = float(np.max(np.abs(change[part]) / (1 + np.abs(values[part])), initial=0.0))
-        if size < _SOLVED_SIZE:
+        trusted_psi = newton_share(count, size) * predicted_psi
+        effects, predicted_psi, sizes = primal_dual_step(system, influence, effects, trusted_psi)
+        size = float(np.max(sizes, initial=0.0))
+        if size < SOLVED_SIZE:
             return effects
         if not size < _RUNAWAY_SIZE:
             break

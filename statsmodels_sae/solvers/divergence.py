@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.nested import NestedCovariance, NestedStructure
+from statsmodels_sae.covariance.intercepts import InterceptCovariance, InterceptStructure
 from statsmodels_sae.solvers.coefficients import COEFFICIENT_TOLERANCE
 from statsmodels_sae.solvers.equations import Diagnosis, Equations, Point
 from statsmodels_sae.solvers.roots import CollapseTest, find_root
@@ -59,29 +59,29 @@ class Divergence(Equations):
 
     Parameters
     ----------
-    structure : NestedStructure
+    structure : InterceptStructure
     x, y : ndarray
     gamma : float
     scale_var : float
         A robust estimate of `unit_var`.
     """
 
-    structure: NestedStructure
+    structure: InterceptStructure
 
     def __init__(
-        self, structure: NestedStructure, x: Array, y: Array, gamma: float, scale_var: float
+        self, structure: InterceptStructure, x: Array, y: Array, gamma: float, scale_var: float
     ) -> None:
         super().__init__(structure, x, y)
         self.gamma = gamma
         self.scale_var = scale_var
 
-    def _terms(self, cov: NestedCovariance, beta: Array) -> _AreaTerms:
+    def _terms(self, cov: InterceptCovariance, beta: Array) -> _AreaTerms:
         groups = self.structure.groups
         gamma = self.gamma
         resid = self.resid(beta)
         a = cov.solve(resid)
         q = groups.sum(a * resid)
-        logdet = groups.counts * np.log(cov.unit_var / self.scale_var) - np.log(cov.one_minus_gamma)
+        logdet = groups.counts * np.log(cov.unit_var / self.scale_var) + cov.effect_logdets()
         log_expected = -gamma * logdet / 2
         log_weight = log_expected + (groups.counts * np.log1p(gamma) - gamma * q) / 2
         # A common factor moves no root. This one makes the two kinds of weight average one.
@@ -92,7 +92,7 @@ class Divergence(Equations):
     def _terms_at(self, point: Point) -> _AreaTerms:
         return self._terms(self.structure.at(point.theta), point.beta)
 
-    def _area_variance_scores(self, cov: NestedCovariance, terms: _AreaTerms) -> Array:
+    def _area_variance_scores(self, cov: InterceptCovariance, terms: _AreaTerms) -> Array:
         """Return each area's weighted Gaussian score, less its expectation."""
         traces = cov.area_traces()
         quadratics = self.structure.groups.sum(terms.a * cov.derivatives(terms.a))
@@ -195,7 +195,7 @@ class _Candidate(NamedTuple):
 
 
 def choose_gamma(
-    structure: NestedStructure,
+    structure: InterceptStructure,
     x: Array,
     y: Array,
     theta: Array,
@@ -229,7 +229,7 @@ def choose_gamma(
 
 
 def _fit_grid(
-    structure: NestedStructure,
+    structure: InterceptStructure,
     x: Array,
     y: Array,
     theta: Array,

@@ -185,7 +185,7 @@ class SinhaRao(Equations):
         quadratic = cov.quadratic(a) / self.influence.moments.square
         if self.restricted:
             # REML has tr(P dV_l), which is less than tr(V^-1 dV_l) by this much.
-            quadratic += cov.quadratic(_projection_root(left, precision))
+            quadratic += cov.lost_to_coefficients(_projection_root(left, precision))
         score = (quadratic - cov.traces()) / 2
         return Point(cov, solved.beta, solved.value, precision, score, self._rough_information(cov))
 

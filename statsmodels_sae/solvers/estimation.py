@@ -13,7 +13,8 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import Structure
-from statsmodels_sae.covariance.nested import UNIT_VAR, NestedStructure, UnitStructure
+from statsmodels_sae.covariance.intercepts import InterceptStructure
+from statsmodels_sae.covariance.units import UNIT_VAR, UnitStructure
 from statsmodels_sae.solvers.collapse import ScaleFloor
 from statsmodels_sae.solvers.divergence import FIRST_PILOT, Divergence, choose_gamma
 from statsmodels_sae.solvers.equations import (
@@ -187,7 +188,7 @@ class UnitEstimation(Estimation):
 class NestedEstimation(UnitEstimation):
     """The nested-error model, with Schoch's estimator and the density power divergence."""
 
-    structure: NestedStructure
+    structure: InterceptStructure
 
     def equations(self, tuning: DivergenceTuning | None = None) -> Equations:
         options = self.options
@@ -263,14 +264,12 @@ class NestedEstimation(UnitEstimation):
             return None
         areas = np.arange(structure.n_areas) % stride == 0
         units = structure.groups.expand(areas)
-        groups = structure.groups.subset(areas)
+        part = structure.subset(areas)
         x = self.x[:, units]
         y = self.y[units]
-        shows_unit_var = groups.counts.max() > 1
+        shows_unit_var = part.within_squares(y)[1].any()
         if not shows_unit_var or np.linalg.eigvalsh(x @ x.T).min() < _LEAST_MEAN_SQUARE * len(y):
             return None
-        weights = structure.weights[units] if structure.weighted else None
-        part = NestedStructure(groups, weights)
         return NestedEstimation(part, x, y, self.options, self.response[units])
 
 
@@ -283,4 +282,4 @@ def make_estimation(
 
 
 make_estimation.register(UnitStructure, UnitEstimation)
-make_estimation.register(NestedStructure, NestedEstimation)
+make_estimation.register(InterceptStructure, NestedEstimation)

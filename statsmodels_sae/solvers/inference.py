@@ -48,12 +48,15 @@ def coefficient_cov(equations: Equations, point: Point) -> Array:
 
     The floor of one is our choice too: on normal data no estimator beats generalised least
     squares, so a smaller factor is put down to chance.
+
+    Under survey weights, ``(X' V^-1 X)^-1`` gives way to the variance under the model of the
+    weighted least squares coefficients.
     """
     joint = equations.sandwich(point)
     if joint is not None:
         p = len(point.beta)
         return joint[:p, :p]
-    classical = np.linalg.inv(point.precision)
+    classical = point.cov.coefficient_cov(equations.x, point.precision)
     if equations.influence.linear:
         return classical
     z = equations.standardized(point)

@@ -1,6 +1,9 @@
 """The estimating equations of the logit mixed model: likelihood, quasi-likelihood and moments.
 
 Their argument, `at`, holds the coefficients on the basis and then the variances.
+
+Under survey weights these are the equations of the pseudo-likelihood, in which a unit counts by its
+frequency. The areas' weights multiply the equations of the coefficients alone.
 """
 
 from __future__ import annotations
@@ -51,6 +54,9 @@ class LogitEquations:
         self.options = options
         self.n_coefficients = len(x)
         self._last_mode: Mode | None = None
+        c = nesting.area_weights
+        self._weighted_x = x if c is None else x * c
+        self._root_weighted_x = x if c is None else x * np.sqrt(c)
 
     def __call__(self, at: Array) -> Evaluation:
         if self.options.method == "msm":
@@ -59,12 +65,15 @@ class LogitEquations:
             jacobian = self._jacobian(self._moment_totals, at, everything)
             return Evaluation(by_area.sum(axis=1), -jacobian, np.sqrt((by_area**2).sum(axis=1)))
         mode = self.mode(at)
-        information = mode.information(self.x)
-        if self.options.method == "pql":
-            score = self._penalised_score(mode)
-        else:
-            score = Quadrature(mode, self.options.nodes).score(self.x)
+        information = mode.information(self._root_weighted_x)
+        score = self._score(mode, self._weighted_x)
         return Evaluation(score, information, np.sqrt(information.diagonal()))
+
+    def _score(self, mode: Mode, x: Array) -> Array:
+        """Return the score, with `x` for the multipliers in the coefficients' equations."""
+        if self.options.method == "pql":
+            return self._penalised_score(mode, x)
+        return Quadrature(mode, self.options.nodes).score(x)
 
     def mode(self, at: Array) -> Mode:
         """Return the effects' mode at the given parameters, starting from the last one."""
@@ -83,7 +92,7 @@ class LogitEquations:
         theta = at[self.n_coefficients :]
         expected = self._expectations(at[: self.n_coefficients] @ self.x, theta)
         cell_totals = cells.sum(self.y)
-        linear = areas.sum(cells.sum(self.x * (self.y - expected.response)))
+        linear = areas.sum(cells.sum(self._weighted_x * (self.y - expected.response)))
         squares = self.nesting.by_parameter(
             areas.sum(cell_totals) ** 2 - expected.area_square,
             cell_totals**2 - expected.cell_square,
@@ -95,8 +104,11 @@ class LogitEquations:
         """Return the covariance of all parameters; zero for those that are not free.
 
         It is the inverse information of the linearised model for ``"pql"``, the sandwich of
-        the areas' moments for ``"msm"``, and otherwise the inverse observed information.
+        the areas' moments for ``"msm"``, and otherwise the inverse observed information. Under
+        survey weights, each information gives way to its sandwich.
         """
+        if self.nesting.area_weights is not None and self.options.method != "msm":
+            return self._weighted_covariance(at, free, self.nesting.area_weights)
         if self.options.method == "pql":
             return scaled_inverse(self(at).slope, free)
         if self.options.method == "msm":
@@ -104,6 +116,24 @@ class LogitEquations:
             return area_influence @ area_influence.T
         hessian = self._jacobian(lambda moved: self(moved).value, at, free)
         return scaled_inverse(-(hessian + hessian.T) / 2, free)
+
+    def _weighted_covariance(self, at: Array, free: Array, area_weights: Array) -> Array:
+        """Return the sandwich in which each area's score has its information for a variance."""
+        p = self.n_coefficients
+        if self.options.method == "pql":
+            bread = self(at).slope
+            meat = self.mode(at).information(self._weighted_x)
+        else:
+            # One more block of equations, with the areas' weights squared, gives the meat.
+            multipliers = np.vstack([self._weighted_x * area_weights, self._weighted_x])
+            slopes = -self._jacobian(lambda to: self._score(self.mode(to), multipliers), at, free)
+            bread = slopes[p:]
+            meat = bread.copy()
+            meat[:p, :p] = slopes[:p, :p]
+            meat[p:, :p] = bread[:p, p:].T
+            meat = (meat + meat.T) / 2
+        inverse_bread = scaled_inverse(bread, free)
+        return inverse_bread @ meat @ inverse_bread.T
 
     def loglike(self, at: Array) -> float:
         """Return the log-likelihood."""
@@ -115,7 +145,7 @@ class LogitEquations:
         )
         return Quadrature(self.mode(at), self.options.nodes).loglike + float(log_binomials.sum())
 
-    def _penalised_score(self, mode: Mode) -> Array:
+    def _penalised_score(self, mode: Mode, x: Array) -> Array:
         """Return the Gaussian scores of the model linearised at the mode (Breslow and Clayton)."""
         areas = self.nesting.areas
         # For each effect, with z its column of Z: (z' V^-1 r)^2 - z' V^-1 z.
@@ -123,7 +153,7 @@ class LogitEquations:
         through_area = mode.load**2 * areas.expand(mode.area_posterior_var)
         by_cell = mode.excess**2 - mode.load + through_area
         by_parameter = self.nesting.by_parameter(by_area, by_cell, len(mode.theta))
-        beta_score = self.x @ (self.y - self.nesting.trials * mode.p)
+        beta_score = x @ (self.y - self.nesting.trials * mode.p)
         return np.append(beta_score, by_parameter.sum(axis=1) / 2)
 
     def _effect_nodes(self, stream: int) -> Nodes:
@@ -162,7 +192,8 @@ class LogitEquations:
                 total = cells.sum(successes)
                 response += area_weight * cell_weight * successes
                 first += cell_weight * total
-                second += cell_weight * (total**2 + total - cells.sum(successes * probability))
+                variance = cells.sum(nesting.counted(successes * (1 - probability)))
+                second += cell_weight * (total**2 + variance)
             # Given a the cells are independent, so their variances add up.
             area_square += area_weight * (areas.sum(first) ** 2 + areas.sum(second - first**2))
             cell_square += area_weight * second
@@ -173,8 +204,8 @@ class LogitEquations:
 
     def _jacobian(self, equations: Callable[[Array], Array], at: Array, free: Array) -> Array:
         """Difference the equations by the free parameters; the other columns are zero."""
-        columns = np.zeros((len(at), len(at)))
-        for j in np.flatnonzero(free):
+        columns = {}
+        for j in np.flatnonzero(free).tolist():
             step = np.zeros(len(at))
             step[j] = DIFFERENCE_STEP
             above = equations(at + step)
@@ -183,4 +214,4 @@ class LogitEquations:
                 columns[j] = (above - equations(at)) / DIFFERENCE_STEP
             else:
                 columns[j] = (above - equations(at - step)) / (2 * DIFFERENCE_STEP)
-        return columns.T
+        return np.column_stack([columns.get(j, np.zeros_like(above)) for j in range(len(at))])

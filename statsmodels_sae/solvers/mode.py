@@ -44,12 +44,23 @@ class Nesting:
     parameter : ndarray of int, optional
         Each cell's variance, counted from 1 because the areas' variance comes first; None if
         cells have no effect of their own.
+    frequencies : ndarray, optional
+        Under survey weights, how often each unit counts in its cell's likelihood. `trials` have
+        this factor already.
+    area_weights : ndarray, optional
+        By unit, its area's weight in the equation of the coefficients.
     """
 
     cells: Groups
     areas: Groups
     trials: Array
     parameter: Array | None
+    frequencies: Array | None = None
+    area_weights: Array | None = None
+
+    def counted(self, y: Array) -> Array:
+        """Return the units' successes as they count in the likelihood."""
+        return y if self.frequencies is None else y * self.frequencies
 
     def scales(self, theta: Array) -> tuple[float, Array]:
         """Return ``phi_1``, and ``phi_2`` by cell."""

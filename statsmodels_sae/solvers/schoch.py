@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.nested import AREA_VAR, NestedCovariance, NestedStructure
+from statsmodels_sae.covariance.intercepts import AREA_VAR, InterceptCovariance, InterceptStructure
+from statsmodels_sae.covariance.nested import NestedCovariance
+from statsmodels_sae.covariance.units import UNIT_VAR
 from statsmodels_sae.solvers.coefficients import Residuals, linear_residuals, solve_coefficients
 from statsmodels_sae.solvers.equations import Diagnosis, Equations, Point
 from statsmodels_sae.solvers.influence import Influence
@@ -37,19 +39,23 @@ class Schoch(Equations):
 
     Parameters
     ----------
-    structure : NestedStructure
+    structure : InterceptStructure
     x, y : ndarray
     influences : tuple of Influence
         For the coefficients, for `unit_var` and for the variance ratio.
     median : bool
         Whether to decorrelate about the areas' medians (40) and not their means.
+
+    Notes
+    -----
+    With clusters, `cluster_var` gets an equation of the form of (20) too.
     """
 
-    structure: NestedStructure
+    structure: InterceptStructure
 
     def __init__(
         self,
-        structure: NestedStructure,
+        structure: InterceptStructure,
         x: Array,
         y: Array,
         influences: tuple[Influence, Influence, Influence],
@@ -64,7 +70,7 @@ class Schoch(Equations):
         white_x = cov.whiten(self.x)
         precision = white_x @ white_x.T
         residuals = (
-            partial(self._residuals_about_medians, cov)
+            partial(self._residuals_about_medians, one_fold(cov))
             if self.median
             else linear_residuals(white_x, cov.whiten(self.y))
         )
@@ -81,17 +87,17 @@ class Schoch(Equations):
         design = cov.whiten(self.x, (self.x[:, low] + self.x[:, high]) / 2)
         return Residuals(z, design)
 
-    def _scores(self, cov: NestedCovariance, z: Array) -> Array:
-        """Return (18) and (20) by area, as scores for `area_var` and `unit_var`."""
+    def _scores(self, cov: InterceptCovariance, z: Array) -> Array:
+        """Return (18) and (20) by area, as scores for the effects' variances and `unit_var`."""
         groups = self.structure.groups
         for_scale = self.influences.unit_var
         for_ratio = self.influences.variance_ratio
         equation_18 = groups.sum(for_scale.psi(z) ** 2) / for_scale.moments.square - groups.counts
-        sums = self.structure.random * cov.whitened_sums(for_ratio.psi(z))
-        equation_20 = sums**2 / for_ratio.moments.square - cov.area_traces()[AREA_VAR]
-        # (18) is area_var times the first score plus unit_var times the second.
-        for_unit_var = (equation_18 - cov.random_area_var * equation_20) / cov.unit_var
-        return np.array([equation_20, for_unit_var]) / 2
+        quadratics = cov.whitened_quadratics(for_ratio.psi(z))
+        equation_20 = quadratics / for_ratio.moments.square - cov.area_traces()[:UNIT_VAR]
+        # (18) is the sum of each variance times its score.
+        for_unit_var = (equation_18 - cov.theta[:UNIT_VAR] @ equation_20) / cov.unit_var
+        return np.vstack([equation_20, for_unit_var]) / 2
 
     def standardized(self, point: Point) -> Array:
         return decorrelated(self.structure.at(point.theta), self.resid(point.beta), self.median)
@@ -139,10 +145,17 @@ class Schoch(Equations):
         return Diagnosis(pull=pull, runaway=bool(left_bulk or exploded))
 
 
-def decorrelated(cov: NestedCovariance, resid: Array, median: bool) -> Array:
+def decorrelated(cov: InterceptCovariance, resid: Array, median: bool) -> Array:
     """Return ``V^-1/2 resid``, about the areas' means or medians."""
-    centre = cov.structure.groups.median(resid) if median else None
-    return cov.whiten(resid, centre)
+    if not median:
+        return cov.whiten(resid)
+    return one_fold(cov).whiten(resid, cov.groups.median(resid))
+
+
+def one_fold(cov: InterceptCovariance) -> NestedCovariance:
+    """Return a covariance that is decorrelated about medians, which only this kind can be."""
+    assert isinstance(cov, NestedCovariance)
+    return cov
 
 
 def closed_form_effects(

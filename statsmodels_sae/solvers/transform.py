@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.base import Structure
+from statsmodels_sae.covariance.units import UnitStructure
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.estimation import make_estimation
 from statsmodels_sae.solvers.options import Options
@@ -38,7 +38,7 @@ class FittedTransform(NamedTuple):
 
 
 def estimate_transform(
-    choice: TransformChoice, structure: Structure, basis: Basis, y: Array
+    choice: TransformChoice, structure: UnitStructure, basis: Basis, y: Array
 ) -> FittedTransform:
     """Fill in an open parameter by Gaussian profile likelihood."""
     if not choice.is_open:
@@ -72,7 +72,7 @@ def _shift_candidates(choice: TransformChoice, y: Array) -> Callable[[float], Re
 
 
 def _profile_deviance(
-    transform: ResponseTransform, structure: Structure, basis: Basis, y: Array
+    transform: ResponseTransform, structure: UnitStructure, basis: Basis, y: Array
 ) -> float:
     """Return minus twice the greatest log-likelihood of `y` under a transform, less a constant."""
     x = basis.rows
@@ -86,4 +86,5 @@ def _profile_deviance(
         equations, theta, beta, _FIT_TOLERANCE, _FIT_ITERATIONS, collapsed=estimation.collapsed
     ).point
     resid = equations.resid(point.beta)
-    return point.cov.logdet() + resid @ point.cov.solve(resid) - 2 * transform.log_jacobian(y)
+    log_jacobian = transform.log_jacobian(y, structure.survey_weights)
+    return point.cov.logdet() + resid @ point.cov.solve(resid) - 2 * log_jacobian

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.nested import UnitStructure
+from statsmodels_sae.covariance.units import UnitStructure
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.linear import fit_linear

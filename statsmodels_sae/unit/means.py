@@ -12,15 +12,19 @@ import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.base.figures import SavedFigure
+from statsmodels_sae.base.linking import sample_persons
 from statsmodels_sae.base.population import PopulationResults
 from statsmodels_sae.base.prediction import Keywords, Request, describe, with_correction
 from statsmodels_sae.checks import check_choice, strict
 from statsmodels_sae.exceptions import warn
+from statsmodels_sae.fits.linear import in_order
 from statsmodels_sae.fits.mquantile import MQuantileFit
-from statsmodels_sae.fits.units import SampleSums, UnitFit
+from statsmodels_sae.fits.samples import SampleSums
+from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator, read_indicator
-from statsmodels_sae.inputs.agreement import read_checked_population
+from statsmodels_sae.inputs.agreement import Linking, read_checked_population
 from statsmodels_sae.inputs.census import Census
+from statsmodels_sae.inputs.population import Population
 from statsmodels_sae.inputs.units import LinearRows
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.predictors.best import CensusPredictor
@@ -28,7 +32,7 @@ from statsmodels_sae.predictors.means import MeanPredictor
 from statsmodels_sae.predictors.registry import MEAN_PREDICTORS
 from statsmodels_sae.protocols import DATA_REMOVED
 from statsmodels_sae.replicates import root_seed, seed_or_default
-from statsmodels_sae.unit.targets import mean_targets
+from statsmodels_sae.unit.targets import check_sample_fits, mean_targets
 
 MeanFitT = TypeVar("MeanFitT", bound=UnitFit | MQuantileFit)
 
@@ -43,6 +47,8 @@ class PredictOptions:
     poverty_line: float | None = None
     q: float | None = None
     distribution: str | None = None
+    census_eb: bool = False
+    absent_areas: str = "raise"
     draws: int = 200
     rng: Any = None
     progress: bool = False
@@ -72,16 +78,25 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
 
     @SavedFigure
     def _sums(self) -> SampleSums:
-        return self._fit.units.sums
+        return self._fit.units.sums(self._fit.true_y())
 
     def _means_by_kind(self) -> Mapping[str, type[MeanPredictor]]:
         return self._mean_predictors
 
     def _census_predictor(
-        self, census: Census, indicator: Indicator, options: PredictOptions
+        self, census: Census, indicator: Indicator, persons: Array | None, options: PredictOptions
     ) -> Predictor:
         """Return the predictor of an indicator that is not linear in the covariates."""
         raise ValueError("This model predicts means and totals; other indicators need RobustBHF.")
+
+    def _persons(self, population: Any, census: Census) -> Array | None:
+        """Return each observation's weight in a population that has weights."""
+        if census.persons is None:
+            return None
+        order = self._fit.units.order
+        return in_order(
+            sample_persons(self.model, self._solution.params, population, census), order
+        )
 
     def _predictor(self, population: Any, options: PredictOptions) -> _Labelled:
         indicator = read_indicator(options.indicator, options.poverty_line, options.q)
@@ -93,9 +108,21 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
                 "leave the response as it is, and pass `transform=` to the model."
             )
         linear = indicator.is_linear and self._solution.transform is None
-        census, doubted = read_checked_population(
-            population, self.rows, self._sums.count, means=linear, totals=indicator.is_total
+        linking = Linking.of(options.census_eb, options.absent_areas)
+        rows = self.rows
+        needs_cells = isinstance(population, Population) and population.has_details(
+            clusters=rows.clusters is not None
         )
+        census, doubted = read_checked_population(
+            population,
+            rows,
+            self._sums.count,
+            linking,
+            means=linear and not needs_cells,
+            totals=indicator.is_total,
+        )
+        check_sample_fits(census, rows, self._sums, linking.linked)
+        persons = self._persons(population, census)
         predictor: Predictor
         if linear:
             if options.distribution is not None:
@@ -105,10 +132,13 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
                 )
             predictors = self._means_by_kind()
             check_choice("kind", options.kind, predictors)
-            targets = mean_targets(census, indicator, self._sums, self.rows.fixed)
+            sums = self._sums
+            if persons is not None:
+                sums = self._fit.units.sums(self._fit.true_y(), persons)
+            targets = mean_targets(census, indicator, sums, rows.fixed, linking.linked, persons)
             predictor = predictors[options.kind](targets)
         else:
-            predictor = self._census_predictor(census, indicator, options)
+            predictor = self._census_predictor(census, indicator, persons, options)
         predictor = with_correction(predictor, options.bias_correction)
         return _Labelled(predictor, census.areas, indicator, doubted)
 
@@ -118,7 +148,13 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
         empirical = isinstance(predictor, CensusPredictor) and predictor.empirical
         distribution = "empirical" if empirical else None
         spelled = _spelled_alike(indicator)
-        description = describe(predictor, chosen.kind, **spelled, distribution=distribution)
+        description = describe(
+            predictor,
+            chosen.kind,
+            **spelled,
+            distribution=distribution,
+            census_eb=chosen.census_eb or None,
+        )
         seed = root_seed(seed_or_default(chosen.rng))
         request = self._request_for(self._fit, predictor, areas, description, seed)
         return replace(request, doubted=np.flatnonzero(doubted))
@@ -141,6 +177,8 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
         poverty_line: float | None = None,
         q: float | None = None,
         distribution: str | None = None,
+        census_eb: bool = False,
+        absent_areas: str = "raise",
         draws: int = 200,
         rng: Any = None,
         progress: bool = False,
@@ -167,6 +205,12 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
         distribution : {"normal", "empirical"}, optional
             That of an unsampled unit's error, for all but plain means and totals. "empirical"
             takes the fit's own residuals; it is the default of an adaptive fit only.
+        census_eb : bool
+            Predict every unit of the population, and link none to the sample, as emdi and the
+            World Bank's tools do. The population may then be smaller than the sample.
+        absent_areas : {"raise", "keep"}
+            What a sampled area gets that the population lacks: an error; or a warning, a place
+            in the fit and no estimate.
         draws : int
             The number of populations behind a simulated indicator.
         rng : int or numpy.random.Generator, optional
@@ -190,6 +234,8 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
             "poverty_line": poverty_line,
             "q": q,
             "distribution": distribution,
+            "census_eb": census_eb,
+            "absent_areas": absent_areas,
             "draws": draws,
             "rng": rng,
             "progress": progress,

@@ -11,13 +11,18 @@ from statsmodels_sae.base.linear import read_options
 from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.checks import check_choice, check_number, strict
 from statsmodels_sae.fits.adaptive import AdaptableNestedProblem
-from statsmodels_sae.fits.units import NestedProblem, Slopes, UnitData
+from statsmodels_sae.fits.samples import Slopes, UnitData
+from statsmodels_sae.fits.units import NestedProblem
 from statsmodels_sae.inputs.columns import check_rows
+from statsmodels_sae.inputs.survey_design import unequal
 from statsmodels_sae.inputs.units import LinearRows, read_units
 from statsmodels_sae.replicates import root_seed
 from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.transforms import TransformChoice
 from statsmodels_sae.unit.results import UnitResults
+from statsmodels_sae.wording import listing
+
+_WEIGHTED_METHODS = ("huber", "adaptive", "ml", "reml")
 
 
 def unit_data(rows: LinearRows) -> UnitData:
@@ -34,6 +39,8 @@ def unit_data(rows: LinearRows) -> UnitData:
         precision_weights=rows.precision_weights,
         transform=rows.transform,
         slopes=slopes,
+        cluster=rows.cluster,
+        survey_weights=unequal(rows.survey_weights),
     )
 
 
@@ -77,7 +84,7 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
     """The nested-error model of Battese, Harter and Fuller, for survey records.
 
     Each unit is a regression plus its area's effect plus its own error. The variance
-    parameters are ``area_var`` and ``unit_var``.
+    parameters are ``area_var``, with `cluster` also ``cluster_var``, and ``unit_var``.
 
     Parameters
     ----------
@@ -88,7 +95,13 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
         Each unit's area.
     precision_weights : str or array_like, optional
         A unit's error variance is ``unit_var`` divided by its weight. These are not survey
-        weights: the model takes the sampling design to be ignorable.
+        weights.
+    survey_weights : str or array_like, optional
+        The number of the population's units that each sampled one stands for; their scale does
+        not matter. They weight the coefficients, the effects and the variances.
+    cluster : str or array_like, optional
+        Each unit's cluster, such as its village, which then has an effect too. Clusters are
+        nested in areas: one label in two areas is two clusters.
     transform : {"log", "shifted_log", "boxcox"}, optional
         The scale on which the model holds. Predictions are on the original scale, and need a
         census.
@@ -105,6 +118,10 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
     -----
     Unit ``j`` of area ``i`` is ``y_ij = x_ij' beta + u_i + e_ij``. An area's estimated mean
     takes its sampled units as they are, and ``x' beta + u_i`` for the others.
+
+    With clusters this is the two-fold model of Marhuenda, Molina, Morales and Rao. With survey
+    weights, the coefficients and the effects are You and Rao's. The manual's page on methods
+    has the equations.
 
     References
     ----------
@@ -136,6 +153,8 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
         *,
         area: Any = None,
         precision_weights: Any = None,
+        survey_weights: Any = None,
+        cluster: Any = None,
         transform: str | None = None,
         shift: float | None = None,
         power: float | None = None,
@@ -149,11 +168,22 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
             area=area,
             missing=missing,
             precision_weights=precision_weights,
+            survey_weights=survey_weights,
+            cluster=cluster,
             fixed_areas=fixed_areas,
         )
         if choice is not None and choice.shift is not None:
             _check_range(rows, choice.shift)
         self._accept(replace(rows, transform=choice))
+
+    def _check_design(self, method: str, centering: str) -> None:
+        """Refuse the methods that are not defined for this survey's design."""
+        if "survey_weights" in self.rows.sources and method not in _WEIGHTED_METHODS:
+            raise ValueError(
+                f"method={method!r} takes no survey weights. Use {listing(_WEIGHTED_METHODS)}."
+            )
+        if self.rows.clusters is not None and centering == "median":
+            raise ValueError("centering='median' is for a model without `cluster=`.")
 
     @strict
     def fit(
@@ -183,6 +213,7 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
             the data show, and is the choice for skewed data. "schoch" solves Schoch's, which
             one-sided outliers can pull away. "dpd" minimises the density power divergence,
             which down-weights whole areas. "ml" and "reml" give the classical EBLUP.
+            "schoch" and "dpd" take no survey weights.
         outliers : {"real", "errors"}, optional
             For "adaptive". "real", the default: far-out values belong to the truth, so totals
             are kept and a far-out area is shrunk less. "errors": they are left out.
@@ -254,6 +285,7 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
         method = options.method
         if (centering != "mean" and method != "schoch") or (gamma is not None and method != "dpd"):
             raise ValueError("centering goes with method='schoch', and gamma with method='dpd'.")
+        self._check_design(method, centering)
         options = replace(
             options, centering=centering, gamma=_read_gamma(gamma), start=start, seed=root_seed(rng)
         )

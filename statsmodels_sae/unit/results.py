@@ -7,9 +7,11 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from statsmodels_sae._typing import Array
 from statsmodels_sae.base.figures import Effects
 from statsmodels_sae.base.linear import robustness_facts
 from statsmodels_sae.base.notes import fellner_notes, left_out_notes
+from statsmodels_sae.base.population import weight_facts
 from statsmodels_sae.checks import check_choice, check_count, strict
 from statsmodels_sae.exceptions import BoundaryWarning, SmallAreaWarning
 from statsmodels_sae.fits.failures import ties_note
@@ -58,6 +60,9 @@ class MixedResults(MeanResults[UnitFitT]):
             ("No. Areas:", len(counts)),
             ("Units an Area:", f"{counts.min():.0f} to {counts.max():.0f}"),
         ]
+        if self.rows.clusters is not None:
+            facts.append(("No. Clusters:", len(self.rows.clusters)))
+        facts += weight_facts(self.rows)
         if self.gamma is not None:
             facts.append(("Gamma:", f"{self.gamma:g}"))
         if self.options.centering == "median":
@@ -138,12 +143,14 @@ class MixedResults(MeanResults[UnitFitT]):
         indicator: str = "mean",
         kind: str = "reblup",
         bias_correction: bool | float = False,
+        census_eb: bool = False,
+        absent_areas: str = "raise",
     ) -> pd.DataFrame:
         """Return the weights that turn the responses into the estimates of means or totals.
 
         Parameters
         ----------
-        population, indicator, kind, bias_correction
+        population, indicator, kind, bias_correction, census_eb, absent_areas
             As in `predict`.
 
         Returns
@@ -151,7 +158,13 @@ class MixedResults(MeanResults[UnitFitT]):
         DataFrame
             A row an area, a column a sampled unit.
         """
-        options = {"indicator": indicator, "kind": kind, "bias_correction": bias_correction}
+        options = {
+            "indicator": indicator,
+            "kind": kind,
+            "bias_correction": bias_correction,
+            "census_eb": census_eb,
+            "absent_areas": absent_areas,
+        }
         request = self._checked_request(population, options)
         weights = self._fit.problem.by_row(request.weights())
         return pd.DataFrame(weights, request.index, self.rows.row_labels())
@@ -164,11 +177,20 @@ class UnitResults(MixedResults[NestedFit]):
     predictions on the original one.
     """
 
+    @property
+    def cluster_effects(self) -> pd.Series:
+        """The predicted effect of each sampled cluster, by area and cluster."""
+        clusters = self.rows.clusters
+        if clusters is None:
+            raise AttributeError("Only a model with `cluster=` has cluster_effects.")
+        effects = self._solution.effects[len(self.rows.areas) :]
+        return pd.Series(effects, clusters, name="cluster_effects", copy=True)
+
     def _means_by_kind(self) -> Mapping[str, type[MeanPredictor]]:
         return ADAPTIVE_MEAN_PREDICTORS if self.method == "adaptive" else self._mean_predictors
 
     def _census_predictor(
-        self, census: Census, indicator: Indicator, options: PredictOptions
+        self, census: Census, indicator: Indicator, persons: Array | None, options: PredictOptions
     ) -> Predictor:
         adaptive = self.method == "adaptive"
         predictors = ADAPTIVE_CENSUS_PREDICTORS if adaptive else CENSUS_PREDICTORS
@@ -177,5 +199,5 @@ class UnitResults(MixedResults[NestedFit]):
             adaptive if options.distribution is None else options.distribution == "empirical"
         )
         draws = check_count("draws", options.draws)
-        targets = census_targets(census, indicator, self._fit)
+        targets = census_targets(census, indicator, self._fit, not options.census_eb, persons)
         return predictors[options.kind](targets, draws, options.progress, empirical)

@@ -1,0 +1,199 @@
+"""What the structures of `RobustBHF` share: a random intercept an area, and perhaps a cluster."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.base import Covariance, Inflation
+from statsmodels_sae.covariance.groups import Groups
+from statsmodels_sae.covariance.units import UNIT_VAR, EffectCovariance, UnitStructure
+from statsmodels_sae.parameters import Parameter
+
+#: The position of `area_var`.
+AREA_VAR = 0
+
+
+class InterceptStructure(UnitStructure):
+    """A structure whose only effects are independent intercepts.
+
+    Attributes
+    ----------
+    random : ndarray
+        One for an area with a random effect, and else zero.
+    effect_area : ndarray of int
+        The area of each effect.
+    cells : Groups
+        The units by cluster, or else by area.
+    mean_weights, weight_sums : ndarray
+        Each unit's weight in its area's mean, and their sums. Without clusters, the error
+        of that mean has the variance ``unit_var / weight_sums``.
+    effective_counts : ndarray
+        Kish's effective number of units in each area.
+    """
+
+    def __init__(
+        self,
+        parameters: list[Parameter],
+        groups: Groups,
+        weights: Array | None,
+        random: Array | None,
+    ) -> None:
+        super().__init__(parameters, groups, weights, width=1)
+        self.all_random = random is None
+        self.random = np.ones(groups.size) if random is None else random.astype(float)
+        self.effect_area = np.arange(groups.size)
+        self.cells = groups
+        self.mean_weights = self.weights
+        self.effective_counts = groups.counts.astype(float)
+
+    @abstractmethod
+    def at(self, theta: Array) -> InterceptCovariance:
+        """Return the covariance at the given parameters."""
+
+    @abstractmethod
+    def subset(self, areas: Array) -> InterceptStructure:
+        """Return the structure of the areas of a mask."""
+
+    @abstractmethod
+    def gather(self, x: Array) -> Array:
+        """Return ``Z' x``: the sums by area, and then by any cluster."""
+
+    @abstractmethod
+    def cell_mean(self, x: Array) -> Array:
+        """Return the weighted mean of the last axis in each cell."""
+
+    @abstractmethod
+    def within_squares(self, x: Array) -> tuple[Array, Array]:
+        """Return by area the weighted sum of squares of `within`, and its degrees of freedom."""
+
+    def inflation(self, theta: Array) -> Inflation:
+        # Schoch's variance ratio, which gives `unit_var` an equation of its own.
+        inflation = super().inflation(theta)
+        inflation.factors[:UNIT_VAR] = 1 / theta[UNIT_VAR]
+        inflation.log_slopes[:UNIT_VAR, UNIT_VAR] = -1 / theta[UNIT_VAR]
+        return inflation
+
+    def loadings(self) -> Array:
+        return self.groups.expand(self.random)[None]
+
+    def effect_covariance(self, theta: Array) -> EffectCovariance:
+        derivatives = np.zeros((len(theta), 1, 1))
+        derivatives[AREA_VAR] = 1.0
+        return EffectCovariance(np.array([[theta[AREA_VAR]]]), derivatives)
+
+    def weighted_mean(self, x: Array) -> Array:
+        """Average the last axis by area, with `mean_weights`."""
+        weighted = x if len(self.mean_weights) == 1 else x * self.mean_weights
+        return self.groups.sum(weighted) / self.weight_sums
+
+    def within(self, x: Array) -> Array:
+        """Return `x` less its weighted mean in each cell."""
+        return x - self.cells.expand(self.cell_mean(x))
+
+    def joined(self, by_area: Array, by_cluster: Array) -> Array:
+        """Return values of the areas and of any clusters as values of the effects."""
+        return by_area if self.clusters is None else np.concatenate([by_area, by_cluster], axis=-1)
+
+    def sum_effects(self, values: Array) -> Array:
+        """Add up a value of each effect by area."""
+        return np.bincount(self.effect_area, values, self.n_areas)
+
+
+class InterceptCovariance(Covariance):
+    """An `InterceptStructure` at given variances.
+
+    Attributes
+    ----------
+    random_area_var, cluster_var, unit_var : float
+        The parameters; `cluster_var` is zero without clusters.
+    area_var : ndarray
+        By area; zero for one that has no random effect.
+    mean_precision : ndarray
+        By area, `unit_var` over the variance of `area_mean` about the area's effect.
+    one_minus_gamma : ndarray
+        The regression's weight in each area's best linear predictor.
+    cluster_gamma : ndarray
+        The weight of each cluster's own mean in its effect, given its area's.
+    area_weights : ndarray, optional
+        Under survey weights, each area's weight in the equation of the coefficients.
+    effective_nobs : float
+        The number of units that the variances' equations count.
+    """
+
+    structure: InterceptStructure
+    mean_precision: Array
+    one_minus_gamma: Array
+    cluster_var: float = 0.0
+    cluster_gamma: Array = np.zeros(0)
+    area_weights: Array | None = None
+
+    def __init__(self, structure: InterceptStructure, theta: Array) -> None:
+        self.structure = structure
+        self.theta = theta
+        self.groups = structure.groups
+        self.effective_nobs: float = structure.nobs
+        self.random_area_var = theta[AREA_VAR]
+        self.unit_var = theta[UNIT_VAR]
+        self.area_var = self.random_area_var * structure.random
+        self.error_var = self.unit_var / structure.weights
+        if structure.all_random:
+            self.diagonal = self.error_var + self.random_area_var
+        else:
+            self.diagonal = self.error_var + self.groups.expand(self.area_var)
+
+    @abstractmethod
+    def area_mean(self, x: Array) -> Array:
+        """Return the generalised least squares mean of the last axis in each area."""
+
+    @abstractmethod
+    def within_areas(self, centred: Array) -> Array:
+        """Return ``unit_var V_i^-1 x_i``, without `area_weights`, where `area_mean` is zero."""
+
+    @abstractmethod
+    def leverage(self) -> Array:
+        """Return each unit's weight in the best linear predictor of its own effects."""
+
+    @abstractmethod
+    def whiten(self, x: Array) -> Array:
+        """Return ``L x``, where ``L V L'`` is the identity."""
+
+    @abstractmethod
+    def whiten_transposed(self, z: Array) -> Array:
+        """Return ``L' z``."""
+
+    @abstractmethod
+    def whitened_quadratics(self, z: Array) -> Array:
+        """Return ``z' L dV_l L' z`` by area, a row for each variance but `unit_var`."""
+
+    @abstractmethod
+    def area_information(self) -> Array:
+        """Return each area's part of the information, with the areas along the last axis."""
+
+    @abstractmethod
+    def effect_logdets(self) -> Array:
+        """Return ``log |V_i| - log |R_i|``."""
+
+    def _information(self) -> Array:
+        return self.area_information().sum(axis=-1)
+
+    def area_logdets(self) -> Array:
+        """Return ``log |V_i|``."""
+        errors = np.broadcast_to(np.log(self.error_var), self.structure.nobs)
+        return self.groups.sum(errors) + self.effect_logdets()
+
+    def logdet(self) -> float:
+        return float(self.area_logdets().sum())
+
+    def working_effect_var(self) -> Array:
+        """Return the diagonal matrix by which `effects` multiplies ``Z' a``."""
+        return self.effect_var()
+
+    def correlate(self, innovations: Array) -> Array:
+        return np.sqrt(self.effect_var()) * innovations
+
+    def product(self, x: Array) -> Array:
+        """Return ``V x``."""
+        return self.error_var * x + self.spread(self.effect_var() * self.structure.gather(x))

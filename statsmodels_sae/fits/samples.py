@@ -1,0 +1,122 @@
+"""The units of a sample as arrays, and their sums by area."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.transforms import TransformChoice
+
+
+def some_of(values: Array | None, rows: Array) -> Array | None:
+    """Return some rows of an array that may be absent."""
+    return None if values is None else values[rows]
+
+
+def known_shares(survey_weights: Array, area: Array) -> Array:
+    """Return the share with which each sampled unit counts as a known part of its population.
+
+    A sample that favours some units leaves too few of them among the unsampled ones, which the
+    model would predict as typical. So the sample is thinned to one of equal probabilities in
+    each area, and the model predicts the rest.
+    """
+    largest = np.zeros(area.max() + 1)
+    np.maximum.at(largest, area, survey_weights)
+    return survey_weights / largest[area]
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The covariates with random coefficients, a unit a row."""
+
+    design: Array
+    terms: list[str]
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class UnitData:
+    """The units of a sample, in the data's order. Every area has at least one.
+
+    Attributes
+    ----------
+    y : ndarray
+        On the original scale.
+    fixed : ndarray of int
+        The areas whose effects are coefficients.
+    cluster : ndarray of int, optional
+        Each unit's cluster. The clusters are numbered in the order of their areas.
+    survey_weights : ndarray, optional
+        None if they are all equal.
+    """
+
+    y: Array
+    exog: Array
+    area: Array
+    n_areas: int
+    fixed: Array
+    precision_weights: Array | None = None
+    transform: TransformChoice | None = None
+    slopes: Slopes | None = None
+    cluster: Array | None = None
+    survey_weights: Array | None = None
+
+    def without(self, left_out: Array) -> UnitData:
+        """Return the units of the other areas, with those areas numbered anew."""
+        units = ~left_out[self.area]
+        new_code = np.cumsum(~left_out) - 1
+        cluster = some_of(self.cluster, units)
+        slopes = self.slopes
+        return UnitData(
+            y=self.y[units],
+            exog=self.exog[units],
+            area=new_code[self.area[units]],
+            n_areas=int((~left_out).sum()),
+            fixed=new_code[self.fixed],
+            precision_weights=some_of(self.precision_weights, units),
+            transform=self.transform,
+            slopes=None if slopes is None else replace(slopes, design=slopes.design[units]),
+            cluster=None if cluster is None else np.unique(cluster, return_inverse=True)[1],
+            survey_weights=some_of(self.survey_weights, units),
+        )
+
+
+@dataclass(frozen=True)
+class SampleSums:
+    """The sample's sums by area, which are all that a plain prediction of means needs.
+
+    Under survey weights each unit counts by its share of `known_shares`, and in a population
+    with weights by its persons too.
+
+    Attributes
+    ----------
+    count : ndarray
+        The number of units, each counted once.
+    x, z : ndarray
+        Of the covariates and of those with random coefficients, a column a row.
+    error_scale : ndarray
+        Of one over the precision weights, with the persons squared.
+    known : ndarray, optional
+        What the units count for together, if that is not `count`.
+    squares : ndarray, optional
+        The same with the persons squared.
+    by_cluster, cluster_area : ndarray, optional
+        What the units of each cluster count for, and its area.
+    """
+
+    count: Array
+    y: Array
+    x: Array
+    z: Array
+    error_scale: Array
+    known: Array | None = None
+    squares: Array | None = None
+    by_cluster: Array | None = None
+    cluster_area: Array | None = None
+
+    @property
+    def size(self) -> Array:
+        """What the units of each area count for."""
+        return self.count if self.known is None else self.known

@@ -1,0 +1,173 @@
+"""A census as cells, and the distribution of its units' responses given the sample.
+
+An unknown unit lies on the model's scale about its fixed part plus its predicted effects. It adds
+its own error, which is normal or one of the fit's residuals, and what remains unknown of the
+effects, which is normal and common to its area or its cluster.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.fits.units import UnitFit
+from statsmodels_sae.indicators import Indicator
+from statsmodels_sae.predictors.expectation import Units, empirical_parts, normal_parts
+
+
+class ClusterEffects(NamedTuple):
+    """The distribution of the clusters' effects.
+
+    Attributes
+    ----------
+    variance : float
+        That of an effect before any sample.
+    mean, gamma : ndarray
+        For the first clusters: the expected effect, and the share of its variance that the sample
+        explains, given the area's effect. The others have zero for both.
+    """
+
+    variance: float = 0.0
+    mean: Array = np.zeros(0)
+    gamma: Array = np.zeros(0)
+
+
+class Conditional(NamedTuple):
+    """What is known of a population, and the distribution of the rest.
+
+    Attributes
+    ----------
+    y : ndarray, optional
+        The sampled responses, by observation; None to treat every unit as unsampled.
+    effect, effect_var : ndarray
+        The mean and the variance of each area's effect.
+    errors : ndarray, optional
+        The values that an error may take, if it is not normal.
+    """
+
+    y: Array | None
+    params: Array
+    effect: Array
+    effect_var: Array
+    clusters: ClusterEffects = ClusterEffects()
+    errors: Array | None = None
+
+    def expected_parts(self, fit: UnitFit, indicator: Indicator, units: Units) -> Array:
+        """Return each unit's expected part in an additive indicator."""
+        transform = fit.solution.transform
+        if self.errors is None:
+            return normal_parts(indicator, transform, units, fit.unit_var)
+        return empirical_parts(indicator, transform, units, self.errors)
+
+
+class KnownUnits(NamedTuple):
+    """The observations that are a part of the census: their cells, and their known shares."""
+
+    observation: Array
+    cell: Array
+    share: Array
+
+    @classmethod
+    def none(cls) -> KnownUnits:
+        """Return the link of a census whose units are all predicted."""
+        nothing = np.zeros(0, dtype=np.intp)
+        return cls(nothing, nothing, np.zeros(0))
+
+    def thinned(self, rng: np.random.Generator) -> KnownUnits:
+        """Keep each unit, in full, with its share for a chance."""
+        if (self.share == 1).all():
+            return self
+        chosen = rng.random(len(self.share)) < self.share
+        return KnownUnits(self.observation[chosen], self.cell[chosen], np.ones(chosen.sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class CensusCells:
+    """Cells of units that agree in all that a prediction reads.
+
+    Attributes
+    ----------
+    area, exog, counts : ndarray
+        By cell; the counts are whole numbers.
+    error_scale : ndarray
+        Each cell's error variance over `unit_var`; a single value if all have the same.
+    persons : ndarray, optional
+        The weight of each unit of a cell.
+    cluster : ndarray of int, optional
+        Each cell's among `n_clusters`, of which the sample's come first. Without it, each unit
+        counts as a cluster of its own.
+    """
+
+    area: Array
+    n_areas: int
+    exog: Array
+    counts: Array
+    error_scale: Array
+    persons: Array | None
+    cluster: Array | None
+    n_clusters: int
+    known: KnownUnits
+
+    def total(self, values: Array, cell: Array | slice = slice(None)) -> Array:
+        """Add up values of some cells by area, with the persons for weights."""
+        if self.persons is not None:
+            values = values * self.persons[cell]
+        return np.bincount(self.area[cell], values, self.n_areas)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The persons of each area, or else its units."""
+        return self.total(self.counts)
+
+    @cached_property
+    def area_means(self) -> Array:
+        """Each area's means of the design columns, a column a row."""
+        return np.array([self.total(self.counts * column) for column in self.exog.T]) / self.sizes
+
+    def known_given(self, given: Conditional) -> KnownUnits:
+        """Return the units whose responses are given."""
+        return KnownUnits.none() if given.y is None else self.known
+
+    def unknown_counts(self, known: KnownUnits) -> Array:
+        """Return the number of each cell's units that the model stands in for."""
+        return self.counts - np.bincount(known.cell, known.share, len(self.counts))
+
+    def by_cell(self, of_first_clusters: Array) -> Array:
+        """Give each cell its cluster's value, or zero if that has none."""
+        if self.cluster is None or len(of_first_clusters) == 0:
+            return np.zeros(1)
+        values = np.zeros(self.n_clusters)
+        values[: len(of_first_clusters)] = of_first_clusters
+        return values[self.cluster]
+
+    def means(self, given: Conditional) -> Array:
+        """Return the expected response of each cell's unknown units, on the model's scale."""
+        mean = self.exog @ given.params + given.effect[self.area]
+        return mean if self.cluster is None else mean + self.by_cell(given.clusters.mean)
+
+    def units(self, given: Conditional) -> Units:
+        """Return the distribution of one unknown unit of each cell."""
+        # The error of a cluster's effect takes back the share gamma of that of its area's.
+        rest = 1 - self.by_cell(given.clusters.gamma)
+        effect_var = rest**2 * given.effect_var[self.area] + rest * given.clusters.variance
+        return Units(self.means(given), effect_var, self.error_scale)
+
+    def added_up(
+        self, indicator: Indicator, given: Conditional, known: KnownUnits, unknown_parts: Array
+    ) -> Array:
+        """Return an additive indicator, given each cell's total of its unknown units' parts."""
+        total = self.total(unknown_parts)
+        if given.y is not None:
+            known_parts = known.share * indicator.of_units(given.y[known.observation])
+            total += self.total(known_parts, known.cell)
+        return total if indicator.is_total else total / self.sizes
+
+    def expectation(self, fit: UnitFit, given: Conditional, indicator: Indicator) -> Array:
+        """Return the expectation of an additive indicator, in closed form."""
+        known = self.known_given(given)
+        parts = given.expected_parts(fit, indicator, self.units(given))
+        return self.added_up(indicator, given, known, self.unknown_counts(known) * parts)
