@@ -63,11 +63,7 @@ class SampleDesign:
 
     def __init__(self, columns: DesignColumns, period: Array, rows: pd.Index, lonely: str) -> None:
         stratum, names = _strata(columns.strata, period, rows)
-        if columns.cluster is None:
-            within_stratum = np.arange(len(rows))
-        else:
-            within_stratum = encode_labels(columns.cluster, rows).codes
-        clusters = cross(stratum, within_stratum)
+        clusters = _clusters(columns.cluster, stratum, rows)
         self.cluster = clusters.codes
         self.cluster_stratum = clusters.first
         self.n_clusters = np.bincount(self.cluster_stratum)
@@ -78,11 +74,11 @@ class SampleDesign:
             self.correction = 1 - _sampling_fraction(fpc, self.n_clusters, names)
 
         # A stratum that is sampled in full has no variance, so one cluster is enough there.
-        is_lonely = (self.n_clusters == 1) & (self.correction > 0)
+        self._is_lonely = is_lonely = (self.n_clusters == 1) & (self.correction > 0)
         if lonely == "raise":
-            remedy = "Merge such strata, or pass lonely='certainty' or 'adjust'."
+            remedy = "Merge such strata, or pass lonely='certainty', 'adjust' or 'average'."
             check_rows(is_lonely, names, "There is only one sampled cluster in the stratum", remedy)
-        elif lonely == "certainty":
+        elif lonely in ("certainty", "average"):
             self.correction[is_lonely] = 0.0
 
     def variance(self, domain: Array, values: Array) -> Array:
@@ -107,10 +103,48 @@ class SampleDesign:
         by_stratum = self.correction[stratum] * squares * m / np.maximum(m - 1, 1)
         return np.bincount(domain_strata.first, by_stratum)
 
-    def clusters_in(self, domain: Array, used: Array, n_domains: int) -> Array:
-        """Count the clusters in which each domain has a record that is used."""
-        domain_clusters = cross(domain[used], self.cluster[used])
-        return np.bincount(domain_clusters.first, minlength=n_domains)
+    def share_shown(self, domain: Array, shares: Array) -> Array:
+        """Return the share of a domain mean's true variance that `variance` is expected to give.
+
+        Let the clusters' totals have variances in proportion to their shares ``a`` of the domain's
+        weight. About the estimated mean they then have the covariance ``diag(a) - a a'``. For m
+        equal clusters the result is 1 if they are whole strata, and near ``(m - 1) / m`` if they
+        are a few of many.
+        """
+        domain_clusters = cross(domain, self.cluster)
+        a = np.bincount(domain_clusters.codes, shares)
+        domain_strata = cross(domain_clusters.first, self.cluster_stratum[domain_clusters.second])
+        stratum_share = np.bincount(domain_strata.codes, a)
+        m = self.n_clusters[domain_strata.second]
+        correction = self.correction[domain_strata.second]
+
+        squares = np.bincount(domain_strata.codes, a * (1 - a))
+        centring = np.where(m > 1, stratum_share * (1 - stratum_share) / m, 0.0)
+        expected = correction * (squares - centring) * m / np.maximum(m - 1, 1)
+        true = correction * stratum_share
+        return np.bincount(domain_strata.first, expected) / np.bincount(domain_strata.first, true)
+
+    def count(self, domain: Array, used: Array) -> tuple[Array, Array, Array]:
+        """Count the clusters, strata and lonely strata in which each domain has a used record."""
+        domain_clusters = cross(domain, self.cluster)
+        in_cluster = np.bincount(domain_clusters.codes, used) > 0
+        domain_strata = cross(domain_clusters.first, self.cluster_stratum[domain_clusters.second])
+        in_stratum = np.bincount(domain_strata.codes, in_cluster) > 0
+        return (
+            np.bincount(domain_clusters.first, in_cluster),
+            np.bincount(domain_strata.first, in_stratum),
+            np.bincount(domain_strata.first, in_stratum & self._is_lonely[domain_strata.second]),
+        )
+
+
+def code_clusters(columns: DesignColumns, period: Array, rows: pd.Index) -> Pairs:
+    """Number the clusters, whose labels are nested in the strata and periods."""
+    return _clusters(columns.cluster, _strata(columns.strata, period, rows).codes, rows)
+
+
+def _clusters(column: pd.Series | None, stratum: Array, rows: pd.Index) -> Pairs:
+    within_stratum = np.arange(len(rows)) if column is None else encode_labels(column, rows).codes
+    return cross(stratum, within_stratum)
 
 
 def _strata(column: pd.Series | None, period: Array, rows: pd.Index) -> Coded:

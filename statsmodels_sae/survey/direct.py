@@ -2,27 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_choice, strict
+from statsmodels_sae.checks import check_choice, check_number, strict
+from statsmodels_sae.exceptions import DataWarning, warn
+from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.inputs.columns import as_frame
 from statsmodels_sae.inputs.variances import without_residue
-from statsmodels_sae.survey.design import SampleDesign
+from statsmodels_sae.survey.domains import support_names
 from statsmodels_sae.survey.estimators import (
     Estimates,
-    hajek_mean,
     horvitz_thompson_total,
     sample_median,
-    simple_mean,
+    scale_free,
+    weighted_quantile,
 )
 from statsmodels_sae.survey.joining import join_estimates
 from statsmodels_sae.survey.records import Records, read_records
+from statsmodels_sae.survey.replication import ReplicateSampling, read_replicates, read_scales
+from statsmodels_sae.survey.sampling import (
+    ClusterSampling,
+    PoissonSampling,
+    Sampling,
+    SimpleSampling,
+    Support,
+)
+from statsmodels_sae.survey.statistics import Gini, Ratio
+from statsmodels_sae.wording import listing
+
+_POVERTY = ("poverty_rate", "poverty_gap")
+_STATISTICS = ("mean", "total", "ratio", "quantile", "gini", *_POVERTY)
+#: The statistics of the estimators that do not give them all.
+_ONLY = {"median": ("mean", "total"), "ht": ("mean", "total", "ratio", *_POVERTY)}
+#: The keywords that complete a statistic's definition, and whose they are.
+_NEEDED_BY = {"denominator": ("ratio",), "q": ("quantile",), "poverty_line": _POVERTY}
 
 
 @strict
@@ -42,15 +61,23 @@ def direct_estimates(
     variance: str = "linearization",
     lonely: str = "raise",
     covariates: Any = None,
+    denominator: Any = None,
+    q: float | None = None,
+    poverty_line: Any = None,
+    replicate_weights: Any = None,
+    replicate_scale: Any = None,
 ) -> pd.DataFrame:
-    r"""Estimate each area's mean or total from its own sample, with the sampling variance.
+    r"""Estimate a statistic of each area from its own sample, with the sampling variance.
 
     Parameters
     ----------
     data : DataFrame
         The survey records.
-    y, area : str or array_like
+    y : str or array_like
         A record without a response is left out, with a warning, but still counts in the design.
+    area : str, list of str or array_like
+        With several columns, each combination that occurs is an area. A list that is as long as
+        the data is read as the records' labels.
     time : str or array_like, optional
         Gives estimates by area and period. Each period is taken as a survey of its own.
     weights : str or array_like, optional
@@ -67,23 +94,41 @@ def direct_estimates(
         The unweighted mean under random sampling within areas; the weighted mean; the
         Horvitz-Thompson estimator; or the sample median, with the squared MAD over n for its
         variance. The default is "hajek" if any part of a design is given, else "simple".
-    statistic : {"mean", "total"}
+    statistic : {"mean", "total", "ratio", "quantile", "gini", "poverty_rate", "poverty_gap"}
         A Horvitz-Thompson mean needs `size`, and so does a simple or median total. A Hajek
-        total without it is the Horvitz-Thompson total.
+        total without it is the Horvitz-Thompson total. The poverty measures are means, of
+        ``y < line`` and of ``max(1 - y / line, 0)``.
     variance : {"linearization", "poisson"}
         Taylor linearisation over the design, or the formula for independent selections, which
-        needs only weights of 1 or more.
-    lonely : {"raise", "certainty", "adjust"}
-        What a stratum with one cluster gets: an error, no variance, or its cluster's square.
+        needs only weights of 1 or more. `replicate_weights` take the place of both.
+    lonely : {"raise", "certainty", "adjust", "average"}
+        What a stratum with one cluster gets: an error, no variance, its cluster's square, or the
+        average variance of the area's other strata.
     covariates : DataFrame, optional
         A row an area, with the same area column. The result is then this frame with the
         estimates added, unsampled areas included.
+    denominator : str or array_like, optional
+        For a "ratio", the variable whose total divides that of `y`.
+    q : float, optional
+        The level of a "quantile".
+    poverty_line : float, str or array_like, optional
+        For a poverty measure: one line, or each record's. It counts as known.
+    replicate_weights : list of str, DataFrame or ndarray, optional
+        A column for each replicate, on the scale of `weights`. With them, `strata` and `cluster`
+        serve only to count clusters. Without `cluster`, the records that every replicate
+        reweights alike count as one.
+    replicate_scale : float or array_like, optional
+        The factor on the replicates' squared deviations from the estimate: one for all, or one
+        for each. It is needed with `replicate_weights`.
 
     Returns
     -------
     DataFrame
-        The area (and time) columns, and ``n``, ``estimate``, ``var``, ``se`` and ``cv``. The
-        variance of a mean from a single unit or cluster is missing.
+        The area (and time) columns, and ``n``, ``estimate``, ``var``, ``se`` and ``cv``. Then
+        ``n_clusters``; ``df``, the variance's degrees of freedom; and ``var_factor``, which
+        would undo its bias from few clusters. If your own columns have one of these three names,
+        all three get ``design_`` before them. But for a Horvitz-Thompson estimate, the variance
+        from a single unit or cluster is missing.
 
     Notes
     -----
@@ -112,6 +157,25 @@ def direct_estimates(
     :math:`f_h`, and :math:`t_{hc}` is the total of :math:`w_j z_j` in its cluster :math:`c`. A
     mean becomes a total, or a total a mean, by the factor :math:`N`.
 
+    A ratio :math:`\hat{R} = \hat{Y} / \hat{X}` has :math:`z_j = (y_j - \hat{R} x_j) / \hat{X}`.
+    The Gini coefficient and its scores are
+
+    .. math::
+
+        G = \frac{\sum_j w_j d_j}{2 \hat{N} \hat{Y}}, \qquad
+        z_j = \frac{d_j - G (\hat{Y} + \hat{N} y_j)}{\hat{N} \hat{Y}}, \qquad
+        d_j = \sum_k w_k |y_j - y_k|.
+
+    Replicates with the scales :math:`c_r` give the variance
+    :math:`\sum_r c_r (\hat\theta_r - \hat\theta)^2`.
+
+    A quantile is the least response with a share `q` of the weight at or below it. Its standard
+    error is Woodruff's, with replicates too: the 95% interval of the share at or below the
+    estimate is mapped to responses, and its length is divided by twice the t quantile on ``df``.
+    It is missing if the share's interval passes 0 or 1.
+
+    ``df`` is the area's clusters less its strata, or the rank of its replicate weights less one.
+
     References
     ----------
     Hobza, T. (2017). *Model-based methods for small area estimation*. Habilitation thesis, Czech
@@ -132,21 +196,40 @@ def direct_estimates(
     default_estimator = "hajek" if design_given else "simple"
     method = _Method(estimator or default_estimator, statistic, variance, lonely)
     method.check(design_given)
+    method.check_definition({"denominator": denominator, "q": q, "poverty_line": poverty_line})
+    if replicate_weights is not None:
+        method.check_replication(design_given)
+    elif replicate_scale is not None:
+        raise ValueError("replicate_scale goes with `replicate_weights=`.")
+    if q is not None:
+        method = replace(method, q=check_number("q", q, 0, 1))
+    if isinstance(poverty_line, int | float | np.number):
+        poverty_line = np.full(len(frame), check_number("poverty_line", poverty_line, 0, np.inf))
 
     by_label = _is_by_label(size, frame)
+    variables = {"y": y, "denominator": denominator, "poverty_line": poverty_line}
     records = read_records(
         frame,
-        {"y": y, "area": area, "time": time, "size": None if by_label else size, **design},
+        {**variables, "area": area, "time": time, "size": None if by_label else size, **design},
         sizes_by_label=size if by_label else None,
         # The Poisson formula reads a weight as one over a probability.
         least_weight=1 if variance == "poisson" else 0,
     )
+    keys = list(records.labels.columns)
+    areas = None if covariates is None else as_frame(covariates, "covariates")
     with np.errstate(divide="ignore", invalid="ignore"):
-        estimates = _estimate(records, method, has_weights=weights is not None)
-        table = _tabulate(estimates, records)
-    if covariates is None:
+        if replicate_weights is None:
+            sampling = _sampling(records, method)
+        else:
+            columns = read_replicates(frame, replicate_weights)
+            scales = read_scales(replicate_scale, len(columns))
+            sampling = ReplicateSampling(records, columns, scales)
+        estimates = _estimate(records, method, sampling, has_weights=weights is not None)
+        taken = keys if areas is None else [*keys, *areas.columns]
+        table = _tabulate(estimates, records, sampling.support, taken)
+    if areas is None:
         return table
-    return join_estimates(table, as_frame(covariates, "covariates"), list(records.labels.columns))
+    return join_estimates(table, areas, keys, has_time=time is not None)
 
 
 @dataclass(frozen=True)
@@ -157,13 +240,18 @@ class _Method:
     statistic: str
     variance: str
     lonely: str
+    q: float = np.nan
 
     def check(self, design_given: list[str]) -> None:
         """Refuse unknown options, and those that do not suit the design's given keywords."""
         check_choice("estimator", self.estimator, ("simple", "hajek", "ht", "median"))
-        check_choice("statistic", self.statistic, ("mean", "total"))
+        check_choice("statistic", self.statistic, _STATISTICS)
         check_choice("variance", self.variance, ("linearization", "poisson"))
-        check_choice("lonely", self.lonely, ("raise", "certainty", "adjust"))
+        check_choice("lonely", self.lonely, ("raise", "certainty", "adjust", "average"))
+        if self.statistic not in _ONLY.get(self.estimator, _STATISTICS):
+            raise ValueError(
+                f"estimator={self.estimator!r} gives no {self.statistic}. Leave `estimator` out."
+            )
         if self.estimator in ("simple", "median") and design_given:
             raise ValueError(
                 f"estimator={self.estimator!r} assumes random sampling within areas; it takes no "
@@ -171,6 +259,25 @@ class _Method:
             )
         if self.variance == "poisson" and design_given != ["weights"]:
             raise ValueError("variance='poisson' takes weights, and no strata, cluster or fpc.")
+
+    def check_definition(self, given: dict[str, Any]) -> None:
+        """Refuse a keyword that the statistic has no use for, and the lack of one that it needs."""
+        for keyword, statistics in _NEEDED_BY.items():
+            if self.statistic in statistics and given[keyword] is None:
+                raise ValueError(f"statistic={self.statistic!r} needs `{keyword}=`.")
+            if self.statistic not in statistics and given[keyword] is not None:
+                owners = " or ".join(map(repr, statistics))
+                raise ValueError(f"{keyword} goes with statistic={owners}.")
+
+    def check_replication(self, design_given: list[str]) -> None:
+        """Refuse what does not go with replicate weights."""
+        if "weights" not in design_given:
+            raise ValueError("replicate_weights needs the full sample's `weights=` too.")
+        if "fpc" in design_given or self.variance == "poisson" or self.lonely != "raise":
+            raise ValueError(
+                "replicate_weights and replicate_scale settle the variance. Leave out `fpc`, "
+                "`variance` and `lonely`."
+            )
 
 
 def _is_by_label(size: Any, frame: pd.DataFrame) -> bool:
@@ -180,7 +287,44 @@ def _is_by_label(size: Any, frame: pd.DataFrame) -> bool:
     return isinstance(size, Mapping)
 
 
-def _estimate(records: Records, method: _Method, has_weights: bool) -> Estimates:
+def _sampling(records: Records, method: _Method) -> Sampling:
+    if method.estimator in ("simple", "median"):
+        return SimpleSampling(records)
+    if method.variance == "poisson":
+        return PoissonSampling(records)
+    return ClusterSampling(records, method.lonely)
+
+
+def _estimate(
+    records: Records, method: _Method, sampling: Sampling, has_weights: bool
+) -> Estimates:
+    if records.denominator is not None:
+        ratio = scale_free(Ratio(records, records.y, records.denominator), records, sampling)
+        _report_undefined(ratio, records, "The denominator adds up to zero")
+        return ratio
+    if method.statistic == "gini":
+        gini = scale_free(Gini(records), records, sampling)
+        _report_undefined(gini, records, "A Gini needs a positive total, and there is none")
+        return gini
+    if method.statistic == "quantile":
+        return weighted_quantile(method.q, records, sampling)
+    if records.poverty_line is not None:
+        # Measured in its own line, every record has the line 1.
+        parts = Indicator(method.statistic, line=1.0).of_units(records.y / records.poverty_line)
+        records = replace(records, y=np.where(records.used, parts, 0.0))
+    return _mean_or_total(records, method, sampling, has_weights)
+
+
+def _report_undefined(estimates: Estimates, records: Records, cause: str) -> None:
+    undefined = np.isnan(estimates.value) & (records.n > 0)
+    if undefined.any():
+        areas = listing(records.names[undefined])
+        warn(f"{cause} for {areas}, so those estimates are missing.", DataWarning)
+
+
+def _mean_or_total(
+    records: Records, method: _Method, sampling: Sampling, has_weights: bool
+) -> Estimates:
     """Estimate the statistic, by way of the other one where the estimator is made for that."""
     wants_total = method.statistic == "total"
     # A Hajek mean times the sum of the weights is the Horvitz-Thompson total.
@@ -188,14 +332,13 @@ def _estimate(records: Records, method: _Method, has_weights: bool) -> Estimates
     if method.estimator == "ht" or hajek_is_ht:
         if not has_weights:
             raise ValueError("A Horvitz-Thompson estimate needs `weights=`.")
-        if wants_total:
-            return _total(records, method)
-        sizes = _needed_sizes(records, method)
-        return _total(records, method).times(1 / sizes)
-    if wants_total:
-        sizes = _needed_sizes(records, method)
-        return _mean(records, method).times(sizes)
-    return _mean(records, method)
+        total = horvitz_thompson_total(records, sampling)
+        return total if wants_total else total.times(1 / _needed_sizes(records, method))
+    if method.estimator == "median":
+        mean = sample_median(records, sampling)
+    else:
+        mean = scale_free(Ratio(records, records.y), records, sampling)
+    return mean.times(_needed_sizes(records, method)) if wants_total else mean
 
 
 def _needed_sizes(records: Records, method: _Method) -> Array:
@@ -206,29 +349,18 @@ def _needed_sizes(records: Records, method: _Method) -> Array:
     return records.sizes
 
 
-def _mean(records: Records, method: _Method) -> Estimates:
-    if method.estimator == "simple":
-        return simple_mean(records)
-    if method.estimator == "median":
-        return sample_median(records)
-    return hajek_mean(records, _sample_design(records, method))
-
-
-def _total(records: Records, method: _Method) -> Estimates:
-    return horvitz_thompson_total(records, _sample_design(records, method))
-
-
-def _sample_design(records: Records, method: _Method) -> SampleDesign | None:
-    if method.variance == "poisson":
-        return None
-    return SampleDesign(records.design, records.period, records.rows, method.lonely)
-
-
-def _tabulate(estimates: Estimates, records: Records) -> pd.DataFrame:
-    sampled = records.n > 0
-    estimate = np.where(sampled, estimates.value, np.nan)
-    var = without_residue(np.where(sampled, estimates.var, np.nan), estimate)
+def _tabulate(
+    estimates: Estimates, records: Records, support: Support, taken: Collection[Hashable]
+) -> pd.DataFrame:
+    """Return the table; `taken` has the names of the user's columns that it will stand beside."""
+    estimate = np.where(records.n > 0, estimates.value, np.nan)
+    var = without_residue(np.where(np.isnan(estimate), np.nan, estimates.var), estimate)
     se = np.sqrt(var)
-    return records.labels.assign(
+    table = records.labels.assign(
         n=records.n.astype(np.int64), estimate=estimate, var=var, se=se, cv=se / np.abs(estimate)
     )
+    clusters_name, df_name, factor_name = support_names(taken)
+    table[clusters_name] = support.n_clusters.astype(np.int64)
+    table[df_name] = np.maximum(support.df, 0).astype(np.int64)
+    table[factor_name] = estimates.var_factor
+    return table

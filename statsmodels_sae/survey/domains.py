@@ -1,0 +1,106 @@
+"""Sort survey records into domains, and name the columns of their table."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, per_row
+from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
+from statsmodels_sae.survey.design import cross
+
+#: The columns that a table of direct estimates has after its labels,
+ESTIMATE_COLUMNS = ("n", "estimate", "var", "se", "cv")
+#: and those that follow them, which say what each variance rests on.
+SUPPORT_COLUMNS = ("n_clusters", "df", "var_factor")
+#: What goes before the latter if the user has a column with one of their names.
+SUPPORT_PREFIX = "design_"
+
+
+def support_names(taken: Collection[Hashable]) -> list[str]:
+    """Return names for `SUPPORT_COLUMNS` that leave the user's own columns alone."""
+    names = list(SUPPORT_COLUMNS)
+    while any(name in taken for name in names):
+        names = [SUPPORT_PREFIX + name for name in names]
+    return names
+
+
+def read_area_columns(frame: pd.DataFrame, area: Any) -> list[pd.Series]:
+    """Return the column, or the columns, whose labels make an area."""
+    if hasattr(area, "columns") and len(area.columns) > 1:
+        return [per_row(frame, column, "area") for _, column in as_frame(area, "area").items()]
+    # A list with an entry for each record holds labels, even if columns have those names.
+    if isinstance(area, list | tuple) and len(area) != len(frame):
+        known = [*frame.columns, *frame.index.names]
+        if all(isinstance(name, str) for name in area) and any(name in known for name in area):
+            return [per_row(frame, name, "area") for name in area]
+    return [per_row(frame, area, "area")]
+
+
+class Domains:
+    """The areas, or areas in periods, in order of first appearance.
+
+    Attributes
+    ----------
+    codes, period : ndarray of int
+        Each record's domain and period.
+    labels : DataFrame
+    index : Index
+        Each domain's area and any period, in two forms.
+    """
+
+    def __init__(self, areas: list[pd.Series], time: pd.Series | None, rows: pd.Index) -> None:
+        columns = areas if time is None else [*areas, time]
+        keys = [encode_labels(column, rows) for column in columns]
+        _check_names(columns)
+        self._n_area_keys = len(areas)
+        self.period = np.zeros(len(rows), dtype=np.intp) if time is None else keys[-1].codes
+
+        self.codes = np.zeros(len(rows), dtype=np.intp)
+        for key in keys:
+            self.codes = cross(self.codes, key.codes).codes
+        first_rows = np.unique(self.codes, return_index=True)[1]
+        self.labels = pd.DataFrame(
+            {labels.name: labels[codes[first_rows]] for codes, labels in keys}
+        )
+        if len(keys) == 1:
+            self.index = pd.Index(self.labels.iloc[:, 0])
+        else:
+            self.index = pd.MultiIndex.from_frame(self.labels)
+
+    def look_up_sizes(self, known: pd.Series) -> Array:
+        """Return each domain's size, from sizes by area or by area and period."""
+        n_levels = known.index.nlevels
+        if n_levels < self._n_area_keys:
+            raise ValueError(
+                f"size needs a label from each of the {self._n_area_keys} area columns. Index it "
+                "by all of them, or give it as a column."
+            )
+        if n_levels > 1 and self.index.nlevels > 1:
+            wanted = pd.MultiIndex.from_frame(self.labels.iloc[:, :n_levels])
+            if set(known.index.names) == set(wanted.names):
+                known = known.reorder_levels(wanted.names)
+            sizes = as_numbers(known.reindex(wanted))
+        else:
+            codes, areas = pd.factorize(self.index.get_level_values(0))
+            known_sizes = as_numbers(known)
+            positions = locate_labels(areas, plain_index(known.index), "size", "Add them.")
+            sizes = known_sizes[positions[codes]]
+        check_rows(~(sizes > 0), self.index, "size is missing or not positive", "Correct it.")
+        return sizes
+
+
+def _check_names(columns: list[pd.Series]) -> None:
+    """Refuse names that the table of estimates would need for two columns."""
+    by_name: dict[Hashable, pd.Series] = {}
+    for column in columns:
+        # An unnamed array is called by its keyword, which may be the name of another column.
+        first = by_name.setdefault(column.name, column)
+        if column.name in ESTIMATE_COLUMNS or not column.equals(first):
+            raise ValueError(
+                f"The column {column.name!r} would clash with the estimates'. Rename it."
+            )

@@ -1,0 +1,79 @@
+"""The ways to a direct estimate's variance, and how much of the sample each rests on."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.survey.design import SampleDesign
+from statsmodels_sae.survey.records import Records
+from statsmodels_sae.survey.statistics import Statistic
+
+
+class Support(NamedTuple):
+    """What each domain's variance rests on."""
+
+    n_clusters: Array
+    df: Array
+    #: The share of a mean's true variance that its estimate is expected to show, if the
+    #: clusters' totals have variances in proportion to their weights.
+    shown: Array
+
+
+class Sampling(Protocol):
+    """An account of how the sample was drawn."""
+
+    support: Support
+
+    def variance(self, statistic: Statistic) -> Array:
+        """Return the variance of each domain's statistic."""
+
+
+class SimpleSampling:
+    """Random sampling within domains, where a mean has the variance ``(1 - n / N) s^2 / n``."""
+
+    def __init__(self, records: Records) -> None:
+        self._records = records
+        self.support = Support(records.n, records.n - 1, np.ones(len(records.n)))
+
+    def variance(self, statistic: Statistic) -> Array:
+        records = self._records
+        n = records.n
+        var = records.sum(records.weights * statistic.scores() ** 2) * n / (n - 1)
+        if records.sizes is not None:
+            var = var * (1 - n / records.sizes)  # Hobza 1.2 and 1.3
+        return var
+
+
+class PoissonSampling:
+    """Independent selections, each with the probability of one over its weight."""
+
+    def __init__(self, records: Records) -> None:
+        self._records = records
+        shown = 1 - records.sum(records.weight_shares() ** 2)
+        self.support = Support(records.n, records.n - 1, shown)
+
+    def variance(self, statistic: Statistic) -> Array:
+        w = self._records.weights
+        return self._records.sum(w * (w - 1) * statistic.scores() ** 2)  # Hobza 1.1, part II
+
+
+class ClusterSampling:
+    """Taylor linearisation over strata and first-stage clusters."""
+
+    def __init__(self, records: Records, lonely: str) -> None:
+        self._records = records
+        self._design = design = SampleDesign(records.design, records.period, records.rows, lonely)
+        n_clusters, n_strata, n_lonely = design.count(records.domain, records.used)
+        self._inflation = np.ones(len(records.n))
+        if lonely == "average":
+            n_others = n_strata - n_lonely
+            self._inflation = np.where(n_others > 0, n_strata / n_others, np.nan)
+        shown = design.share_shown(records.domain, records.weight_shares())
+        self.support = Support(n_clusters, n_clusters - n_strata, shown)
+
+    def variance(self, statistic: Statistic) -> Array:
+        weighted_scores = self._records.weights * statistic.scores()
+        return self._inflation * self._design.variance(self._records.domain, weighted_scores)
