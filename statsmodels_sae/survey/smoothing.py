@@ -11,15 +11,14 @@ from scipy import special
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, strict
-from statsmodels_sae.inputs.codes import note_codes
-from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, per_row
+from statsmodels_sae.inputs.columns import as_frame
 from statsmodels_sae.inputs.identification import check_rank
 from statsmodels_sae.inputs.table import read_covariates
-from statsmodels_sae.inputs.variances import without_residue
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.quantiles import fit_quantile
+from statsmodels_sae.survey.smoothing_inputs import SupportKeywords, Variances, read_variances
 
 #: How far up the stack the user's code is: past the function itself and `strict`'s wrapper.
 _CALLER = 2
@@ -34,23 +33,13 @@ _OUTLIER_FACTOR = 3.0
 _TRIMMING_PASSES = 50
 #: The M-quantile of this order is Huber's regression.
 _CENTRAL_ORDER = 0.5
-
-
-class _Variances(NamedTuple):
-    """The direct variances and the sample sizes of the sampled areas."""
-
-    var: Array
-    n: Array
-
-    @property
-    def estimated(self) -> Array:
-        """Which variances rest on at least one degree of freedom."""
-        return ~np.isnan(self.var) & (self.n > 1)
-
-    @property
-    def positive(self) -> Array:
-        """Which of those have a logarithm."""
-        return self.estimated & (self.var > 0)
+#: The design effect is the cluster size to a power between 0 and 1. Before the data, the power has
+#: the mean and the variance of an even spread over that range.
+_POWER_MEAN = 0.5
+_POWER_VAR = 1 / 12
+#: A cluster sample's variances fall as 1 / n unless a test at this level says otherwise. A free
+#: slope, fitted to variances on a few degrees of freedom, is too noisy to carry to one cluster.
+_SLOPE_TEST_LEVEL = 0.01
 
 
 class _Regressors(NamedTuple):
@@ -58,7 +47,7 @@ class _Regressors(NamedTuple):
 
     exog: Array
     names: list[str]
-    offset: Array  #: -log(n), or zero if the user's formula has n
+    offset: Array  #: the log design effect, less log(n) unless the user's formula has n
 
 
 @strict
@@ -71,6 +60,9 @@ def smooth_variances(
     formula: str | None = None,
     robust: bool = False,
     replace: str = "all",
+    n_clusters: Any = None,
+    df: Any = None,
+    var_factor: Any = None,
 ) -> pd.Series:
     r"""Replace noisy, zero or missing sampling variances by smoothed ones.
 
@@ -91,6 +83,14 @@ def smooth_variances(
         Whether to limit the influence of outlying variances.
     replace : {"all", "missing"}
         Whether to replace every variance, or only the zero and missing ones.
+    n_clusters, df : str or array_like, optional
+        Each area's sampled clusters, and its variance's degrees of freedom. The defaults are the
+        columns that `direct_estimates` gives for a cluster sample, if `n` is that table's too.
+        Otherwise each unit counts as a cluster, and `df` is the clusters less one.
+    var_factor : float, str or array_like, optional
+        What undoes each variance's bias. For m clusters, the default is the column of
+        `direct_estimates`, or else m / (m - 1), which suits the mean of an area within larger
+        strata. Pass 1 for totals, or if the areas are strata.
 
     Returns
     -------
@@ -121,6 +121,13 @@ def smooth_variances(
     Huber's, and :math:`c` leaves out any variance that exceeds both three times its smoothed
     value and the 99.9% point of its distribution.
 
+    In a cluster sample, :math:`\nu` is `df`, here and in :math:`c`, and :math:`v_d` is first
+    multiplied by `var_factor`. With :math:`m_d` clusters, :math:`g_d` gains the design effect
+    :math:`(n_d / m_d)^\gamma`. The power :math:`\gamma` is the slope on :math:`\log(n_d / m_d)`
+    in the regression above, under a prior of mean 1/2 and variance 1/12, and kept between 0 and
+    1. The default regression then has only an intercept, unless slopes on :math:`\log n_d` and
+    :math:`\log m_d` are significant at 1%.
+
     References
     ----------
     Warnholz, S. (2016). *Small Area Estimation Using Robust Extensions to Area Level Models*.
@@ -133,21 +140,22 @@ def smooth_variances(
     if formula is not None and method != "gvf":
         raise ValueError("formula goes with method='gvf'.")
     frame = as_frame(data)
-    sampled, direct = _read_variances(frame, var, n)
+    sampled, direct = read_variances(frame, var, n, SupportKeywords(n_clusters, df, var_factor))
+    log_effect = _log_design_effect(direct)
 
     if method == "pooled":
-        fitted = 1 / direct.n
+        fitted = np.exp(log_effect) / direct.n
     elif formula is None:
-        fitted = _variance_function(direct, _default_regressors(direct), robust)
+        fitted = _variance_function(direct, _default_regressors(direct, log_effect), robust)
     else:
         env = patsy.EvalEnvironment.capture(_CALLER)
-        regressors = _formula_regressors(formula, frame[sampled], direct.n, env)
+        regressors = _formula_regressors(formula, frame[sampled], direct.n, log_effect, env)
         fitted = _variance_function(direct, regressors, robust)
 
     estimated = direct.estimated
-    ratios = direct.var[estimated] / fitted[estimated]
-    df = direct.n[estimated] - 1
-    level = _trimmed_level(ratios, df) if robust else float(np.average(ratios, weights=df))
+    ratios = direct.unbiased[estimated] / fitted[estimated]
+    nu = direct.df[estimated]
+    level = _trimmed_level(ratios, nu) if robust else float(np.average(ratios, weights=nu))
     smoothed = fitted * level
     if replace == "missing":
         smoothed = np.where(direct.var > 0, direct.var, smoothed)
@@ -157,59 +165,75 @@ def smooth_variances(
     return pd.Series(by_row, frame.index, name="smoothed_var")
 
 
-def _read_variances(frame: pd.DataFrame, var: Any, n: Any) -> tuple[Array, _Variances]:
-    """Return which rows have a sample, and the variances of those."""
-    var_column = per_row(frame, var, "var")
-    n_column = per_row(frame, n, "n")
-    variances = without_residue(as_numbers(var_column))
-    sizes = as_numbers(n_column)
-    bad_variance = (variances < 0) | np.isinf(variances)
-    bad_size = (sizes < 0) | np.isinf(sizes)
-    lacks_size = np.isnan(sizes) & ~np.isnan(variances)
-    problem = "The variance or the sample size is impossible"
-    check_rows(bad_variance | bad_size | lacks_size, frame.index, problem, "Correct those rows.")
-    note_codes(variances, var_column.name, frame.index)
-    note_codes(sizes, n_column.name, frame.index)
-    sampled = sizes > 0
-    direct = _Variances(variances[sampled], sizes[sampled])
-    if not direct.positive.any():
-        raise ValueError(
-            "No area has a positive variance from two or more units, so there is nothing to smooth."
-        )
-    return sampled, direct
+def _log_variances(direct: Variances) -> tuple[Array, Array]:
+    """Return the logs of the positive variances without their bias, and the logs' precisions."""
+    half_df = direct.df[direct.positive] / 2
+    unbiased_log = np.log(direct.unbiased[direct.positive] * half_df) - special.digamma(half_df)
+    return unbiased_log, 1 / (special.polygamma(1, half_df) + _LACK_OF_FIT)
 
 
-def _default_regressors(direct: _Variances) -> _Regressors:
+def _log_design_effect(direct: Variances) -> Array:
+    """Return the log of each area's mean cluster size, times the power that fits the variances."""
+    rows = direct.positive
+    log_size = np.log(direct.n / direct.n_clusters)
+    log_var, precision = _log_variances(direct)
+    x = log_size[rows] - np.average(log_size[rows], weights=precision)
+    y = log_var + np.log(direct.n[rows])
+    evidence = precision @ (x * y) + _POWER_MEAN / _POWER_VAR
+    information = precision @ x**2 + 1 / _POWER_VAR
+    return np.clip(evidence / information, 0, 1) * log_size
+
+
+def _cluster_regressors(direct: Variances, offset: Array) -> _Regressors:
+    """Return an intercept, with slopes on log(n) and log(n_clusters) if the data demand them."""
+    rows = direct.positive
+    intercept = _Regressors(np.ones((len(rows), 1)), ["Intercept"], offset)
+    exog, names = intercept.exog, intercept.names
+    for name, count in (("log(n)", direct.n), ("log(n_clusters)", direct.n_clusters)):
+        wider = np.column_stack([exog, np.log(count)])
+        if np.linalg.matrix_rank(wider[rows]) == wider.shape[1] < rows.sum():
+            exog, names = wider, [*names, name]
+    if len(names) == 1:
+        return intercept
+
+    log_var, precision = _log_variances(direct)
+    root_weight = np.sqrt(precision)
+    orthonormal = np.linalg.qr(exog[rows] * root_weight[:, None])[0]
+    slope_scores = (root_weight * (log_var - offset[rows])) @ orthonormal[:, 1:]
+    p_value = special.chdtrc(len(slope_scores), slope_scores @ slope_scores)
+    return _Regressors(exog, names, offset) if p_value < _SLOPE_TEST_LEVEL else intercept
+
+
+def _default_regressors(direct: Variances, log_effect: Array) -> _Regressors:
     n = direct.n
+    offset = log_effect + np.log(1 / n)
+    if direct.clustered:
+        return _cluster_regressors(direct, offset)
     exog = np.column_stack([np.ones(len(n)), np.log(n)])
-    offset = np.log(1 / n)
     if np.ptp(n[direct.positive]) == 0:  # one sample size shows no slope, so take that of 1 / n
         return _Regressors(exog[:, :1], ["Intercept"], offset)
     return _Regressors(exog, ["Intercept", "log(n)"], offset)
 
 
 def _formula_regressors(
-    formula: str, frame: pd.DataFrame, n: Array, env: patsy.EvalEnvironment
+    formula: str, frame: pd.DataFrame, n: Array, log_effect: Array, env: patsy.EvalEnvironment
 ) -> _Regressors:
     right_side = formula.rpartition("~")[2]
     design, exog = read_covariates(right_side, frame, env)
     # By value, since n may have been given as an array.
     uses_n = any(name in frame and np.array_equal(frame[name], n) for name in design.variables)
-    offset = np.zeros(len(n)) if uses_n else np.log(1 / n)
+    offset = log_effect if uses_n else log_effect + np.log(1 / n)
     return _Regressors(exog, design.columns, offset)
 
 
-def _variance_function(direct: _Variances, regressors: _Regressors, robust: bool) -> Array:
+def _variance_function(direct: Variances, regressors: _Regressors, robust: bool) -> Array:
     """Regress the log variances, and return the fitted variance of every sampled area."""
     rows = direct.positive
     exog = regressors.exog[rows]
     check_rank(exog, regressors.names, 1, "areas with a positive variance")
 
-    # The log of a variance on df degrees of freedom has a known bias and precision.
-    half_df = (direct.n[rows] - 1) / 2
-    unbiased_log = np.log(direct.var[rows] * half_df) - special.digamma(half_df)
-    root_weight = (special.polygamma(1, half_df) + _LACK_OF_FIT) ** -0.5
-
+    unbiased_log, precision = _log_variances(direct)
+    root_weight = np.sqrt(precision)
     y = root_weight * (unbiased_log - regressors.offset[rows])
     basis = Basis(exog * root_weight[:, None])
     beta = basis.least_squares(y)
