@@ -17,7 +17,8 @@ import statsmodels_sae as sae
 import statsmodels_sae.formula.api as saf
 from benchmarks import real_data
 from benchmarks.common import SEED, write_table
-from benchmarks.real_data import TRUTHS, UNITS, draw_sample, population, truths
+from benchmarks.designs import POOR, draw_clusters, draw_units
+from benchmarks.real_data import CLUSTERED, TRUTHS, UNITS, draw_sample, population, truths
 from statsmodels_sae.solvers.start import mad_scale
 
 #: In the dirty samples this share of the responses, or of the sampling errors, is ten times larger.
@@ -26,8 +27,10 @@ DIRTY_AREAS = 0.02
 GROSS = 10
 #: Sampling variances are uniform over this range, times the truths' squared robust spread.
 VARIANCE_RANGE = (0.3, 2.0)
-#: The poverty line is at this quantile of the population.
-POOR = 0.2
+#: Intervals for poverty rates need a bootstrap, so only the first samples get them, from so many
+#: replicates.
+BOOTSTRAPPED_SAMPLES = 10
+REPLICATES = 50
 #: An area-level model has the area means of at most so many covariates.
 AREA_COVARIATES = 3
 
@@ -111,6 +114,80 @@ def poverty_rates(name, rng):
         "huber": score(model.fit().predict(target, **keywords), truth),
         "adaptive": score(model.fit("adaptive").predict(target, **keywords), truth),
     }
+
+
+def designed(name, rng, clustered):
+    """Return a census, a sample of it, and the keywords that tell a model of the design."""
+    if not clustered:
+        return population(name), draw_units(name, rng), {"survey_weights": "weight"}
+    sample = draw_clusters(name, rng, informative=True)
+    return population(name, True), sample, {"survey_weights": "weight", "cluster": "cluster"}
+
+
+def overall(estimate, truth, census):
+    """Return the error of the whole population's figure."""
+    size = np.bincount(census["area"])
+    errors = np.asarray(estimate) - truth
+    return {"bias": np.average(errors, weights=size), "level": np.average(truth, weights=size)}
+
+
+def designed_means(name, rng, clustered):
+    """Predict the areas' means from a survey that favours the poor, with and without its design."""
+    census, sample, design = designed(name, rng, clustered)
+    truth = census.groupby("area")["y"].mean().to_numpy()
+    formula = "y ~ " + " + ".join(covariates_of(census))
+    model = saf.rbhf(formula, sample, area="area", **design)
+    target = sae.Population.from_units(census, area="area")
+    scores = {
+        "blind": (saf.rbhf(formula, sample, area="area"), "reml", target),
+        "reml": (model, "reml", target),
+        "huber": (model, "huber", target),
+        "adaptive": (model, "adaptive", target),
+    }
+    if clustered:
+        named = sae.Population.from_units(census, area="area", cluster="cluster")
+        scores["named"] = (model, "adaptive", named)
+    return {
+        label: score_designed(model.fit(method).get_prediction(target), truth, census)
+        for label, (model, method, target) in scores.items()
+    }
+
+
+def score_designed(prediction, truth, census):
+    lower, upper = prediction.conf_int().to_numpy().T
+    errors = {
+        "mspe": prediction.mspe.mean(),
+        "covered": np.mean((lower <= truth) & (truth <= upper)),
+    }
+    return score(prediction.estimate, truth) | overall(prediction.estimate, truth, census) | errors
+
+
+def designed_poverty(name, rng, clustered):
+    """Predict the share below the lowest fifth from such a survey, on the log scale."""
+    number = rng.bit_generator.seed_seq.entropy[-1]
+    census, sample, design = designed(name, rng, clustered)
+    line = census["y"].quantile(POOR)
+    truth = (census["y"] < line).groupby(census["area"]).mean().to_numpy()
+    formula = "y ~ " + " + ".join(covariates_of(census))
+    build = partial(saf.rbhf, formula, sample, area="area", transform="log")
+    target = sae.Population.from_units(census, area="area")
+    keywords = {"indicator": "poverty_rate", "poverty_line": line}
+    model = build(**design)
+    fits = {
+        "blind": build().fit("reml"),
+        "reml": model.fit("reml"),
+        "huber": model.fit(),
+        "adaptive": model.fit("adaptive"),
+    }
+    scores = {}
+    for label, results in fits.items():
+        if label == "adaptive" and number < BOOTSTRAPPED_SAMPLES:
+            prediction = results.get_prediction(target, reps=REPLICATES, **keywords)
+            scores[label] = score_designed(prediction, truth, census)
+        else:
+            estimate = results.predict(target, **keywords)
+            scores[label] = score(estimate, truth) | overall(estimate, truth, census)
+    return scores
 
 
 def direct_estimates(name, rng, smoothed=True):
@@ -208,6 +285,30 @@ POVERTY = [
     ("Huber ", bias("huber"), "{:.0f}", np.mean),
     ("adaptive ", bias("adaptive"), "{:.0f}", np.mean),
 ]
+DESIGN_BIAS = [
+    ("Overall bias, %: REML without the design", bias("blind"), "{:.0f}", np.nanmean),
+    ("REML", bias("reml"), "{:.1f}", np.nanmean),
+    ("Huber", bias("huber"), "{:.1f}", np.nanmean),
+    ("adaptive", bias("adaptive"), "{:.1f}", np.nanmean),
+    mse_column("MSE: adaptive", "adaptive"),
+]
+DESIGN_MEANS = [
+    *DESIGN_BIAS,
+    ("Coverage, %: REML without the design", share("blind", "covered"), "{:.1f}", np.mean),
+    ("REML ", share("reml", "covered"), "{:.1f}", np.mean),
+    ("Huber ", share("huber", "covered"), "{:.1f}", np.mean),
+    ("adaptive ", share("adaptive", "covered"), "{:.1f}", np.mean),
+    ("MSPE over MSE: adaptive", honesty("adaptive"), "{:.2f}", np.mean),
+]
+NAMED = [
+    mse_column("Clusters named: MSE", "named"),
+    ("Coverage, %", share("named", "covered"), "{:.1f}", np.mean),
+]
+DESIGN_POVERTY = [
+    *DESIGN_BIAS,
+    ("Coverage, %: adaptive", share("adaptive", "covered"), "{:.1f}", np.mean),
+    ("MSPE over MSE", honesty("adaptive"), "{:.2f}", np.mean),
+]
 POSITIVE = [
     "wages",
     "houses",
@@ -236,6 +337,25 @@ STUDIES = {
     ),
     "real_units_dirty": (partial(unit_means, dirty=True), UNITS, MSE, 50),
     "real_poverty": (poverty_rates, {name: UNITS[name] for name in POSITIVE}, POVERTY, 30),
+    "informative_means": (partial(designed_means, clustered=False), UNITS, DESIGN_MEANS, 30),
+    "clustered_means": (
+        partial(designed_means, clustered=True),
+        CLUSTERED,
+        [*DESIGN_MEANS, *NAMED],
+        30,
+    ),
+    "informative_poverty": (
+        partial(designed_poverty, clustered=False),
+        {name: UNITS[name] for name in POSITIVE},
+        DESIGN_POVERTY,
+        30,
+    ),
+    "clustered_poverty": (
+        partial(designed_poverty, clustered=True),
+        {name: CLUSTERED[name] for name in POSITIVE if name in CLUSTERED},
+        DESIGN_POVERTY,
+        30,
+    ),
     "real_direct": (direct_estimates, UNITS, [*MSE, *COVERAGE], 100),
     "real_raw_variances": (
         partial(direct_estimates, smoothed=False),

@@ -10,6 +10,8 @@ from statsmodels_sae._typing import Array
 TINY = float(np.finfo(float).tiny)
 #: The rows that are factorised at a time, so that they fit the cache.
 _QR_ROWS = 50_000
+#: The observations that are multiplied at a time, so that they fit the cache.
+_CHUNK = 16_384
 
 
 def triangular_factor(exog: Array) -> Array:
@@ -19,6 +21,15 @@ def triangular_factor(exog: Array) -> Array:
     if len(factors) == 1:
         return factors[0]
     return np.asarray(np.linalg.qr(np.vstack(factors), mode="r"))
+
+
+def weighted_product(left: Array, weights: Array, right: Array) -> Array:
+    """Return ``left diag(weights) right'`` without a temporary of the full size."""
+    total = (left[:, :_CHUNK] * weights[:_CHUNK]) @ right[:, :_CHUNK].T
+    for first in range(_CHUNK, len(weights), _CHUNK):
+        part = slice(first, first + _CHUNK)
+        total += (left[:, part] * weights[part]) @ right[:, part].T
+    return total
 
 
 def scaled_inverse(matrix: Array, free: Array) -> Array:

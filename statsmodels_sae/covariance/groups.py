@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from statsmodels_sae._typing import Array
 
@@ -18,6 +19,16 @@ class MiddleRows(NamedTuple):
 
     low: Array
     high: Array
+
+
+class WeightedSum(NamedTuple):
+    """Weighted sums by group in one pass, which is the faster way for many small groups."""
+
+    matrix: sparse.csr_array
+
+    def __call__(self, x: Array) -> Array:
+        """Add up the last axis of a vector or of a matrix."""
+        return self.matrix @ x if x.ndim == 1 else np.array([self(row) for row in x])
 
 
 class Groups:
@@ -45,6 +56,12 @@ class Groups:
         total = np.zeros((*x.shape[:-1], self.size))
         total[..., self._filled] = np.add.reduceat(x, self.starts[self._filled], axis=-1)
         return total
+
+    def weighted_sum(self, weights: Array) -> WeightedSum:
+        """Return the map from values to their weighted sums by group."""
+        ends = np.append(self.starts, len(self.codes))
+        columns = np.arange(len(self.codes))
+        return WeightedSum(sparse.csr_array((weights, columns, ends), (self.size, len(columns))))
 
     def mean(self, x: Array) -> Array:
         """Average the last axis of `x` by group; zero for an empty group."""

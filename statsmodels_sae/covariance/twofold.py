@@ -24,6 +24,8 @@ under ``V`` itself. With equal weights, all of this is the usual algebra of ``V`
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from statsmodels_sae._typing import Array
@@ -31,6 +33,7 @@ from statsmodels_sae.covariance.base import START_PARTS, WeightedSolver, median_
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.covariance.intercepts import InterceptCovariance, InterceptStructure
 from statsmodels_sae.covariance.units import StartVariances
+from statsmodels_sae.linalg import weighted_product
 from statsmodels_sae.parameters import variance
 
 #: The position of `cluster_var`, in a model that has it.
@@ -87,6 +90,8 @@ class TwoFoldStructure(InterceptStructure):
         self.cell_weights = cells.sum(w * self.unit_weights) / self.cell_totals
         self.cell_precision = self.cell_totals / self.cell_weights
         self.cell_counts = cells.sum(w) / self.cell_weights
+        self.cell_sum = cells.weighted_sum(np.ones(self.nobs))
+        self._cell_mean = cells.weighted_sum(self.unit_weights / cells.expand(self.cell_totals))
 
         by_area = self.cells_by_area.sum
         totals = by_area(self.cell_totals)
@@ -126,11 +131,11 @@ class TwoFoldStructure(InterceptStructure):
         )
 
     def gather(self, x: Array) -> Array:
-        by_cell = self.cells.sum(x)
+        by_cell = self.cell_sum(x)
         return self.joined(self.cells_by_area.sum(by_cell), by_cell)
 
     def cell_mean(self, x: Array) -> Array:
-        return self.cells.sum(x * self.unit_weights) / self.cell_totals
+        return self._cell_mean(x)
 
     def within_squares(self, x: Array) -> tuple[Array, Array]:
         squares = self.cells.sum(self.unit_weights * self.within(x) ** 2) / self.cell_weights
@@ -194,12 +199,14 @@ class TwoFoldCovariance(InterceptCovariance):
             of_cell / self.structure.cell_totals
         )
 
-    def solve(self, x: Array) -> Array:
-        cell_mean = self.structure.cell_mean(x)
+    def _predicted(self, cell_mean: Array) -> Array:
+        """Return each cell's ``u + v``, as the best linear function of the cells' means."""
         area_effect = (1 - self.one_minus_gamma) * self._areas.sum(self._share * cell_mean)
         area_effect = self._areas.expand(area_effect)
-        cluster_effect = self._cell_gamma * (cell_mean - area_effect)
-        solved = self._less(x, area_effect + cluster_effect)
+        return area_effect + self._cell_gamma * (cell_mean - area_effect)
+
+    def solve(self, x: Array) -> Array:
+        solved = self._less(x, self._predicted(self.structure.cell_mean(x)))
         solved *= self.structure.unit_weights / self.unit_var
         return solved
 
@@ -240,29 +247,52 @@ class TwoFoldCovariance(InterceptCovariance):
             x / (structure.unit_weights * self._cells.expand(c_area)),
         )
 
-    def _bilinear(self, a: Array, b: Array) -> Array:
-        """Return the sum of ``a' derivatives(b)`` over the vectors, without forming the latter."""
+    def _forms(self, a_sums: Array, b_sums: Array, of_units: Array) -> Array:
+        """Return ``a' derivatives(b)``, given the cells' sums and the form of `unit_var`."""
         structure = self.structure
-        a_sums = self._cells.sum(a)
-        b_sums = a_sums if b is a else self._cells.sum(b)
         c_area = self._areas.expand(self._c_area)
         area_products = self._areas.sum(a_sums) * self._areas.sum(b_sums)
-        unit_products = np.einsum("ij,ij->j", np.atleast_2d(a), np.atleast_2d(b))
         return self._by_parameter(
             np.sum(structure.random * area_products / self._c_area**2),
             np.sum(a_sums * b_sums / (structure.cell_weights * c_area)),
-            self.groups.sum(unit_products / structure.unit_weights) @ (1 / self._c_area),
+            of_units,
         )
 
+    @cached_property
+    def _unit_form(self) -> Array:
+        """The diagonal of the last matrix of `derivatives`."""
+        return self.groups.expand(1 / self._c_area) / self.structure.unit_weights
+
     def quadratic(self, a: Array) -> Array:
-        return self._bilinear(a, a)
+        sums = self.structure.cell_sum(a)
+        squares = np.einsum("ij,ij->j", np.atleast_2d(a), np.atleast_2d(a))
+        return self._forms(sums, sums, squares @ self._unit_form)
 
     def lost_to_coefficients(self, h: Array) -> Array:
-        if self.structure.survey_weights is None:
+        """Return ``tr(A (W^-1 V W^-1 - P V P))`` for each matrix ``A`` of `derivatives`.
+
+        With the working covariance ``W`` and ``P = W^-1 - H' H``, that is the form of ``H`` with
+        ``2 B - S H``, where ``B = H V W^-1`` and ``S = H V H'``.
+        """
+        structure = self.structure
+        w = structure.survey_weights
+        if w is None:
             return self.quadratic(h)
-        # With W the working covariance and P = W^-1 - H'H, it is tr(A (W^-1 V W^-1 - P V P)).
-        v_h = self.product(h)
-        return self._bilinear(h, 2 * self.solve(v_h) - (v_h @ h.T) @ h)
+
+        # H V is H R plus a term by cell, so B is w H plus w p times another such term.
+        sums = structure.cell_sum(h)
+        of_effects = self._areas.expand(self.area_var * self._areas.sum(sums))
+        of_effects += self.cluster_var * sums
+        scaled = h / structure.weights if structure.weighted else h
+        mean_error = self.unit_var * structure.cell_mean(scaled)
+        by_cell = (of_effects - self._predicted(mean_error + of_effects)) / self.unit_var
+        b_sums = structure.cell_totals * (mean_error / self.unit_var + by_cell)
+        s = weighted_product(h, np.broadcast_to(self.error_var, len(w)), h) + of_effects @ sums.T
+
+        with_b = np.einsum("ij,ij->j", h, h) @ (w * self._unit_form)
+        with_b += np.sum(sums * by_cell / self._areas.expand(self._c_area))
+        with_s = np.vdot(s, weighted_product(h, self._unit_form, h))
+        return self._forms(sums, 2 * b_sums - s @ sums, 2 * with_b - with_s)
 
     def coefficient_cov(self, x: Array, precision: Array) -> Array:
         if self.structure.survey_weights is None:
@@ -357,13 +387,13 @@ class TwoFoldCovariance(InterceptCovariance):
         n_areas = self.groups.size
         area_g, cluster_g = np.split(g, [n_areas])
         area_slope, cluster_slope = np.split(slopes, [n_areas])
-        e = self._cells.sum(w * precision)
+        e = structure.cell_sum(w * precision)
         cluster_pivot = cluster_g * e + cluster_slope
         area_pivot = area_g * self._areas.sum(e * cluster_slope / cluster_pivot) + area_slope
 
         def solve(f: Array, h: Array) -> Array:
             area_h, cluster_h = np.split(h, [n_areas], axis=-1)
-            sums = self._cells.sum(w * f)
+            sums = structure.cell_sum(w * f)
             left_over = (cluster_slope * sums - e * cluster_h) / cluster_pivot
             u = (area_g * self._areas.sum(left_over) + area_h) / area_pivot
             v = (cluster_g * (sums - e * self._areas.expand(u)) + cluster_h) / cluster_pivot

@@ -212,7 +212,7 @@ def read_checked_population(
     can_search = population.is_census and linking.linked and reader.kept and rows.exog is not None
     if can_search and len(census.sampled) and not doubted.any():
         matters = _MATTERS_FOR_TOTALS if totals else _MATTERS_OTHERWISE
-        if _sampled_share(census, rows) >= matters:
+        if matters <= _sampled_share(census, rows) <= 1:  # a larger sample is refused later
             cells = census
             if means:
                 again = PopulationParts(reader.kept, True)

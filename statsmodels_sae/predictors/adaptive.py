@@ -15,6 +15,7 @@ from statsmodels_sae.fits.samples import SampleSums
 from statsmodels_sae.fits.units import NestedFit
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.predictors.best import CensusPredictor
+from statsmodels_sae.predictors.calibration import calibrating_shift
 from statsmodels_sae.predictors.census import ClusterEffects, Conditional
 from statsmodels_sae.predictors.means import MeanFit, MeanTargets, PlainPredictor
 from statsmodels_sae.predictors.population import Placement
@@ -137,7 +138,10 @@ class AdaptiveMeans(PlainPredictor):
 
 
 class AdaptiveIndicator(CensusPredictor):
-    """The expectation about the core with its context. The tail is among the units' errors."""
+    """The expectation about the core with its context. The tail is among the units' errors.
+
+    A poverty measure is calibrated to the sample's share below its line.
+    """
 
     def conditional(self, fit: NestedFit) -> Conditional:
         assert isinstance(fit.solution, UnitSolution)
@@ -152,3 +156,12 @@ class AdaptiveIndicator(CensusPredictor):
         by_cluster = moments.cluster_effects(core.params, effects.mean[sampled])
         clusters = ClusterEffects(fit.cov.cluster_var, by_cluster, fit.cov.cluster_gamma)
         return Conditional(fit.true_y(), core.params, effects.mean, effects.var, clusters)
+
+    def calibrated(self, fit: NestedFit, given: Conditional) -> Conditional:
+        targets = self.targets
+        if targets.indicator.power is None:
+            return given
+        sample = targets.sample_units(fit, given)
+        weights = targets.sample_weights(fit)
+        shift = calibrating_shift(fit, given, targets.indicator.line, sample, weights)
+        return given._replace(effect=given.effect + shift)

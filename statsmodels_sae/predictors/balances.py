@@ -17,8 +17,10 @@ from statsmodels_sae.fits.units import NestedFit, UnitFit
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.predictors.best import CensusPredictor, SyntheticIndicator
+from statsmodels_sae.predictors.calibration import calibrating_shift
 from statsmodels_sae.predictors.cells import CellPredictor, CellTargets
-from statsmodels_sae.predictors.expectation import Units, empirical_parts, normal_parts
+from statsmodels_sae.predictors.census import Conditional
+from statsmodels_sae.predictors.expectation import Units
 from statsmodels_sae.predictors.means import CorrectedMeans, SyntheticMeans
 from statsmodels_sae.predictors.rates import SyntheticRates
 from statsmodels_sae.predictors.reblup import Reblup, Synthetic
@@ -133,14 +135,15 @@ def _indicator_balance(fit: NestedFit, indicator: Indicator, empirical: bool) ->
         rest = 1 - structure.clusters.expand(fit.cov.cluster_gamma)
         effect_var = rest**2 * effect_var + rest * fit.cov.cluster_var
     units = Units(mean, effect_var, 1 / structure.weights)
-    transform = fit.solution.transform
-    if empirical:
-        errors = fit.as_population(fit.true_errors(location))
-        expected = empirical_parts(indicator, transform, units, errors)
-    else:
-        expected = normal_parts(indicator, transform, units, fit.unit_var)
+    errors = fit.as_population(fit.true_errors(location)) if empirical else None
+    given = Conditional(fit.true_y(), location.params, mean, effect_var, errors=errors)
+    shares = _shares(structure.survey_weights, len(mean))
+    if fit.options.method == "adaptive" and indicator.power is not None:
+        shift = calibrating_shift(fit, given, indicator.line, units, shares)
+        units = units._replace(mean=mean + shift)
+    expected = given.expected_parts(fit, indicator, units)
+
     parts = indicator.of_units(fit.problem.y)
-    shares = _shares(structure.survey_weights, len(parts))
     se = _mean_se(parts - expected, shares)
     if indicator.power == 0:
         # A sample without a poor unit still has the sampling error that the model expects.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.fits.units import NestedFit, UnitFit
 from statsmodels_sae.predictors.base import Estimates, Predictor
 from statsmodels_sae.predictors.census import CensusCells, ClusterEffects, Conditional
+from statsmodels_sae.predictors.expectation import Units
 from statsmodels_sae.predictors.population import AreaTargets, DrawnSample
 from statsmodels_sae.predictors.simulated import Simulator
 
@@ -20,6 +21,30 @@ class CensusTargets(AreaTargets):
     """An indicator of each area of a census."""
 
     cells: CensusCells
+
+    def sample_units(self, fit: UnitFit, given: Conditional) -> Units:
+        """Return the distribution of an unknown unit in the place of each observation.
+
+        `given` must cover the sampled areas that the census lacks.
+        """
+        structure = fit.problem.structure
+        clusters = None if self.cells.cluster is None else structure.clusters
+        sample = replace(
+            self.cells,
+            area=self.sampled[structure.area],
+            exog=fit.x.T @ fit.problem.basis.from_params,
+            error_scale=1 / structure.weights,
+            cluster=None if clusters is None else clusters.codes,
+        )
+        return sample.units(given)
+
+    def sample_weights(self, fit: UnitFit) -> Array:
+        """Return what each observation counts for in the population."""
+        weights = np.ones(len(fit.y))
+        for factor in (fit.problem.structure.survey_weights, self.persons):
+            if factor is not None:
+                weights *= factor
+        return weights
 
     def truth(self, generator: UnitFit, sample: DrawnSample, rng: np.random.Generator) -> Array:
         cells = self.cells
@@ -69,13 +94,23 @@ class CensusPredictor(Predictor[NestedFit]):
     def conditional(self, fit: NestedFit) -> Conditional:
         """Return what this predictor conditions on."""
 
-    def _expect(self, fit: NestedFit, rng: np.random.Generator, progress: bool) -> Array:
+    def calibrated(self, fit: NestedFit, given: Conditional) -> Conditional:
+        """Return what the closed form of an additive indicator starts from."""
+        return given
+
+    def distribution(self, fit: NestedFit) -> Conditional:
+        """Return `conditional` with the distribution of the errors."""
         given = self.conditional(fit)
-        if self.empirical:
-            given = given._replace(errors=fit.as_population(fit.true_errors(fit.location())))
+        if not self.empirical:
+            return given
+        return given._replace(errors=fit.as_population(fit.true_errors(fit.location())))
+
+    def _expect(self, fit: NestedFit, rng: np.random.Generator, progress: bool) -> Array:
+        given = self.distribution(fit)
         cells = self.targets.cells
         indicator = self.targets.indicator
         if indicator.additive:
+            given = self.calibrated(fit, given)
             return cells.expectation(fit, given, indicator)
         return Simulator(cells, fit, given, rng).expectation(indicator, self.draws, progress)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.linalg import weighted_product
 from statsmodels_sae.solvers.influence import Psi, blended_slope
 
 #: The largest standardised equation that counts as solved. It is well below a fit's tolerance,
@@ -18,8 +19,6 @@ _ROUNDING_ERROR = 1e-8
 #: The primal-dual slopes get this many steps; then reweighting, slow but sure, gets the rest.
 _PRIMAL_DUAL_STEPS = 100
 _MAX_STEPS = 200
-#: The observations that are multiplied at a time, so that they fit the cache.
-_CHUNK = 16_384
 
 
 class Residuals(NamedTuple):
@@ -46,15 +45,6 @@ def linear_residuals(x: Array, y: Array) -> Callable[[Array], Residuals]:
         return Residuals(np.subtract(y, fitted, out=fitted), x)
 
     return residuals
-
-
-def weighted_product(left: Array, weights: Array, right: Array) -> Array:
-    """Return ``left diag(weights) right'`` without a temporary of the full size."""
-    total = (left[:, :_CHUNK] * weights[:_CHUNK]) @ right[:, :_CHUNK].T
-    for first in range(_CHUNK, len(weights), _CHUNK):
-        part = slice(first, first + _CHUNK)
-        total += (left[:, part] * weights[part]) @ right[:, part].T
-    return total
 
 
 def solve_coefficients(

@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import CHI2_MEDIAN
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.solvers.coefficients import weighted_product
+from statsmodels_sae.linalg import weighted_product
 from statsmodels_sae.solvers.influence import DEFAULT_K, Huber
 
 _HUBER = Huber(DEFAULT_K)

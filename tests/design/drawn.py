@@ -22,7 +22,10 @@ def _tables():
     area = village_area[village]
     n = len(area)
     x = rng.normal(size=n)
-    effects = rng.normal(0, 0.9, N_AREAS)[area] + rng.normal(0, 0.7, len(village_area))[village]
+    effects = (
+        2 * np.linspace(-1, 1, N_AREAS)[rng.permutation(N_AREAS)][area]
+        + rng.normal(0, 0.7, len(village_area))[village]
+    )
     y = 10 + x + effects + rng.standard_t(5, n)
     census = pd.DataFrame(
         {
