@@ -1,6 +1,9 @@
 """Indicators from a fit's own residuals, against a literal sum over them."""
 
+from functools import partial
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -57,9 +60,24 @@ def test_the_table_for_a_large_census_is_close(units, population, monkeypatch, w
 
 
 def test_simulation_agrees_with_the_closed_form(units, population):
-    results = unit_model(sample_of(units)).fit("adaptive")
-    simulated = results.predict(population, indicator=lambda y: np.mean(y < 10.5), draws=400)
-    close(simulated, results.predict(population, **POVERTY), rtol=0, atol=0.01)
+    results = unit_model(sample_of(units)).fit()
+    predict = partial(results.predict, population, distribution="empirical")
+    simulated = predict(indicator=lambda y: np.mean(y < 10.5), draws=400)
+    close(simulated, predict(**POVERTY), rtol=0, atol=0.01)
+
+
+def test_an_adaptive_rate_follows_the_sample_where_errors_are_not_alike():
+    # The errors are narrow near the line and wide far above it, so pooling them adds poor units.
+    rng = np.random.default_rng(0)
+    x = rng.integers(2, size=6_000)
+    area = np.arange(len(x)) % 30
+    y = 10 + 6 * x + rng.normal(0, 0.3, 30)[area] + rng.normal(0, 0.8 + x)
+    sample = pd.DataFrame({"area": area, "x": x, "y": y})
+    census = sae.Population.from_units(sample, area="area", counts=np.full(len(x), 100))
+    results = sae.RobustBHF.from_formula("y ~ x", sample, area="area").fit("adaptive")
+    poverty = {"indicator": "poverty_rate", "poverty_line": 9}
+    assert results.predict(census, kind="synthetic", **poverty).mean() > 1.5 * np.mean(y < 9)
+    close(results.predict(census, **poverty).mean(), np.mean(y < 9), rtol=0.02)
 
 
 def test_own_residuals_mend_a_skewed_rate_and_are_the_adaptive_default(units, population):
