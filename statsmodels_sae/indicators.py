@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_choice, check_number
 from statsmodels_sae.transforms import ResponseTransform
 from statsmodels_sae.weighted import Ranked, equally_likely
 
 #: The exponents of the Foster-Greer-Thorbecke measures.
-_FGT = {"poverty_rate": 0, "poverty_gap": 1, "poverty_severity": 2, "fgt0": 0, "fgt1": 1, "fgt2": 2}
-NAMES = ("mean", "total", *_FGT, "median", "quantile", "gini", "quintile_share")
+FGT = {"poverty_rate": 0, "poverty_gap": 1, "poverty_severity": 2, "fgt0": 0, "fgt1": 1, "fgt2": 2}
+NAMES = ("mean", "total", *FGT, "median", "quantile", "gini", "quintile_share")
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 #: The normal density is below rounding error beyond this many standard deviations.
@@ -58,20 +56,36 @@ class Indicator:
     Attributes
     ----------
     name : str or callable
-    line : float
-        The poverty line of a Foster-Greer-Thorbecke (FGT) measure.
+    line : float or ndarray
+        The poverty line of a Foster-Greer-Thorbecke (FGT) measure, for all units or for each.
     q : float
         The level of a quantile.
+    line_source : str or callable, optional
+        The column, or the function of the whole population, that the line is still to come from.
     """
 
     name: str | Callable[[Array], float]
-    line: float = np.nan
+    line: float | Array = np.nan
     q: float = 0.5
+    line_source: str | Callable[..., float] | None = None
+
+    def with_line(self, line: float | Array) -> Indicator:
+        """Return this measure at a known line."""
+        return replace(self, line=line, line_source=None)
+
+    def of_some(self, units: Array | slice) -> Indicator:
+        """Return this measure for some of the units that have lines of their own."""
+        return self.with_line(self.line[units]) if isinstance(self.line, np.ndarray) else self
+
+    @property
+    def is_ranked(self) -> bool:
+        """Whether it is a function of the sorted responses."""
+        return not (self.additive or callable(self.name))
 
     @property
     def power(self) -> int | None:
         """The exponent of an FGT measure."""
-        return _FGT.get(self.name) if isinstance(self.name, str) else None
+        return FGT.get(self.name) if isinstance(self.name, str) else None
 
     @property
     def is_total(self) -> bool:
@@ -109,7 +123,7 @@ class Indicator:
             return _call(self.name, y, weights)
         if self.additive:
             return np.average(self.of_units(y), axis=-1, weights=weights)
-        return self.of_ranked(Ranked(y, weights))
+        return self.of_ranked(Ranked.of_rows(y, weights))
 
     def of_ranked(self, ranked: Ranked) -> Array:
         """Return a quantile or a measure of inequality."""
@@ -178,7 +192,7 @@ def _normal_shortfall(line: Array, power: int) -> Array:
 
 
 def _lognormal_shortfall(
-    mean: Array, sd: Array, z_ceiling: Array, ceiling: float, power: int
+    mean: Array, sd: Array, z_ceiling: Array, ceiling: float | Array, power: int
 ) -> Array:
     """Return ``E max(ceiling - exp(z), 0)^power``, from the partial moments of the lognormal."""
     total = ceiling**power * special.ndtr(z_ceiling)
@@ -188,19 +202,8 @@ def _lognormal_shortfall(
     return np.maximum(total, 0.0)
 
 
-def read_indicator(name: Any, poverty_line: Any, q: Any) -> Indicator:
-    """Check the keywords that define an indicator."""
-    if not callable(name):
-        check_choice("indicator", name, NAMES)
-    needs_line = isinstance(name, str) and name in _FGT
-    if needs_line != (poverty_line is not None):
-        raise ValueError(
-            f"poverty_line goes with the indicators {', '.join(_FGT)}, and they need it."
-        )
-    if (name == "quantile") != (q is not None):
-        raise ValueError("q goes with indicator='quantile', which needs it.")
-    if needs_line:
-        return Indicator(name, line=check_number("poverty_line", poverty_line, 0, np.inf))
-    if q is not None:
-        return Indicator(name, q=check_number("q", q, 0, 1))
-    return Indicator(name)
+def checked_line(line: float) -> float:
+    """Return what a user's function gave for a poverty line, if it can be one."""
+    if not 0 < line < np.inf:
+        raise ValueError(f"The function poverty_line must return a positive number, not {line:g}.")
+    return float(line)

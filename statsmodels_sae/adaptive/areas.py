@@ -107,12 +107,16 @@ class CellPosterior(NamedTuple):
     known_x : ndarray
         The covariates whose coefficients' error the variances cover or the mean makes up for,
         a basis vector a row.
+    moves : ndarray
+        What the error of each correlation adds to the effects, a row each. Their squares are in
+        both variances.
     """
 
     mean: Array
     var: Array
     normal_var: Array
     known_x: Array
+    moves: Array
 
 
 class Core(NamedTuple):
@@ -125,27 +129,27 @@ class Core(NamedTuple):
     resid: Array
 
 
-def _correlation_var(cov: AreaCovariance, resid: Array) -> Array:
-    """Return by cell what the estimation of the correlations adds to the error of its effect.
+def _correlation_moves(cov: AreaCovariance, resid: Array) -> Array:
+    """Return by cell what the estimation of the correlations adds to its effect, a row each.
 
-    That is the squared change of the best linear predictor as a correlation moves by one standard
-    error, and the variances with it. It counts twice, as in Prasad and Rao's estimator, because
-    a fitted correlation also makes the deviations look smaller than they are.
+    That is the change of the best linear predictor as a correlation moves by one standard
+    error, and the variances with it. Its square counts twice, as in Prasad and Rao's estimator,
+    because a fitted correlation also makes the deviations look smaller than they are.
     """
     structure = cov.structure
-    var = np.zeros(len(structure.cells.area))
     free = ~structure.unidentified(cov.theta)
     correlations = np.flatnonzero(structure.is_correlation & free)
     if len(correlations) == 0:
-        return var
+        return np.zeros((0, len(structure.cells.area)))
     theta_cov = scaled_inverse(cov.information, free)
-    for j in correlations:
+    steps = np.zeros((len(correlations), len(cov.theta)))
+    for step, j in zip(steps, correlations, strict=True):
         if theta_cov[j, j] > 0:
             room = min(_LARGEST_MOVE, 1 - abs(cov.theta[j]))
             move = min(np.sqrt(theta_cov[j, j]), room)
             regression_on_it = theta_cov[j] / theta_cov[j, j]
-            var += 2 * cov.predictor_change(resid, regression_on_it * move) ** 2
-    return var
+            step[:] = regression_on_it * move
+    return np.sqrt(2) * cov.predictor_change(resid, steps)
 
 
 def cell_posterior(core: Core, excess: Array, real: bool) -> CellPosterior:
@@ -190,5 +194,6 @@ def cell_posterior(core: Core, excess: Array, real: bool) -> CellPosterior:
     mean[fixed] = (core.resid + excess)[~random]
     var[fixed] = normal_var[fixed] = cov.error_var[~random] / unit**2
     known_x[:, observed] = core.x
-    added = _correlation_var(cov, core.resid)
-    return CellPosterior(mean, unit**2 * var + added, unit**2 * normal_var + added, known_x)
+    moves = _correlation_moves(cov, core.resid)
+    added = (moves**2).sum(axis=0)
+    return CellPosterior(mean, unit**2 * var + added, unit**2 * normal_var + added, known_x, moves)

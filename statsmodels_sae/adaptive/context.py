@@ -106,6 +106,9 @@ class CorePosterior(NamedTuple):
     ----------
     from_context, remainder_var : ndarray
         The part of each effect that its context explains, and the prior variance of the rest.
+    contrast, coefficient_cov : ndarray
+        The weights of the coefficients, the context's among them, in each area's target; and
+        their covariance.
     """
 
     params: Array
@@ -113,6 +116,8 @@ class CorePosterior(NamedTuple):
     var: Array
     from_context: Array
     remainder_var: Array
+    contrast: Array
+    coefficient_cov: Array
 
 
 def _standardised(values: Array, sampled: Array) -> Array | None:
@@ -273,7 +278,9 @@ class ContextModel:
         hypotheses, weights = self.weighed_hypotheses()
         weights[weights < _NEGLIGIBLE] = 0.0
         weights /= weights.sum()
-        change = np.zeros(self.p)
+        change = np.zeros(len(targets))
+        second_moment = np.zeros((len(targets), len(targets)))
+        mean_contrast = np.zeros(targets.shape)
         from_context, remainders, remainder_var, mean, square = np.zeros((5, n_areas))
         for j in np.flatnonzero(weights):
             hypothesis = hypotheses[j]
@@ -286,12 +293,23 @@ class ContextModel:
             contrast = targets - z * gamma * means[:-1]
             whitened = cov_root @ contrast
             relative_var = z**2 * ratios * (1 - gamma) + (whitened**2).sum(axis=0)
-            change += weights[j] * coefficients[: self.p]
+            change += weights[j] * coefficients
+            own_cov = unit_var * cov_root.T @ cov_root
+            second_moment += weights[j] * (own_cov + np.outer(coefficients, coefficients))
+            mean_contrast += weights[j] * contrast
             from_context += weights[j] * (coefficients[self.p :] @ self.context)
             remainders += weights[j] * remainder
             remainder_var += weights[j] * unit_var * ratios
             mean += weights[j] * own_mean
             square += weights[j] * (own_mean**2 + unit_var * relative_var)
-        params = core.to_params @ (core.beta + change)
+        params = core.to_params @ (core.beta + change[: self.p])
         var = np.maximum(square - mean**2, 0.0)
-        return CorePosterior(params, from_context + remainders, var, from_context, remainder_var)
+        return CorePosterior(
+            params=params,
+            effects=from_context + remainders,
+            var=var,
+            from_context=from_context,
+            remainder_var=remainder_var,
+            contrast=mean_contrast,
+            coefficient_cov=second_moment - np.outer(change, change),
+        )

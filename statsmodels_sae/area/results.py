@@ -24,7 +24,7 @@ from statsmodels_sae.inputs.extrapolation import note_extrapolation
 from statsmodels_sae.inputs.new_rows import NewRows, read_new_rows
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
 from statsmodels_sae.parameters import Kind
-from statsmodels_sae.prediction import Prediction
+from statsmodels_sae.prediction import Prediction, Subject
 from statsmodels_sae.predictors.cells import CellTargets
 from statsmodels_sae.predictors.registry import AREA_PREDICTORS
 from statsmodels_sae.solvers.options import Options
@@ -53,15 +53,19 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
             if exog is None:
                 index = self.rows.targets
                 doubted = self.rows.doubted
+                periods = self.rows.time
                 targets = CellTargets.of(fit, self.rows.exog, fit.problem.layout.cell)
             else:
                 new = read_new_rows(self.rows, exog)
                 index = new.labels
+                periods = new.time
                 doubted = self._doubted_new_rows(exog, new)
                 fit = fit.extended(RowKeys(new.area, new.time, new.group))
                 targets = CellTargets.of(fit, new.exog, fit.problem.layout.new_cell)
         predictor = with_correction(AREA_PREDICTORS[kind](targets), bias_correction)
-        request = self._request_for(fit, predictor, index, describe(predictor, kind))
+        request = self._request_for(
+            fit, predictor, index, describe(predictor, kind), Subject(periods=periods)
+        )
         return replace(request, doubted=doubted)
 
     def _doubted_new_rows(self, exog: Any, new: NewRows) -> Array:

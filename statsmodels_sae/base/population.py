@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import replace
 from typing import Any, ClassVar
-
-import pandas as pd
 
 from statsmodels_sae._threads import single_thread
 from statsmodels_sae.base.model import RowsT
 from statsmodels_sae.base.prediction import BOOTSTRAP_KEYWORDS, Keywords, Request
 from statsmodels_sae.base.results import FitT, SmallAreaResults
+from statsmodels_sae.base.several import Requests
 from statsmodels_sae.checks import check_keywords
 from statsmodels_sae.inputs.units import UnitRows
-from statsmodels_sae.mspe.bootstrap import BootstrapResults
-from statsmodels_sae.prediction import Prediction
 from statsmodels_sae.summary.content import Fact
 
 
@@ -35,16 +31,16 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
     #: The keywords of `predict`, which `_request` takes.
     _predict_keywords: ClassVar[tuple[str, ...]]
 
-    def _request(self, population: Any, options: Keywords) -> Request:
+    def _request(self, population: Any, options: Keywords) -> Request | Requests:
         """Return the request that some of the keywords of `predict` define."""
         raise NotImplementedError
 
-    def _checked_request(self, population: Any, options: Keywords, *own: str) -> Request:
+    def _checked_request(self, population: Any, options: Keywords, *own: str) -> Request | Requests:
         check_keywords(options, dict.fromkeys([*own, *self._predict_keywords, *BOOTSTRAP_KEYWORDS]))
         with single_thread():
             return self._request(population, _among(options, self._predict_keywords))
 
-    def mspe(self, population: Any = None, method: str | None = None, **options: Any) -> pd.Series:
+    def mspe(self, population: Any = None, method: str | None = None, **options: Any) -> Any:
         """Estimate the mean squared prediction error of each estimate.
 
         Parameters
@@ -61,16 +57,15 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
 
         Returns
         -------
-        Series
-            Its ``attrs`` hold the ``method`` and the largest ``relative_error`` of the
-            computation; after a bootstrap also ``reps`` and ``n_failed``.
+        Series or DataFrame
+            For several indicators, a column each. Its ``attrs`` hold the ``method`` and the
+            largest ``relative_error`` of the computation; after a bootstrap also ``reps`` and
+            ``n_failed``. A frame has those by indicator, under the key ``indicators``.
         """
         request = self._checked_request(population, options, "method")
         return request.mspe(method, _among(options, BOOTSTRAP_KEYWORDS))
 
-    def get_prediction(
-        self, population: Any = None, *, mspe: Any = None, **options: Any
-    ) -> Prediction:
+    def get_prediction(self, population: Any = None, *, mspe: Any = None, **options: Any) -> Any:
         """Return the estimates with their errors and intervals.
 
         Its direct estimates use the model's survey weights and clusters, and the population's
@@ -87,19 +82,20 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
 
         Returns
         -------
-        Prediction
-            Its ``summary_frame()`` is the table to publish.
+        Prediction or Predictions
+            Its ``summary_frame()`` is the table to publish. Several indicators give a mapping
+            from their names. Each gets the errors that it would get alone, and those that need a
+            bootstrap share one.
         """
         request = self._checked_request(population, options, "mspe")
         if mspe is None or isinstance(mspe, str):
             return request.prediction(mspe, _among(options, BOOTSTRAP_KEYWORDS))
-        if isinstance(mspe, BootstrapResults):
-            # The same draws, for estimates that are simulated.
-            request = replace(request, origin=replace(request.origin, seed=mspe.origin.seed))
         # The errors are given, so only `predict` can have a use for rng and progress.
-        return request.prediction(mspe, _among(options, ("reps", "n_jobs", "generate")))
+        return request.seeded_as(mspe).prediction(
+            mspe, _among(options, ("reps", "n_jobs", "generate"))
+        )
 
-    def bootstrap(self, population: Any = None, **options: Any) -> BootstrapResults:
+    def bootstrap(self, population: Any = None, **options: Any) -> Any:
         """Run a bootstrap of finite populations, refitting every parameter.
 
         Parameters
@@ -123,8 +119,9 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
 
         Returns
         -------
-        BootstrapResults
-            The MSPE with its Monte Carlo error, and intervals for areas and parameters.
+        BootstrapResults or dict
+            The MSPE with its Monte Carlo error, and intervals for areas and parameters. Several
+            indicators give a dict of those by name, from one set of replicates.
         """
         request = self._checked_request(population, options)
         return request.bootstrap(_among(options, BOOTSTRAP_KEYWORDS))

@@ -2,30 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, check_count, check_number
+from statsmodels_sae.covariance.terms import Mapped
 from statsmodels_sae.exceptions import UnusedOptionError, warn
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.failures import check_scale
 from statsmodels_sae.inputs.codes import note_codes
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
-from statsmodels_sae.mspe.base import Errors, Estimator
+from statsmodels_sae.mspe.base import Estimator
 from statsmodels_sae.mspe.bootstrap import Bootstrap, BootstrapResults, bootstrap
 from statsmodels_sae.mspe.registry import ESTIMATORS
-from statsmodels_sae.mspe.resampling import Run
+from statsmodels_sae.mspe.resampling import MAX_STORED, Run
 from statsmodels_sae.parameters import coefficient
-from statsmodels_sae.prediction import Interval, Origin, Prediction
+from statsmodels_sae.prediction import Origin, Prediction, Subject
+from statsmodels_sae.prediction.uncertainty import Uncertainty
 from statsmodels_sae.predictors.balances import balances
-from statsmodels_sae.predictors.base import Estimates, Predictor
+from statsmodels_sae.predictors.base import Direct, Estimates, Predictor
+from statsmodels_sae.predictors.pooled import pooled
 from statsmodels_sae.replicates import root_seed, seed_or_default
 from statsmodels_sae.wording import listing
 
@@ -56,12 +60,46 @@ def describe(predictor: Predictor, kind: str, **others: Any) -> str:
     )
 
 
-class _Estimated(NamedTuple):
-    """Errors on the predictor's scale, with what a user's Series says of them in its ``attrs``."""
+class Estimated(NamedTuple):
+    """Errors, with what a user's Series says of them in its ``attrs``."""
 
     method: str
-    errors: Errors
+    uncertainty: Uncertainty
+    relative_error: float
     counts: dict[str, int]
+
+
+class Pooling(NamedTuple):
+    """The rows that a user gets, as sums of a predictor's targets, and their direct estimates."""
+
+    matrix: sparse.csr_array
+    direct: Callable[[], Direct]
+
+
+def run_bootstrap(
+    fit: Fit,
+    predictor: Predictor,
+    store: bool | None,
+    *,
+    reps: int = 200,
+    rng: Any = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
+    generate: str = "fit",
+) -> Bootstrap:
+    """Check a bootstrap's keywords and run it; a `store` of None keeps the errors if they fit."""
+    check_choice("generate", generate, ("fit", "classical", "residuals"))
+    reps = check_count("reps", reps, 2)
+    if store is None:
+        store = reps * predictor.targets.size <= MAX_STORED
+    return bootstrap(fit, predictor, Run(reps, root_seed(rng), store, n_jobs, progress), generate)
+
+
+def bootstrap_options(fit: Fit, method: str | None, options: Keywords) -> Keywords:
+    """Return a bootstrap's keywords; as the default method, it has defaults of its own."""
+    if method is not None:
+        return options
+    return {"generate": fit.safest_generator, **options, "rng": seed_or_default(options.get("rng"))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +109,15 @@ class Request:
     Attributes
     ----------
     index : Index
-        The labels of the predictor's targets.
+        The labels of the estimates.
     coefficients : list of str
         The names of the fit's coefficients.
     doubted : ndarray of int, optional
-        The targets whose estimates rest on input that is unlikely to be meant.
+        The estimates that rest on input that is unlikely to be meant.
+    pooling : Pooling, optional
+        If the estimates are not the predictor's own.
+    known_estimates : Estimates, optional
+        If they have been computed along with others.
     """
 
     fit: Fit
@@ -83,12 +125,28 @@ class Request:
     index: pd.Index
     coefficients: list[str]
     origin: Origin
+    subject: Subject
     doubted: Array | None = None
+    pooling: Pooling | None = None
+    known_estimates: Estimates | None = None
+
+    @property
+    def pooled_predictor(self) -> Predictor:
+        """The predictor of the estimates that the user gets."""
+        return pooled(self.predictor, None if self.pooling is None else self.pooling.matrix)
 
     @cached_property
     def _estimates(self) -> Estimates:
+        if self.known_estimates is not None:
+            return self.known_estimates
         with single_thread():
-            return self.predictor.estimates(self.fit, self.origin.seed)
+            return self.pooled_predictor.estimates(self.fit, self.origin.seed)
+
+    def seeded_as(self, mspe: Any) -> Request:
+        """Return the request whose simulated estimates have the draws of a bootstrap's."""
+        if not isinstance(mspe, BootstrapResults):
+            return self
+        return replace(self, origin=replace(self.origin, seed=mspe.origin.seed))
 
     def estimate(self) -> pd.Series:
         """Return the estimates."""
@@ -105,34 +163,26 @@ class Request:
         with single_thread():
             return self.predictor.response_weights(self.fit)
 
-    def _resample(
-        self,
-        store: bool,
-        *,
-        reps: int = 200,
-        rng: Any = None,
-        n_jobs: int | None = None,
-        progress: bool = False,
-        generate: str = "fit",
-    ) -> Bootstrap:
-        check_choice("generate", generate, ("fit", "classical", "residuals"))
-        run = Run(check_count("reps", reps, 2), root_seed(rng), store, n_jobs, progress)
-        return bootstrap(self.fit, self.predictor, run, generate)
-
-    def bootstrap(self, options: Keywords) -> BootstrapResults:
-        """Run a bootstrap that keeps what intervals need."""
-        outcome = self._resample(True, **options)
+    def bootstrap_results(self, outcome: Bootstrap) -> BootstrapResults:
+        """Label a bootstrap of these estimates."""
         parameters = [*map(coefficient, self.coefficients), *self.fit.problem.variance_parameters]
         return BootstrapResults(outcome, self._estimates, self.index, parameters, self.origin)
 
-    def _estimator(self, method: str | None, options: Keywords) -> Estimator | None:
+    def bootstrap(self, options: Keywords) -> BootstrapResults:
+        """Run a bootstrap that keeps what intervals need."""
+        outcome = run_bootstrap(self.fit, self.pooled_predictor, True, **options)
+        return self.bootstrap_results(outcome)
+
+    def estimator(self, method: str | None, options: Keywords) -> Estimator | None:
         """Return the closed-form estimator that `method` names, or None for the bootstrap."""
+        check_scale(self.fit.solution)
         known = dict.fromkeys([None, *(estimator.name for estimator in ESTIMATORS), "bootstrap"])
         check_choice("MSPE method", method, known)
         valid = {e.name: e for e in ESTIMATORS if e.applies(self.fit, self.predictor)}
         if method is None:
-            sound = (e for e in valid.values() if e.doubt(self.fit, self.predictor) is None)
-            first = next(sound, None)
+            with single_thread():
+                sound = (e for e in valid.values() if e.doubt(self.fit, self.predictor) is None)
+                first = next(sound, None)
             tunes_bootstrap = any(option != "progress" for option in options)
             if first is not None and tunes_bootstrap and first.yields_to_bootstrap(self.fit):
                 return None
@@ -146,18 +196,14 @@ class Request:
             )
         return valid[method]
 
-    def _estimate_errors(self, method: str | None, options: Keywords) -> _Estimated:
-        check_scale(self.fit.solution)
-        with single_thread():
-            estimator = self._estimator(method, options)
-        if estimator is None:
-            if method is None:
-                seed = {"rng": seed_or_default(options.get("rng"))}
-                options = {"generate": self.fit.safest_generator, **options, **seed}
-            outcome = self._resample(False, **options)
-            counts = {"reps": outcome.reps, "n_failed": outcome.n_failed}
-            return _Estimated("bootstrap", outcome.errors, counts)
+    def from_bootstrap(self, outcome: Bootstrap) -> Estimated:
+        """Return the errors that a bootstrap of these estimates gives."""
+        counts = {"reps": outcome.reps, "n_failed": outcome.n_failed}
+        uncertainty = outcome.uncertainty(self._estimates)
+        return Estimated("bootstrap", uncertainty, outcome.errors.relative_error, counts)
 
+    def from_closed_form(self, estimator: Estimator, options: Keywords) -> Estimated:
+        """Return the errors that an estimator gives."""
         name = estimator.name
         if unused := [option for option in options if option != "progress"]:
             raise UnusedOptionError(
@@ -168,32 +214,53 @@ class Request:
                 labels = listing(self.index[doubt.targets].tolist())
                 warn(f"The {name} MSPE of {labels} {doubt.reason}")
             errors = estimator.estimate(self.fit, self.predictor, options.get("progress", False))
-        return _Estimated(name, errors, {})
+            uncertainty = Uncertainty(self._estimates, errors.mspe, errors.covariance)
+            if self.pooling is not None:
+                matrix = self.pooling.matrix
+                covariance = uncertainty.joint()
+                mspe = np.maximum(covariance.variances(matrix), 0.0)
+                uncertainty = Uncertainty(self._estimates, mspe, Mapped(covariance, matrix))
+        return Estimated(name, uncertainty, errors.relative_error, {})
 
-    def mspe(self, method: str | None, options: Keywords) -> pd.Series:
+    def _estimate_errors(self, method: str | None, options: Keywords, store: bool) -> Estimated:
+        estimator = self.estimator(method, options)
+        if estimator is not None:
+            return self.from_closed_form(estimator, options)
+        options = bootstrap_options(self.fit, method, options)
+        outcome = run_bootstrap(
+            self.fit, self.pooled_predictor, None if store else False, **options
+        )
+        return self.from_bootstrap(outcome)
+
+    def as_series(self, errors: Estimated) -> pd.Series:
         """Return the MSPE on the original scale."""
-        method, errors, counts = self._estimate_errors(method, options)
-        series = pd.Series(self._estimates.original_mspe(errors.mspe), self.index, name="mspe")
+        mspe = self._estimates.original_mspe(errors.uncertainty.mspe)
+        series = pd.Series(mspe, self.index, name="mspe")
         series.attrs = {
-            "method": method,
-            **counts,
+            "method": errors.method,
+            **errors.counts,
             "relative_error": errors.relative_error,
             **self.origin.stamp(self._estimates.values),
         }
         return series
 
-    def _predicted(self, mspe: Array, method: str, interval: Interval | None = None) -> Prediction:
+    def mspe(self, method: str | None, options: Keywords) -> pd.Series:
+        """Estimate the MSPE."""
+        return self.as_series(self._estimate_errors(method, options, store=False))
+
+    def as_prediction(self, method: str, uncertainty: Uncertainty) -> Prediction:
+        """Return the estimates with some errors."""
         converged = self.fit.solution.converged
         with single_thread():
             checks = balances(self.fit, self.predictor)
+        pooling = self.pooling
         return Prediction(
-            self.estimate(),
-            mspe,
-            self.predictor.targets.direct(self.fit),
+            self.index,
+            uncertainty,
+            self.predictor.targets.direct(self.fit) if pooling is None else pooling.direct(),
             method=method,
-            limits=self._estimates.limits,
             origin=self.origin,
-            interval=interval,
+            subject=self.subject,
             doubted=self.doubted if converged else np.arange(len(self.index)),
             balances=checks,
         )
@@ -202,9 +269,7 @@ class Request:
         same_targets = outcome.estimate.index.equals(self.index)
         if not (same_targets and np.allclose(outcome.estimate, self._estimates.values, atol=0)):
             raise ValueError("This bootstrap is of other estimates; repeat its options here.")
-        return self._predicted(
-            as_numbers(outcome.mspe), "bootstrap", partial(_percentiles, outcome)
-        )
+        return self.as_prediction("bootstrap", outcome.uncertainty)
 
     def _with_given(self, mspe: Any) -> Prediction:
         values = per_row(pd.DataFrame(index=self.index), mspe, "mspe")
@@ -213,21 +278,16 @@ class Request:
         numbers = as_numbers(values)
         check_rows(~(numbers >= 0), self.index, "mspe is negative or missing", "Correct it.")
         note_codes(numbers, "mspe", self.index)
-        return self._predicted(numbers, about.get("method", "given"))
+        estimates = Estimates(self._estimates.values, self._estimates.limits)
+        return self.as_prediction(about.get("method", "given"), Uncertainty(estimates, numbers))
 
     def prediction(self, mspe: Any, options: Keywords) -> Prediction:
         """Return the estimates with the errors that `mspe` names or holds."""
         if mspe is None or isinstance(mspe, str):
-            method, errors, _ = self._estimate_errors(mspe, options)
-            interval = partial(self._estimates.interval, errors.mspe)
-            return self._predicted(self._estimates.original_mspe(errors.mspe), method, interval)
+            errors = self._estimate_errors(mspe, options, store=True)
+            return self.as_prediction(errors.method, errors.uncertainty)
         if options:
             raise ValueError(f"{listing(options)}: not used, since mspe is already computed.")
         if isinstance(mspe, BootstrapResults):
             return self._with_bootstrap(mspe)
         return self._with_given(mspe)
-
-
-def _percentiles(outcome: BootstrapResults, alpha: float) -> tuple[Array, Array]:
-    lower, upper = outcome.conf_int(alpha).to_numpy().T
-    return lower, upper

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
@@ -30,7 +31,7 @@ from statsmodels_sae.exceptions import BoundaryWarning, NoLikelihoodError, warn
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.linear import RESTRICTED_METHODS
 from statsmodels_sae.parameters import Parameter
-from statsmodels_sae.prediction import Origin
+from statsmodels_sae.prediction import Origin, Subject
 from statsmodels_sae.predictors.balances import balances
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.protocols import DATA_REMOVED, as_results
@@ -126,10 +127,18 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         return self.solved
 
     def _request_for(
-        self, fit: Fit, predictor: Predictor, index: pd.Index, options: str, seed: int = 0
+        self,
+        fit: Fit,
+        predictor: Predictor,
+        index: pd.Index,
+        options: str,
+        subject: Subject,
+        seed: int = 0,
     ) -> Request:
         origin = Origin(self._solution.params, options, seed)
-        return Request(fit, predictor, index, self.rows.names, origin)
+        n_sampled = int(np.count_nonzero(np.bincount(fit.area)))
+        subject = replace(subject, df=max(n_sampled - 1, 1))
+        return Request(fit, predictor, index, self.rows.names, origin, subject)
 
     # The figures that outlive the data.
 

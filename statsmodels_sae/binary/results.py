@@ -7,17 +7,19 @@ from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-import pandas as pd
 
-from statsmodels_sae.base.linking import sample_persons
+from statsmodels_sae.base.linking import doubted_domains, read_details
 from statsmodels_sae.base.population import PopulationResults
 from statsmodels_sae.base.prediction import Keywords, Request, describe
+from statsmodels_sae.base.several import Requests
 from statsmodels_sae.binary.targets import rate_targets
-from statsmodels_sae.checks import check_choice, strict
+from statsmodels_sae.checks import check_choice, check_keywords, strict
 from statsmodels_sae.fits.binary import BinaryFit
 from statsmodels_sae.inputs.agreement import Linking, read_checked_population
 from statsmodels_sae.inputs.binary import BinaryRows
+from statsmodels_sae.inputs.indicators import are_several, check_names, named_entries
 from statsmodels_sae.predictors.rates import RatePredictor
+from statsmodels_sae.predictors.together import InTurn
 
 BinaryFitT = TypeVar("BinaryFitT", bound=BinaryFit)
 
@@ -28,58 +30,70 @@ class BinaryResults(PopulationResults[BinaryRows, BinaryFitT]):
     `fittedvalues` and both kinds of residuals count successes.
     """
 
-    _predict_keywords = ("indicator", "kind", "change", "census_eb", "absent_areas")
+    _predict_keywords = ("indicator", "by", "kind", "change", "census_eb", "absent_areas")
     _predictors: ClassVar[Mapping[str, type[RatePredictor]]]
 
-    def _request(self, population: Any, options: Keywords) -> Request:
+    def _request(self, population: Any, options: Keywords) -> Request | Requests:
         indicator = options.get("indicator", "mean")
+        entries = named_entries(indicator)
+        for _, entry, own_options in entries:
+            check_choice("indicator", entry, ("mean", "total"))
+            check_keywords(own_options, ())
+        check_names([name for name, *_ in entries])
         change = options.get("change")
         kind = options.get("kind")
         if kind is None:
             kind = next(iter(self._predictors))
-        check_choice("indicator", indicator, ("mean", "total"))
         check_choice("kind", kind, self._predictors)
-        data = self._fit.problem.data
-        totals = indicator == "total"
-        linking = Linking.of(options.get("census_eb", False), options.get("absent_areas", "raise"))
+
+        fit = self._fit
+        linking = Linking.of(
+            options.get("census_eb", False), options.get("absent_areas", "raise"), options.get("by")
+        )
+        any_total = any(entry == "total" for _, entry, _ in entries)
         census, doubted = read_checked_population(
-            population, self.rows, np.bincount(data.area), linking, means=False, totals=totals
+            population, self.rows, np.bincount(fit.area), linking, means=False, totals=any_total
         )
-        persons = None
-        if census.persons is not None and len(census.sampled):
-            persons = sample_persons(self.model, self._solution.params, population, census)
-        targets, labels = rate_targets(
-            census,
-            data,
-            self.rows.periods,
-            totals=totals,
-            change=change,
-            linked=linking.linked,
-            persons=persons,
-        )
-        predictor = self._predictors[kind](targets)
-        description = describe(
-            predictor,
-            kind,
-            indicator=indicator,
-            change=change,
-            census_eb=not linking.linked or None,
-        )
-        request = self._request_for(self._fit, predictor, labels, description)
-        in_doubted_area = labels.get_level_values(0).isin(census.areas[doubted])
-        return replace(request, doubted=np.flatnonzero(in_doubted_area))
+        details = read_details(self.model, self._solution.params, population, census)
+        doubted = doubted_domains(census, doubted)
+
+        requests = {}
+        for name, entry, _ in entries:
+            rates = rate_targets(
+                census,
+                fit,
+                self.rows.periods,
+                details,
+                totals=entry == "total",
+                change=change,
+                linked=linking.linked,
+            )
+            predictor = self._predictors[kind](rates.targets)
+            description = describe(
+                predictor,
+                kind,
+                indicator=entry,
+                change=change,
+                census_eb=not linking.linked or None,
+                by=list(linking.wanted.by) or None,
+            )
+            request = self._request_for(fit, predictor, rates.labels, description, rates.subject)
+            in_doubt = np.flatnonzero(doubted[rates.domain])
+            requests[name] = replace(request, doubted=in_doubt, pooling=rates.pooling)
+        return Requests(requests, InTurn.of) if are_several(indicator) else requests[indicator]
 
     @strict
     def predict(
         self,
         population: Any = None,
         *,
-        indicator: str = "mean",
+        indicator: Any = "mean",
+        by: Any = None,
         kind: str | None = None,
         change: Any = None,
         census_eb: bool = False,
         absent_areas: str = "raise",
-    ) -> pd.Series:
+    ) -> Any:
         """Return the rate of each area of a population, sampled or not.
 
         Parameters
@@ -88,7 +102,9 @@ class BinaryResults(PopulationResults[BinaryRows, BinaryFitT]):
             A census or its cells, counted in trials. For a model with periods, one without
             the time column stands for every period.
         indicator : {"mean", "total"}
-            The rate, or the number of successes.
+            The rate, or the number of successes. Both may go in a list, or in a dict by name.
+        by : str or list of str, optional
+            Columns of the population, whose combinations get the estimates in place of the areas.
         kind : {"ebp", "plugin", "synthetic"}, optional
             "ebp", the default of `LogitBHF`, averages the probabilities over the posterior of
             the effects. "plugin", the default of `MedianLogit`, inserts their modes.
@@ -104,11 +120,12 @@ class BinaryResults(PopulationResults[BinaryRows, BinaryFitT]):
 
         Returns
         -------
-        Series
-            By area, or by area and period.
+        Series or DataFrame
+            By area or domain, and by any period. Several indicators get a column each.
         """
         options = {
             "indicator": indicator,
+            "by": by,
             "kind": kind,
             "change": change,
             "census_eb": census_eb,

@@ -2,24 +2,59 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.fits.binary import BinaryData, Grid
+from statsmodels_sae.base.linking import Details, expansion
+from statsmodels_sae.base.prediction import Pooling
+from statsmodels_sae.covariance.terms import selection
+from statsmodels_sae.fits.binary import BinaryData, BinaryFit, Grid
 from statsmodels_sae.fits.samples import known_shares
 from statsmodels_sae.inputs.census import Census, check_sizes
 from statsmodels_sae.inputs.columns import check_rows
 from statsmodels_sae.inputs.labels import locate_labels, plain_index
+from statsmodels_sae.inputs.periods import infer_grid
+from statsmodels_sae.prediction import Subject
+from statsmodels_sae.predictors.base import Direct
 from statsmodels_sae.predictors.rates import RateTargets, Trials
 
 
-def _census_trials(census: Census, n_areas: int, n_periods: int) -> Trials:
-    n_targets = n_areas * n_periods
-    first_target = census.area * n_periods
+class Rates(NamedTuple):
+    """Some targets, and the estimates that a user gets of them.
+
+    Attributes
+    ----------
+    labels : Index
+    domain : ndarray of int
+        The position of each estimate among the census' domains, or else its areas.
+    pooling : Pooling, optional
+        If the targets are the areas' parts in the domains.
+    """
+
+    targets: RateTargets
+    labels: pd.Index
+    domain: Array
+    subject: Subject
+    pooling: Pooling | None
+
+
+class _Parts(NamedTuple):
+    """A division of the population: the part of each cell and of each sampled row, and its area."""
+
+    of_cells: Array
+    of_rows: Array
+    area: Array
+
+
+def _census_trials(census: Census, parts: _Parts, n_periods: int) -> Trials:
+    n_targets = len(parts.area) * n_periods
+    first_target = parts.of_cells * n_periods
     counts = np.asarray(census.counts)
     persons = np.ones(1) if census.persons is None else census.persons
     if census.period is not None:
@@ -35,21 +70,49 @@ def _census_trials(census: Census, n_areas: int, n_periods: int) -> Trials:
     return Trials(target, exog, np.tile(counts, n_periods), n_targets, persons)
 
 
-def _sample_trials(census: Census, data: BinaryData, n_areas: int, persons: Array) -> Trials:
-    n_targets = n_areas * data.n_periods
-    if len(census.sampled) == 0:
-        return Trials(np.zeros(0, dtype=np.intp), data.exog[:0], np.zeros(0), n_targets, np.ones(1))
-    target = census.sampled[data.area] * data.n_periods + data.period
-    return Trials(target, data.exog, np.full(len(target), data.trials), n_targets, persons)
+def _targets(
+    census: Census, data: BinaryData, parts: _Parts, persons: Array, linked: bool
+) -> RateTargets:
+    """Return the rates of some parts. A sampled row in a part without cells is known of none."""
+    n_periods = data.n_periods
+    rows = slice(len(parts.of_rows))  # none, if the model knows no areas
+    period = data.period[rows]
+    in_grid = census.sampled[data.area[rows]] * n_periods + period
+    n_areas = max(len(census.areas), census.sampled.max(initial=0) + 1)
+    population = _census_trials(census, parts, n_periods)
+
+    share = np.full(1, float(linked))
+    if linked and data.survey_weights is not None:
+        share = known_shares(data.survey_weights, in_grid)
+    known = share * np.broadcast_to(data.trials, len(data.y))[rows]
+    target = parts.of_rows * n_periods + period
+    sample = Trials(target, data.exog[rows], known, population.n_targets, persons)
+    place = (parts.area[:, None] * n_periods + np.arange(n_periods)).ravel()
+    grid = Grid(n_areas, n_periods, in_grid)
+    return RateTargets(grid, place, population, sample, share, totals=False, change=None)
 
 
-def _known_share(sample: Trials, data: BinaryData, linked: bool) -> Array:
-    if not linked or data.survey_weights is None:
-        return np.full(1, float(linked))
-    return known_shares(data.survey_weights, sample.target)
+def _by_period(labels: pd.Index, periods: pd.Index | None) -> pd.Index:
+    if periods is None:
+        return labels
+    repeated = labels.repeat(len(periods))
+    levels = [repeated.get_level_values(j) for j in range(labels.nlevels)]
+    return pd.MultiIndex.from_arrays(
+        [*levels, periods.take(np.tile(range(len(periods)), len(labels)))]
+    )
 
 
-def _read_change(change: Any, periods: pd.Index | None) -> tuple[int, int]:
+def _check_sample_fits(areas: RateTargets, data: BinaryData, labels: pd.Index) -> None:
+    present = np.flatnonzero(areas.present)  # a census may cover only some of the periods
+    size = np.bincount(areas.census.target, areas.census.counts, len(areas.place))
+    trials = np.broadcast_to(data.trials, len(data.y))[: len(areas.sample.target)]
+    sample_size = np.bincount(areas.sample.target, trials, len(areas.place))
+    check_sizes(size[present], sample_size[present], labels[present])
+
+
+def _read_change(change: Any, periods: pd.Index | None) -> tuple[int, int] | None:
+    if change is None:
+        return None
     if periods is None or np.shape(change) != (2,):
         raise ValueError("change takes two periods, of a model with `time=`.")
     remedy = "change takes two of the sample's periods."
@@ -60,41 +123,108 @@ def _read_change(change: Any, periods: pd.Index | None) -> tuple[int, int]:
     return first, second
 
 
+def _pieces(areas: _Parts, domains: _Parts) -> tuple[_Parts, Array]:
+    """Return each area's part in each domain, and that domain. A last piece has no cells."""
+    count = len(domains.area)
+    piece, keys = pd.factorize(areas.of_cells.astype(np.int64) * count + domains.of_cells)
+    found = pd.Index(keys).get_indexer(areas.of_rows.astype(np.int64) * count + domains.of_rows)
+    area, domain = np.divmod(keys, count)
+    return _Parts(piece, np.where(found < 0, len(keys), found), np.append(area, 0)), domain
+
+
+def _pooling_matrix(pieces: RateTargets, domain: Array, whole: RateTargets) -> sparse.csr_array:
+    """Return the map from the pieces' rates or totals to the domains', or to their changes."""
+    n_periods = whole.grid.n_periods
+    part, period = np.divmod(np.flatnonzero(pieces.present), n_periods)
+    row = domain[part] * n_periods + period
+    share = np.ones(len(row))
+    if not whole.totals:
+        share = pieces.population_size[pieces.present] / whole.population_size[row]
+    matrix = sparse.csr_array(selection(row, len(whole.place), share).T)
+    if whole.change is None:
+        return matrix[np.flatnonzero(whole.present)]
+    first, second = (np.arange(whole.size) * n_periods + period for period in whole.change)
+    return matrix[second] - matrix[first]
+
+
+def _pooled_direct(
+    whole: RateTargets, fit: BinaryFit, unknown: Array | None
+) -> Callable[[], Direct]:
+    def direct() -> Direct:
+        estimate, se, in_sample = whole.direct(fit)
+        if unknown is None:
+            return Direct(estimate, se, in_sample)
+        blank = np.where(unknown, np.nan, 1.0)
+        return Direct(blank * estimate, blank * se, in_sample | unknown)
+
+    return direct
+
+
+def _subject(whole: RateTargets, periods: pd.Index | None) -> Subject:
+    present = np.flatnonzero(whole.present)
+    combines = Subject("sum" if whole.totals else "mean")
+    if whole.change is not None:
+        later = np.arange(whole.size) * whole.grid.n_periods + whole.change[1]
+        return replace(combines, sizes=whole.population_size[later])
+    times = None
+    if periods is not None:
+        column = periods.to_series().reset_index(drop=True)
+        times = infer_grid(column, periods).locate(column, periods)[0][present % len(periods)]
+    return replace(combines, sizes=whole.population_size[present], periods=times)
+
+
 def rate_targets(
     census: Census,
-    data: BinaryData,
+    fit: BinaryFit,
     periods: pd.Index | None,
+    details: Details,
     *,
     totals: bool,
     change: Any,
     linked: bool,
-    persons: Array | None,
-) -> tuple[RateTargets, pd.Index]:
-    """Return the rates or totals of a population, or their change, with their labels.
-
-    The grid also has the sampled areas that the population lacks, after its own.
-    """
+) -> Rates:
+    """Return the rates or totals of a population's areas or domains, or their change."""
+    data = fit.problem.data
     n_areas = max(len(census.areas), census.sampled.max(initial=0) + 1)
-    population = _census_trials(census, n_areas, data.n_periods)
-    sample = _sample_trials(census, data, n_areas, np.ones(1) if persons is None else persons)
-    share = _known_share(sample, data, linked)
-    grid = Grid(n_areas, data.n_periods, sample.target)
-    known = replace(sample, counts=share * sample.counts)
-    targets = RateTargets(grid, population, known, share, totals, None)
-
-    labels = census.areas
-    if periods is not None:
-        labels = pd.MultiIndex.from_product([census.areas, periods])
-    present = np.flatnonzero(targets.present)  # a census may cover only some of the periods
+    own_area = census.sampled[data.area] if len(census.sampled) else census.sampled
+    areas = _Parts(census.area, own_area, np.arange(n_areas))
+    persons = np.ones(1) if details.persons is None else details.persons
+    whole = _targets(census, data, areas, persons, linked)
     if linked:
-        size = np.bincount(population.target, population.counts, grid.size)
-        sample_size = np.bincount(sample.target, sample.counts, grid.size)
-        check_sizes(size[present], sample_size[present], labels[present])
-    if change is None:
-        return targets, labels[present]
+        _check_sample_fits(whole, data, _by_period(census.areas, periods))
 
-    pair = _read_change(change, periods)
-    first, second = targets.present.reshape(n_areas, -1)[: len(census.areas)].T[list(pair)]
-    has_both = first & second
-    check_rows(~has_both, census.areas, "The population lacks one of the two periods", "Add it.")
-    return replace(targets, change=pair), census.areas
+    count = len(census.labels)
+    if census.domain is not None:
+        # The domains' own targets give their labels, sizes and direct estimates, but no effects.
+        of_rows = own_area if details.domain is None else details.domain
+        domains = _Parts(
+            census.domain, np.where(of_rows < 0, count, of_rows), np.zeros(count + 1, int)
+        )
+        trials = np.bincount(data.area, np.broadcast_to(data.trials, len(data.y)))
+        by_area = expansion(census, trials) if data.survey_weights is None else None
+        expanded = persons if by_area is None else persons * by_area[data.area]
+        whole = _targets(census, data, domains, expanded, linked)
+
+    whole = replace(whole, totals=totals, change=_read_change(change, periods))
+    if whole.change is None:
+        labels = _by_period(census.labels, periods)[np.flatnonzero(whole.present)]
+        domain = np.flatnonzero(whole.present) // data.n_periods
+    else:
+        first, second = whole.present.reshape(-1, data.n_periods)[:count].T[list(whole.change)]
+        problem = "The population lacks one of the two periods"
+        check_rows(~(first & second), census.labels, problem, "Add it.")
+        labels = census.labels
+        domain = np.arange(count)
+    subject = _subject(whole, periods)
+    if census.domain is None:
+        return Rates(whole, labels, domain, subject, None)
+
+    parts, piece_domain = _pieces(areas, domains)
+    pieces = replace(_targets(census, data, parts, persons, linked), totals=totals)
+    if linked:
+        _check_sample_fits(pieces, data, _by_period(census.labels[piece_domain], periods))
+    unknown = None if details.unknown is None else details.unknown[domain]
+    pooling = Pooling(
+        _pooling_matrix(pieces, piece_domain, whole), _pooled_direct(whole, fit, unknown)
+    )
+    return Rates(pieces, labels, domain, subject, pooling)

@@ -16,6 +16,7 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.cells import Cells
+from statsmodels_sae.covariance.terms import Term
 from statsmodels_sae.parameters import Kind, Parameter
 
 #: The number of floats in one block of probe vectors.
@@ -304,6 +305,13 @@ class AreaCovariance(Covariance):
     @abstractmethod
     def prediction_var(self) -> Array:
         """Return the variance of each cell's total effect given the observations."""
+
+    def prediction_errors(self) -> Term | None:
+        """Return the covariance of which `prediction_var` is the diagonal, if that is known.
+
+        Otherwise it is found by probing, which is slower.
+        """
+        return None
 
     def derivatives(self, x: Array) -> Array:
         return self.spread(self.effect_derivatives(x))

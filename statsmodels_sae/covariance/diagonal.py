@@ -12,6 +12,7 @@ from statsmodels_sae.covariance.base import (
     excess_variance,
 )
 from statsmodels_sae.covariance.cells import Cells
+from statsmodels_sae.covariance.terms import Independent, Term
 from statsmodels_sae.parameters import variance
 
 
@@ -122,3 +123,6 @@ class DiagonalCovariance(AreaCovariance):
 
     def prediction_var(self) -> Array:
         return self._on_cells(self.area_var * self.error_var / self.diagonal, self.cell_var)
+
+    def prediction_errors(self) -> Term:
+        return Independent(self.prediction_var())

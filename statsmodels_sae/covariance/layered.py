@@ -28,7 +28,9 @@ from statsmodels_sae.covariance.base import (
 from statsmodels_sae.covariance.cells import Cells
 from statsmodels_sae.covariance.field import AreaEffects, Layer, uncorrelated_effects
 from statsmodels_sae.covariance.groups import Groups
+from statsmodels_sae.covariance.layer_errors import LayerErrors, SeriesErrors
 from statsmodels_sae.covariance.sar import sar_effects
+from statsmodels_sae.covariance.terms import Independent, Mapped, Sum, Term, selection
 from statsmodels_sae.parameters import RHO_LIMIT, Parameter, correlation, variance
 
 #: The positions of the parameters. Those of the area field follow `area_var`, and in a panel
@@ -316,6 +318,17 @@ class LayeredCovariance(AreaCovariance):
         if self._series is None:
             return from_areas
         return from_areas + self._series.posterior_var()
+
+    def prediction_errors(self) -> Term:
+        of_areas: Term = Independent(self._areas.posterior_var())
+        if self.structure.area_effects.coupled:
+            of_areas = LayerErrors(self._areas)
+        by_cell = Mapped(
+            of_areas, selection(self._groups.codes, self._groups.size, self._unabsorbed)
+        )
+        if self._series is None:
+            return by_cell
+        return Sum((by_cell, SeriesErrors(self._series, self._groups)))
 
     def rough_information(self) -> Array:
         probes = self.structure.steering_probes

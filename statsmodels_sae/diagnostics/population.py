@@ -9,7 +9,7 @@ import pandas as pd
 
 from statsmodels_sae.checks import strict
 from statsmodels_sae.inputs.agreement import area_means, comparable_weights
-from statsmodels_sae.inputs.census import read_population
+from statsmodels_sae.inputs.census import Wanted, read_population
 from statsmodels_sae.inputs.units import UnitRows
 from statsmodels_sae.protocols import as_results, fit_of
 
@@ -49,7 +49,7 @@ def compare_population(results: Any, population: Any) -> pd.DataFrame:
         raise ValueError("Only the unit-level models have a population to compare with.")
     sample_sizes = np.bincount(fit_of(results).area)
     is_census = getattr(population, "is_census", False)
-    census = read_population(population, rows, means=not is_census, keep_absent=True)
+    census = read_population(population, rows, means=not is_census, wanted=Wanted(keep_absent=True))
 
     sample = rows.exog
     by_record = rows.comparable_weights()

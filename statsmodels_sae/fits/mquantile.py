@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -48,6 +49,8 @@ class MQuantileFit(Fit):
     Its coefficients are those of order one half, and its effects each area's changes to them.
     """
 
+    effects_are_coefficients: ClassVar[bool] = True
+
     problem: MQuantileProblem
     options: Options
 
@@ -78,6 +81,10 @@ class MQuantileFit(Fit):
         basis = self.units.basis
         changes = basis.from_params @ self.solution.effects.reshape(-1, self.groups.size)
         return self.resid - (basis.rows * self.groups.expand(changes)).sum(axis=0)
+
+    def split_effects(self) -> tuple[Array, Array]:
+        """Return the changes by coefficient and area; there are no clusters."""
+        return self.solution.effects.reshape(-1, self.groups.size), np.zeros(0)
 
     def true_y(self) -> Array:
         """Return the responses, none of which is taken for a fault of the record."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -159,6 +159,9 @@ def _sample_sums(
 class UnitFit(LinearFit):
     """A solved linear unit-level model."""
 
+    #: Whether each area's effects are changes to all the coefficients.
+    effects_are_coefficients: ClassVar[bool] = False
+
     problem: UnitProblem
     #: What a generator draws effects and errors from, if not from the normal distribution.
     pool: UnitPool | None = None
@@ -193,6 +196,10 @@ class UnitFit(LinearFit):
     def effective_nobs(self) -> float:
         """The number of units that the variances' equations count."""
         return len(self.y)
+
+    def split_effects(self) -> tuple[Array, Array]:
+        """Return the areas' predicted effects by term and area, and the clusters'."""
+        return self.problem.structure.split(self.solution.effects)
 
     def effect_cov(self) -> Array:
         """Return the covariance matrix of one area's effects."""
@@ -236,7 +243,7 @@ class UnitFit(LinearFit):
     def resampling(self) -> UnitFit:
         structure = self.problem.structure
         random = ~np.isin(np.arange(structure.n_areas), self.problem.data.fixed)
-        by_area, by_cluster = structure.split(self.solution.effects)
+        by_area, by_cluster = self.split_effects()
         effects = reflated(by_area[:, random], self.effect_cov())
         if len(by_cluster):
             # Unsampled clusters may be drawn as normal, so the areas carry the clusters' mean.

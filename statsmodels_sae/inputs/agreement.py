@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice
-from statsmodels_sae.inputs.census import Census, read_population
+from statsmodels_sae.inputs.census import Census, Wanted, read_by, read_population
 from statsmodels_sae.inputs.codes import code_note, is_code, numbers_in
 from statsmodels_sae.inputs.extremes import Outline
 from statsmodels_sae.inputs.notes import note
@@ -35,26 +35,24 @@ _SEARCHED_ROWS = 200_000
 
 
 class Linking(NamedTuple):
-    """How a sample belongs to its population.
+    """How a sample belongs to its population, and what is read of the latter.
 
     Attributes
     ----------
     linked : bool
         Whether the sampled units count as a known part of it.
-    keep_absent : bool
-        Whether it may lack some of the sampled areas.
     """
 
-    linked: bool = True
-    keep_absent: bool = False
+    linked: bool
+    wanted: Wanted
 
     @classmethod
-    def of(cls, census_eb: Any, absent_areas: Any) -> Linking:
-        """Check the keywords of `predict`."""
+    def of(cls, census_eb: Any, absent_areas: Any, by: Any, lines: Sequence[str] = ()) -> Linking:
+        """Check the keywords of `predict`; `lines` names the columns that hold poverty lines."""
         if not isinstance(census_eb, bool | np.bool_):
             raise ValueError(f"census_eb must be True or False, not {census_eb!r}.")
         check_choice("absent_areas", absent_areas, ("raise", "keep"))
-        return cls(not census_eb, absent_areas == "keep")
+        return cls(not census_eb, Wanted(read_by(by), tuple(lines), absent_areas == "keep"))
 
 
 class CheckedCensus(NamedTuple):
@@ -203,8 +201,8 @@ def read_checked_population(
         read_population(population, rows, means=means)  # which explains what is needed
     reader = _Reader(population, rows)
     watched = PopulationParts(reader.parts(), population.is_census)
-    keep_absent = linking.keep_absent
-    census = read_population(watched, rows, means=means, keep_absent=keep_absent)
+    wanted = linking.wanted
+    census = read_population(watched, rows, means=means, wanted=wanted)
     _note_absent_areas(census, rows)
 
     coded = _note_codes(reader, census.areas)
@@ -216,7 +214,7 @@ def read_checked_population(
             cells = census
             if means:
                 again = PopulationParts(reader.kept, True)
-                cells = read_population(again, rows, means=False, keep_absent=keep_absent)
+                cells = read_population(again, rows, means=False, wanted=wanted)
             _note_absent_sample(cells, rows)
 
     if rows.doubted is not None and len(census.sampled):

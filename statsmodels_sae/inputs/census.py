@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.inputs.columns import as_numbers, check_rows, find_column
+from statsmodels_sae.inputs.columns import as_numbers, check_rows, find_column, per_row
 from statsmodels_sae.inputs.design import ARRAY_CONSTANT, Design
 from statsmodels_sae.inputs.labels import (
     Coded,
+    cross_labels,
     encode_labels,
     extend_labels,
     locate_labels,
@@ -56,6 +57,10 @@ class Census:
         Each cell's position in `clusters`, if both the model and the census have them.
     clusters : MultiIndex, optional
         Their areas and labels: the sample's, and then the census' others.
+    domain : ndarray of int, optional
+        Each cell's position in `domains`, the combinations of the columns of ``by=``.
+    numbers : dict of ndarray
+        The further columns that were asked for.
     """
 
     areas: pd.Index
@@ -69,6 +74,21 @@ class Census:
     persons: Array | None = None
     cluster: Array | None = None
     clusters: pd.MultiIndex | None = None
+    domain: Array | None = None
+    domains: pd.Index | None = None
+    numbers: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> pd.Index:
+        """What gets an estimate: the domains, or else the areas."""
+        return self.areas if self.domains is None else self.domains
+
+    def sizes(self) -> Array | None:
+        """Return the persons, or else the units, behind each of `labels`, if those are known."""
+        if self.counts is None:
+            return None
+        by_cell = self.counts if self.persons is None else self.counts * self.persons
+        return np.bincount(self.area if self.domain is None else self.domain, by_cell)
 
     def place(self, values: Array) -> Array:
         """Move values of the sample's areas to the population's, with zero for the others."""
@@ -86,15 +106,53 @@ class _Piece(NamedTuple):
     period: Array | None = None
     persons: Array | None = None
     cluster: Array | None = None
+    keys: Array | None = None  #: the codes of the columns of ``by=``
+    numbers: Array | None = None
+
+
+class Wanted(NamedTuple):
+    """What a prediction reads of a population, beyond the model's own columns.
+
+    Attributes
+    ----------
+    by, numbers : tuple of str
+        The columns that define its domains, and those that hold poverty lines.
+    keep_absent : bool
+        Whether it may lack some of the sample's areas.
+    """
+
+    by: tuple[str, ...] = ()
+    numbers: tuple[str, ...] = ()
+    keep_absent: bool = False
+
+
+#: Nothing beyond the model's own columns.
+PLAIN = Wanted()
+
+
+def read_by(by: Any) -> tuple[str, ...]:
+    """Check the keyword ``by=``."""
+    if by is None:
+        return ()
+    names = tuple(by) if isinstance(by, list | tuple) else (by,)
+    if (
+        not names
+        or not all(isinstance(name, str) for name in names)
+        or len(set(names)) < len(names)
+    ):
+        raise ValueError(
+            "by takes the name of a column of the population, or a list of distinct names. For "
+            "groups of areas that you hold in a Series, use the prediction's aggregate()."
+        )
+    return names
 
 
 def read_population(
-    population: Any, rows: UnitRows, *, means: bool, keep_absent: bool = False
+    population: Any, rows: UnitRows, *, means: bool, wanted: Wanted = PLAIN
 ) -> Census:
     """Read a population for a model.
 
-    With `means` it is one cell an area, in the areas' order, and its means count persons. With
-    `keep_absent` it may lack some of the sample's areas.
+    With `means` it is one cell an area, in the areas' order, and its means count persons.
     """
     if not isinstance(population, Population):
         raise ValueError(
@@ -107,7 +165,8 @@ def read_population(
             "Use Population.from_units, with a census or its cells."
         )
     averaging = means and population.is_census
-    areas, labels, cells = _read_cells(population, rows, averaging)
+    labels, cells = _read_cells(population, rows, wanted, averaging)
+    areas = labels.areas
     if population.is_census:
         sizes = np.bincount(cells.area, cells.counts, len(areas))
         check_rows(sizes == 0, areas, "The population has no units", "Drop those areas from it.")
@@ -116,10 +175,13 @@ def read_population(
 
     sampled = np.zeros(0, dtype=np.intp)
     if "area" in rows.sources:
-        sampled = _locate_sample(rows.areas, areas, keep_absent)
+        sampled = _locate_sample(rows.areas, areas, wanted.keep_absent)
     cluster = clusters = None
     if cells.cluster is not None and rows.clusters is not None:
-        cluster, clusters = _locate_clusters(rows.clusters, sampled, cells, areas, labels)
+        cluster, clusters = _locate_clusters(rows.clusters, sampled, cells, areas, labels.clusters)
+    domain = domains = None
+    if cells.keys is not None:
+        domain, domains = _domains(cells, cells.keys, labels.by)
     exog = cells.exog
     if len(rows.fixed):
         indicators = cells.area[:, None] == sampled[rows.fixed]
@@ -136,7 +198,21 @@ def read_population(
         persons=cells.persons,
         cluster=cluster,
         clusters=clusters,
+        domain=domain,
+        domains=domains,
+        numbers={}
+        if cells.numbers is None
+        else dict(zip(wanted.numbers, cells.numbers.T, strict=True)),
     )
+
+
+def _domains(cells: _Piece, keys: Array, labels: list[pd.Index]) -> Coded:
+    """Number the combinations of labels that have units. An empty cell joins the first."""
+    inhabited = slice(None) if cells.counts is None else cells.counts > 0
+    codes, domains = cross_labels(list(map(Coded, keys[inhabited].T, labels)))
+    domain = np.zeros(len(keys), dtype=np.intp)
+    domain[inhabited] = codes
+    return Coded(domain, domains)
 
 
 def _locate_sample(sample_areas: pd.Index, areas: pd.Index, keep_absent: bool) -> Array:
@@ -167,24 +243,57 @@ def _locate_clusters(
     return codes[len(sample) :], sample.append(others)
 
 
+class _Labels:
+    """The labels that a population's parts have had so far, of areas, clusters and ``by=``."""
+
+    def __init__(self, n_columns: int) -> None:
+        self.areas: pd.Index = None
+        self.clusters: pd.Index = None
+        self.by: list[pd.Index] = [None] * n_columns
+
+    def recoded(self, part: Part, with_clusters: bool) -> Part:
+        """Number a part's areas and clusters as in the earlier parts."""
+        area, self.areas = _recoded(part.area, part.areas, self.areas)
+        cluster = None
+        if part.cluster is not None and with_clusters:
+            cluster, self.clusters = _recoded(part.cluster, part.clusters, self.clusters)
+        return part._replace(area=area, areas=self.areas, cluster=cluster)
+
+    def keys(self, frame: pd.DataFrame, names: tuple[str, ...]) -> Array:
+        """Return the codes of some columns, a column each."""
+        columns = []
+        for j, name in enumerate(names):
+            own = encode_labels(per_row(frame, name, "by"), frame.index)
+            codes, self.by[j] = _recoded(*own, self.by[j])
+            columns.append(codes)
+        return np.column_stack(columns)
+
+
 def _read_cells(
-    population: Population, rows: UnitRows, averaging: bool
-) -> tuple[pd.Index, pd.Index, _Piece]:
-    """Return the labels of the areas and of the clusters, and all cells, a part at a time."""
-    areas: pd.Index | None = None
-    clusters: pd.Index | None = None
+    population: Population, rows: UnitRows, wanted: Wanted, averaging: bool
+) -> tuple[_Labels, _Piece]:
+    """Return the labels and all the cells of a population, reading one part at a time."""
+    labels = _Labels(len(wanted.by))
     pieces = []
     for part in population.parts():
-        area, areas = _recoded(part.area, part.areas, areas)
-        part = part._replace(area=area, areas=areas)
-        if part.cluster is None or rows.clusters is None or averaging:
-            part = part._replace(cluster=None)
-        else:
-            cluster, clusters = _recoded(part.cluster, part.clusters, clusters)
-            part = part._replace(cluster=cluster)
+        part = labels.recoded(part, with_clusters=rows.clusters is not None and not averaging)
+        if population.is_census:
+            part = _merged_cells(part, rows, wanted)
         piece = _census_piece(part, rows) if population.is_census else _means_piece(part, rows)
+        if wanted.by:
+            piece = piece._replace(keys=labels.keys(part.frame, wanted.by))
+        if wanted.numbers:
+            lines = [_poverty_lines(part, name) for name in wanted.numbers]
+            piece = piece._replace(numbers=np.column_stack(lines))
         pieces.append(_averaged(piece) if averaging else piece)
-    return areas, clusters, _stacked(pieces)
+    return labels, _stacked(pieces)
+
+
+def _poverty_lines(part: Part, name: str) -> Array:
+    lines = as_numbers(per_row(part.frame, name, "poverty_line"))
+    problem = f"The poverty line {name!r} is missing or not positive"
+    check_rows(~(lines > 0) | np.isinf(lines), part.areas[part.area], problem, "Correct it.")
+    return lines
 
 
 def _recoded(codes: Array, labels: pd.Index, earlier: pd.Index | None) -> Coded:
@@ -226,11 +335,15 @@ def _mean_column(design: Design, name: str, frame: pd.DataFrame, named: pd.Index
     return means
 
 
+def _merged_cells(part: Part, rows: UnitRows, wanted: Wanted) -> Part:
+    optional = (_optional_column(key, rows, part.frame) for key in ("precision_weights", "time"))
+    names = [*_covariate_names(rows, part.frame), *filter(None, optional)]
+    return _merged(part, [*names, *wanted.by, *wanted.numbers])
+
+
 def _census_piece(part: Part, rows: UnitRows) -> _Piece:
     weights_name = _optional_column("precision_weights", rows, part.frame)
     time_name = _optional_column("time", rows, part.frame)
-    optional_names = [name for name in (weights_name, time_name) if name is not None]
-    part = _merged(part, [*_covariate_names(rows, part.frame), *optional_names])
 
     exog = rows.design.build(part.frame, "the population")
     slopes = None

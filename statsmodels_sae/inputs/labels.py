@@ -256,3 +256,28 @@ def locate_fixed_areas(fixed_areas: Any, labels: pd.Index) -> Array:
         return np.zeros(0, dtype=np.intp)
     remedy = "fixed_areas takes the labels of sampled areas."
     return locate_labels(wanted, labels, "the data", remedy)
+
+
+def _in_order(key: Coded) -> Coded:
+    """Number labels in their own order, if they have one."""
+    try:
+        order = key.labels.argsort()
+    except TypeError:
+        return key
+    return Coded(np.argsort(order)[key.codes], key.labels[order])
+
+
+def cross_labels(keys: list[Coded], n_sorted: int | None = None) -> Coded:
+    """Number the combinations of some keys that occur, in order; several give a MultiIndex.
+
+    Only the first `n_sorted` keys go by their labels, and the others by their codes.
+    """
+    n_sorted = len(keys) if n_sorted is None else n_sorted
+    keys = [*map(_in_order, keys[:n_sorted]), *keys[n_sorted:]]
+    code = np.zeros(len(keys[0].codes), dtype=np.int64)
+    for codes, labels in keys:
+        code = pd.factorize(code * len(labels) + codes, sort=True)[0]
+    one_row = np.empty(code.max() + 1, dtype=np.intp)
+    one_row[code] = np.arange(len(code))
+    levels = [labels[codes[one_row]] for codes, labels in keys]
+    return Coded(code, levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels))

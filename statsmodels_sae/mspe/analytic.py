@@ -8,17 +8,20 @@ the Hessian of ``g1`` against the parameters' covariance, and is computed as tha
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import AreaCovariance
+from statsmodels_sae.covariance.terms import Factors, row_sums
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.linalg import TINY
 from statsmodels_sae.mspe.base import Errors, Estimator
 from statsmodels_sae.mspe.expansion import corrected, estimator_moments
-from statsmodels_sae.mspe.probing import probed_variance
+from statsmodels_sae.mspe.probing import Probed, prediction_errors, probed_variance
+from statsmodels_sae.mspe.sharing import at_targets, blup_contrast
 from statsmodels_sae.predictors.reblup import Reblup
 
 #: With a map, ``g3`` is exact up to this many rows. Beyond, it is a small part of the MSPE.
@@ -51,21 +54,11 @@ def _g1_derivatives(cov: AreaCovariance, g1: Array, direction: Array) -> _Deriva
     return _Derivatives((high - low) / (2 * h), (high - 2 * g1 + low) / h**2)
 
 
-def _g2(fit: AreaFit, predictor: Reblup) -> Array:
-    """Return the part of the error that comes from estimating the coefficients."""
-    left = fit.cov.solve(fit.x)
-    contrast = predictor.targets.x - predictor.at_targets(fit, fit.cov.effects(left))
-    return (contrast * np.linalg.solve(left @ fit.x.T, contrast)).sum(axis=0)
-
-
-def _g3(cov: AreaCovariance, steps: Array, progress: bool) -> Array:
-    """Return by cell the variance of the change in the BLUP as the parameters take `steps`."""
-
-    def squares(innovations: Array) -> Array:
-        _, resid = cov.realize(innovations)
-        return (cov.predictor_change(resid, steps) ** 2).sum(axis=(0, 1))
-
-    return probed_variance(cov.structure, squares, EXACT_ROWS, progress).mspe
+def _predictor_changes(cov: AreaCovariance, steps: Array, innovations: Array) -> Array:
+    """Return the changes in the BLUP as the parameters take `steps`; their variance is ``g3``."""
+    _, resid = cov.realize(innovations)
+    changes = cov.predictor_change(resid, steps)
+    return changes.reshape(-1, changes.shape[-1])
 
 
 class AreaAnalytic(Estimator[AreaFit, Reblup]):
@@ -83,12 +76,22 @@ class AreaAnalytic(Estimator[AreaFit, Reblup]):
         moments = estimator_moments(fit)
         steps = moments.principal_steps()
         g1 = cov.prediction_var()
-        g3 = _g3(cov, steps, progress)
+        changes = partial(_predictor_changes, cov, steps)
+        g3, _, _ = probed_variance(
+            cov.structure, lambda z: (changes(z) ** 2).sum(axis=0), EXACT_ROWS, progress
+        )
         if cov.structure.is_variance.all():
             correction = 2 * g3  # V is linear in the parameters, so g4 is zero
         else:
             correction = g3 - sum(_g1_derivatives(cov, g1, step).second for step in steps) / 2
         if moments.bias.any():
             correction = correction - _g1_derivatives(cov, g1, moments.bias).first
-        cell = predictor.targets.cell
-        return Errors(corrected(g1[cell] + _g2(fit, predictor), correction[cell]))
+        targets = predictor.targets
+        of_coefficients = Factors.of(blup_contrast(fit, targets), fit.beta_cov)
+        g2 = row_sums(of_coefficients.loadings**2)
+        shared = (
+            at_targets(fit, targets, prediction_errors(cov)),
+            of_coefficients,
+            at_targets(fit, targets, Probed(cov.structure, changes, EXACT_ROWS), np.sqrt(2)),
+        )
+        return Errors(corrected(g1[targets.cell] + g2, correction[targets.cell]), shared=shared)

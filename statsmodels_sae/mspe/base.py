@@ -9,6 +9,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.terms import Completed, Mapped, Sum, Term, diagonal_matrix
 from statsmodels_sae.exceptions import warn
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.predictors.base import Predictor
@@ -24,10 +25,28 @@ class Errors(NamedTuple):
     ----------
     numerical_se : ndarray, optional
         The standard error of their computation, where that is not exact.
+    shared : tuple of Term, optional
+        The parts of the errors that several targets have in common. The rest of each MSPE is its
+        target's own. None if the estimator does not know them.
     """
 
     mspe: Array
     numerical_se: Array | None = None
+    shared: tuple[Term, ...] | None = None
+
+    @property
+    def covariance(self) -> Term | None:
+        """The expected products of all pairs of errors."""
+        return None if self.shared is None else Completed(self.mspe, self.shared)
+
+    def times(self, factor: Array) -> Errors:
+        """Return the errors of known multiples of the targets."""
+        scale = diagonal_matrix(np.broadcast_to(factor, len(self.mspe)))
+        return Errors(
+            factor**2 * self.mspe,
+            None if self.numerical_se is None else factor**2 * self.numerical_se,
+            None if self.shared is None else (Mapped(Sum(self.shared), scale),),
+        )
 
     @property
     def relative_error(self) -> float:

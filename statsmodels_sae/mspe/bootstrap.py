@@ -17,6 +17,7 @@ from statsmodels_sae.mspe.batched import fastest_resampler
 from statsmodels_sae.mspe.resampling import Run, Tally, resample
 from statsmodels_sae.parameters import Parameter
 from statsmodels_sae.prediction import Origin
+from statsmodels_sae.prediction.uncertainty import Uncertainty
 from statsmodels_sae.predictors.base import Estimates, Predictor
 
 
@@ -38,6 +39,11 @@ class Bootstrap:
     def errors(self) -> Errors:
         """The MSPE with its Monte Carlo error, on the predictor's scale."""
         return Errors(self.tally.mspe, self.tally.mc_error)
+
+    def uncertainty(self, estimates: Estimates, percentiles: bool = False) -> Uncertainty:
+        """Return the errors of some estimates, with the replicates if they were stored."""
+        replicates = np.array(self.tally.errors) if self.tally.errors else None
+        return Uncertainty(estimates, self.tally.mspe, None, replicates, percentiles)
 
     @property
     def n_failed(self) -> int:
@@ -83,8 +89,8 @@ class BootstrapResults:
         origin: Origin,
     ) -> None:
         tally = outcome.tally
-        self._outcome = outcome
-        self._estimates = estimates
+        self._shift = outcome.shift
+        self.uncertainty = outcome.uncertainty(estimates, percentiles=True)
         self._parameters = parameters
         self.origin = origin
         self.estimate = pd.Series(estimates.values, index, name="estimate", copy=True)
@@ -102,6 +108,15 @@ class BootstrapResults:
         done = pd.Index(np.setdiff1d(np.arange(self.reps), self.failures.index), name="replicate")
         self.params = pd.DataFrame(np.array(tally.estimates), done, [p.name for p in parameters])
 
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """Each replicate's estimates less their true values, with the rows of `params`.
+
+        Under an area-level transform, each column is rescaled to its MSPE on the original scale.
+        """
+        replicates = self.uncertainty.on_original_scale().replicates
+        return pd.DataFrame(replicates, self.params.index, self.estimate.index, copy=True)
+
     @strict
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for the areas, from the quantiles of their prediction errors.
@@ -117,10 +132,7 @@ class BootstrapResults:
             The columns ``lower`` and ``upper``.
         """
         alpha = check_alpha(alpha)
-        levels = [1 - alpha / 2, alpha / 2]
-        stored = np.array(self._outcome.tally.errors)
-        errors = np.quantile(stored, levels, axis=0, method="weibull")
-        ends = self._estimates.true_values(errors)
+        ends = np.array(self.uncertainty.interval(alpha))
         return pd.DataFrame(ends.T, self.estimate.index, ["lower", "upper"])
 
     @strict
@@ -141,7 +153,7 @@ class BootstrapResults:
             The columns ``lower`` and ``upper``.
         """
         alpha = check_alpha(alpha)
-        draws = self.params.to_numpy() + self._outcome.shift
+        draws = self.params.to_numpy() + self._shift
         ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
         lowest, highest = np.transpose([p.reported_range for p in self._parameters])
         return pd.DataFrame(ends.clip(lowest, highest).T, self.params.columns, ["lower", "upper"])

@@ -14,7 +14,8 @@ from statsmodels_sae.fits.units import NestedFit
 from statsmodels_sae.mspe.base import Errors, Estimator
 from statsmodels_sae.mspe.expansion import corrected, estimator_moments
 from statsmodels_sae.mspe.unit_linear import Variances, error_variance, local_variance
-from statsmodels_sae.predictors.means import MeanTargets, ReblupMeans
+from statsmodels_sae.predictors.mean_targets import MeanTargets
+from statsmodels_sae.predictors.means import ReblupMeans
 
 #: The half-width of a central difference, as a share of the step that it differentiates along.
 _STEP = 1e-4
@@ -54,7 +55,7 @@ class DesignAnalytic(Estimator[NestedFit, ReblupMeans]):
         targets = predictor.targets
         theta = fit.solution.theta
         var = Variances(fit.cov.error_var, fit.cov.effect_var())
-        first_order = error_variance(fit, targets, predictor.pseudolinear(fit), var)
+        first_order, shared = error_variance(fit, targets, predictor.pseudolinear(fit), var)
         first_order += _unsampled_variance(fit, targets, theta)
 
         moments = estimator_moments(fit)
@@ -69,4 +70,4 @@ class DesignAnalytic(Estimator[NestedFit, ReblupMeans]):
             step = _STEP * moments.bias
             rise = _g1(fit, targets, theta + step) - _g1(fit, targets, theta - step)
             correction -= rise / (2 * _STEP)
-        return Errors(targets.factor**2 * corrected(first_order, correction))
+        return Errors(corrected(first_order, correction), shared=shared).times(targets.factor)

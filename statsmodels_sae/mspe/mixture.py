@@ -17,6 +17,7 @@ from scipy import special
 from statsmodels_sae._typing import Array
 from statsmodels_sae.adaptive.others import OtherRows
 from statsmodels_sae.covariance.base import BLOCK
+from statsmodels_sae.covariance.terms import Bias
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.mspe.base import Errors, Estimator
 from statsmodels_sae.mspe.mixture_posterior import (
@@ -26,6 +27,7 @@ from statsmodels_sae.mspe.mixture_posterior import (
     Posterior,
     posterior,
 )
+from statsmodels_sae.mspe.sharing import shared_by_posterior
 from statsmodels_sae.predictors.cells import CellPredictor
 
 #: The other rows are pulled to within this many standard deviations of their own predictions.
@@ -76,8 +78,23 @@ def _slope_var(fit: AreaFit, others: _LeaveOneOut, x: Array, cell: Array | slice
     return np.maximum(from_coefficients - from_intercept, 0.0)
 
 
-def _expected_loss(rows: Deviations, estimate: Array, slope_var: Array, given: Posterior) -> Errors:
-    """Return the posterior expected squared error of estimates of the true deviations."""
+def _posterior_mean(rows: Deviations, given: Posterior) -> Array:
+    """Return the posterior mean of the true deviations, without leaning towards caution."""
+    points = Points.of(given.points)
+    mean = np.empty(len(rows.var))
+    step = _ENTRIES_AT_A_TIME // len(given.points)
+    for first in range(0, len(mean), step):
+        part = slice(first, first + step)
+        regular, outlying = rows[part].components(points)
+        chance = special.expit(outlying.log_weight - regular.log_weight)
+        mean[part] = given.weights @ (regular.mean + chance * (outlying.mean - regular.mean))
+    return mean
+
+
+def _expected_loss(
+    rows: Deviations, estimate: Array, slope_var: Array, given: Posterior
+) -> tuple[Array, Array]:
+    """Return the expected squared error of estimated deviations, and the error of its integral."""
 
     def loss(component: Component, part: slice) -> Array:
         squared_bias = (component.mean - estimate[part]) ** 2
@@ -94,7 +111,7 @@ def _expected_loss(rows: Deviations, estimate: Array, slope_var: Array, given: P
         by_point = if_regular + chance * (loss(outlying, part) - if_regular)
         mspe[part] = given.weights @ by_point
         se[part] = np.sqrt(given.weights**2 @ (by_point - mspe[part]) ** 2)
-    return Errors(mspe, se)
+    return mspe, se
 
 
 class Mixture(Estimator[AreaFit, CellPredictor]):
@@ -143,6 +160,8 @@ class Mixture(Estimator[AreaFit, CellPredictor]):
 
         # An area with a fixed effect is estimated by its direct estimate alone.
         fixed = sampled & ~random[own]
-        return Errors(
-            np.where(fixed, sampling_var[own], mspe * unit**2), np.where(fixed, 0.0, se * unit**2)
-        )
+        mspe = np.where(fixed, sampling_var[own], mspe * unit**2)
+        mean = _posterior_mean(rows, given.resampled(_FEWEST_POINTS))
+        bias = np.where(fixed, 0.0, unit * (estimate - mean))
+        shared = (*shared_by_posterior(fit, targets, mspe - bias**2), Bias(bias[:, None]))
+        return Errors(mspe, np.where(fixed, 0.0, se * unit**2), shared)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from statsmodels_sae.adaptive.solution import pilot_options
+from statsmodels_sae.covariance.terms import Bias, Factors
 from statsmodels_sae.fits.adaptive import (
     REFERENCE,
     AdaptiveAreaFit,
@@ -22,9 +23,11 @@ from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.units import NestedFit
 from statsmodels_sae.mspe.base import Errors, Estimator, check_reference
+from statsmodels_sae.mspe.sharing import shared_by_posterior
 from statsmodels_sae.predictors.adaptive import AdaptiveMeans
 from statsmodels_sae.predictors.cells import CellPredictor
-from statsmodels_sae.predictors.means import MeanFit, MeanPredictor
+from statsmodels_sae.predictors.mean_targets import MeanFit
+from statsmodels_sae.predictors.means import MeanPredictor
 
 _PILOT = pilot_options(REFERENCE)
 
@@ -69,7 +72,12 @@ class AreaPosterior(Estimator[AreaFit, CellPredictor]):
         # A heavy tail leaves a narrow core. That is a gain on average, but a normal interval of
         # that width misses too often, so no error is put below that of the normal shape.
         expected_loss = np.maximum(posterior.var[cell] + distance**2, posterior.normal_var[cell])
-        return Errors(expected_loss + of_coefficients)
+        mspe = expected_loss + of_coefficients
+
+        moves = posterior.moves[:, cell]
+        local = mspe - distance**2 - (moves**2).sum(axis=0)
+        shared = shared_by_posterior(reference, targets, local)
+        return Errors(mspe, shared=(*shared, Factors(moves.T), Bias(distance[:, None])))
 
 
 class UnitPosterior(Estimator[MeanFit, MeanPredictor]):
@@ -88,9 +96,12 @@ class UnitPosterior(Estimator[MeanFit, MeanPredictor]):
     def estimate(self, fit: MeanFit, predictor: MeanPredictor, progress: bool) -> Errors:
         targets = predictor.targets
         reference = _unit_reference(fit)
-        mean, var = AdaptiveMeans(targets).posterior(targets.sums(reference), reference.solution)
-        mspe = targets.factor**2 * var
+        posterior = AdaptiveMeans(targets).posterior(targets.sums(reference), reference.solution)
+        errors = Errors(posterior.var, shared=posterior.shared).times(targets.factor)
         if isinstance(predictor, AdaptiveMeans):
-            return Errors(mspe)
-        distance = predictor.predict(fit, np.random.default_rng(0)) - targets.factor * mean
-        return Errors(mspe + distance**2)
+            return errors
+        distance = (
+            predictor.predict(fit, np.random.default_rng(0)) - targets.factor * posterior.mean
+        )
+        shared = (*(errors.shared or ()), Bias(distance[:, None]))
+        return Errors(errors.mspe + distance**2, shared=shared)

@@ -8,13 +8,18 @@ surface, so the bias term of (3.12) is zero.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.base import AreaCovariance
+from statsmodels_sae.covariance.terms import Cross, Factors
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.mspe.base import Doubt, Errors, Estimator
-from statsmodels_sae.mspe.probing import probed_variance
-from statsmodels_sae.predictors.reblup import Moved, WeightedPredictor
+from statsmodels_sae.mspe.probing import Probed, probed_variance
+from statsmodels_sae.mspe.sharing import at_targets
+from statsmodels_sae.predictors.reblup import EffectsMap, Moved, WeightedPredictor
 
 #: With a map, the MSPE is exact up to this many rows.
 EXACT_ROWS = 10_000
@@ -33,6 +38,23 @@ def _moved_mspe(fit: AreaFit, moved: Moved, own: Array) -> Array:
     true_mean_square = fit.cov.diagonal[own] - sampling_var + (fit.beta @ fit.x)[own] ** 2
     squared_bias = np.where(y != 0, excess_weight**2 * true_mean_square, shift**2)
     return (1 + excess_weight) ** 2 * sampling_var + squared_bias
+
+
+def _local_errors(cov: AreaCovariance, to_effects: EffectsMap, innovations: Array) -> Array:
+    """Return by cell the errors of ``z' B`` alone."""
+    effects, resid = cov.realize(innovations)
+    return cov.cell_effects(to_effects(resid) - effects)
+
+
+@dataclass(frozen=True, eq=False)
+class _LocalErrors:
+    """`_local_errors` of a predictor, in a form that pickles."""
+
+    fit: AreaFit
+    predictor: WeightedPredictor
+
+    def __call__(self, innovations: Array) -> Array:
+        return _local_errors(self.fit.cov, self.predictor.effects_map(self.fit), innovations)
 
 
 class AreaPseudolinear(Estimator[AreaFit, WeightedPredictor]):
@@ -65,10 +87,10 @@ class AreaPseudolinear(Estimator[AreaFit, WeightedPredictor]):
         to_beta, to_effects, contrast = predictor.pseudolinear(fit)
 
         def squares(innovations: Array) -> Array:
-            effects, resid = cov.realize(innovations)
-            return (predictor.at_targets(fit, to_effects(resid) - effects) ** 2).sum(axis=0)
+            errors = _local_errors(cov, to_effects, innovations)
+            return (errors[:, predictor.targets.cell] ** 2).sum(axis=0)
 
-        local, numerical_se = probed_variance(cov.structure, squares, EXACT_ROWS, progress)
+        local, numerical_se, _ = probed_variance(cov.structure, squares, EXACT_ROWS, progress)
 
         # The covariances of A y: with the effects, with the residuals, with the local error.
         with_effects = cov.effects(to_beta)
@@ -82,4 +104,12 @@ class AreaPseudolinear(Estimator[AreaFit, WeightedPredictor]):
         mspe[moved.targets] = _moved_mspe(fit, moved, predictor.targets.observation[moved.targets])
         if numerical_se is not None:
             numerical_se[moved.targets] = 0.0
-        return Errors(mspe, numerical_se)
+        follows_form = np.ones(len(mspe))
+        follows_form[moved.targets] = 0.0
+        of_effects = Probed(cov.structure, _LocalErrors(fit, predictor), EXACT_ROWS)
+        shared = (
+            at_targets(fit, predictor.targets, of_effects, follows_form),
+            Factors.of(contrast * follows_form, beta_cov),
+            Cross(contrast * follows_form, with_local * follows_form),
+        )
+        return Errors(mspe, numerical_se, shared)

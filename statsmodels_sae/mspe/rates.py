@@ -10,15 +10,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.terms import Bias, Factors, selection
+from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.binary import BinaryFit
 from statsmodels_sae.fits.logit import LogitFit, LogitProblem, likelihood_nodes
 from statsmodels_sae.fits.median import MedianFit
 from statsmodels_sae.linalg import TINY
 from statsmodels_sae.mspe.base import Errors, Estimator, check_reference
 from statsmodels_sae.mspe.expansion import Moments
+from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.predictors.rates import BestRates, RatePredictor, RateTargets
 from statsmodels_sae.solvers.options import BinaryOptions
 
@@ -58,19 +61,23 @@ def _at(fit: LogitFit, values: Array) -> LogitFit:
     return replace(fit, solution=replace(fit.solution, params=params, theta=theta))
 
 
-def _posterior_var(fit: LogitFit, targets: RateTargets) -> Array:
-    """Return the variance of each target given the sample, at known parameters."""
-    size = targets.grid.size
+def _posterior_errors(fit: LogitFit, targets: RateTargets) -> tuple[Array, Factors]:
+    """Return the variance of each target given the sample, at known parameters.
+
+    With it comes the part that an area's own effect gives all of its targets.
+    """
+    size = len(targets.place)
     masses = []
     means = []
     square = np.zeros(size)
     for nodes in fit.effects_by_area_node(targets.grid):
+        values, probabilities = targets.by_piece(nodes)
         total = np.zeros(size)
-        for effects, probability in zip(*nodes, strict=True):
+        for effects, probability in zip(values, probabilities, strict=True):
             mean, binomial_var = targets.unsampled_moments(fit, effects)
             total += probability * mean
             square += probability * (mean**2 + binomial_var)
-        masses.append(nodes.probabilities.sum(axis=0))
+        masses.append(probabilities.sum(axis=0))
         means.append(total / np.maximum(masses[-1], TINY))
 
     # Given the area's effect, its periods are independent; that effect moves them together.
@@ -78,8 +85,11 @@ def _posterior_var(fit: LogitFit, targets: RateTargets) -> Array:
     given_area = np.array(means)
     within = np.maximum(square - (mass * given_area**2).sum(axis=0), 0.0)
     centred = np.sqrt(mass) * (given_area - (mass * given_area).sum(axis=0))
-    between = sum(targets.from_successes(row) ** 2 for row in centred)
-    return between + targets.independent_var(within)
+    by_node = np.array([targets.from_successes(row) for row in centred])
+    area = targets.target_area
+    loadings = [selection(area, targets.grid.n_areas, row) for row in by_node]
+    var = (by_node**2).sum(axis=0) + targets.independent_var(within)
+    return var, Factors(sparse.csr_array(sparse.hstack(loadings)))
 
 
 def _mean_squared_error(reference: LogitFit, fit: BinaryFit, predictor: RatePredictor) -> Errors:
@@ -88,15 +98,27 @@ def _mean_squared_error(reference: LogitFit, fit: BinaryFit, predictor: RatePred
     best = BestRates(predictor.targets)
     values, cov = _plausible_parameters(reference)
     plausible = _at(reference, values)
-    mspe = _posterior_var(plausible, predictor.targets)
+    var, of_areas = _posterior_errors(plausible, predictor.targets)
 
     centre = best.predict(plausible, rng)
-    for step in Moments(cov, np.zeros(len(cov))).principal_steps():
-        moved = best.predict(_at(reference, values + _STEP * step), rng)
-        mspe += ((moved - centre) / _STEP) ** 2
+    steps = Moments(cov, np.zeros(len(cov))).principal_steps()
+    moved = [best.predict(_at(reference, values + _STEP * step), rng) for step in steps]
+    slopes = (np.array(moved) - centre) / _STEP
+    mspe = var + (slopes**2).sum(axis=0)
+    shared = (of_areas, Factors(slopes.T))
+
     if fit is reference and isinstance(predictor, BestRates):
-        return Errors(mspe)
-    return Errors(mspe + (predictor.predict(fit, rng) - best.predict(reference, rng)) ** 2)
+        return Errors(mspe, shared=shared)
+    distance = predictor.predict(fit, rng) - best.predict(reference, rng)
+    return Errors(mspe + distance**2, shared=(*shared, Bias(distance[:, None])))
+
+
+def _splits_periods(predictor: Predictor) -> bool:
+    """Whether several targets share one period's effect, which `_posterior_errors` leaves out."""
+    targets = predictor.targets
+    assert isinstance(targets, RateTargets)
+    places = targets.place[targets.present]
+    return targets.grid.n_periods > 1 and len(np.unique(places)) < len(places)
 
 
 class LogitAnalytic(Estimator[LogitFit, RatePredictor]):
@@ -105,6 +127,9 @@ class LogitAnalytic(Estimator[LogitFit, RatePredictor]):
     name = "analytic"
     fit_type = LogitFit
     predictor_type = RatePredictor
+
+    def applies(self, fit: Fit, predictor: Predictor) -> bool:
+        return super().applies(fit, predictor) and not _splits_periods(predictor)
 
     def yields_to_bootstrap(self, fit: LogitFit) -> bool:
         return True

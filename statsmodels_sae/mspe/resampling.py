@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -19,6 +19,8 @@ from statsmodels_sae.replicates import replicate_rng, run_batches
 
 #: The most errors, replicates times estimates, that are stored for intervals.
 MAX_STORED = 250_000_000
+#: Beyond this many they are stored in single precision.
+_MOST_DOUBLES = 20_000_000
 #: A run is cut into at least this many batches, so that several workers have something to do.
 _FEWEST_BATCHES = 8
 
@@ -87,8 +89,8 @@ class Tally:
     errors: list[Array] = field(default_factory=list)
     failures: dict[int, str] = field(default_factory=dict)
 
-    def count(self, number: int, outcome: Outcome, store: bool) -> None:
-        """Add one replicate."""
+    def count(self, number: int, outcome: Outcome, store: type | None) -> None:
+        """Add one replicate, and keep its errors in the type `store`."""
         if isinstance(outcome, str):
             self.failures[number] = outcome
         elif not np.isfinite(outcome.errors).all():
@@ -98,8 +100,8 @@ class Tally:
             self.squares = self.squares + squares
             self.fourths = self.fourths + squares**2
             self.estimates.append(outcome.estimates)
-            if store:
-                self.errors.append(outcome.errors.astype(np.float32))
+            if store is not None:
+                self.errors.append(outcome.errors.astype(store))
 
     def merge(self, later: Tally) -> None:
         """Add a later batch."""
@@ -108,6 +110,13 @@ class Tally:
         self.estimates += later.estimates
         self.errors += later.errors
         self.failures |= later.failures
+
+    def part(self, targets: slice) -> Tally:
+        """Return the sums of some of the targets."""
+        errors = [row[targets] for row in self.errors]
+        return replace(
+            self, squares=self.squares[targets], fourths=self.fourths[targets], errors=errors
+        )
 
     @property
     def mspe(self) -> Array:
@@ -132,7 +141,9 @@ class Run:
     progress: bool = False
 
 
-def _tally_batch(resampler: Resampler, store: bool, seed: int, batch: Sequence[int]) -> Tally:
+def _tally_batch(
+    resampler: Resampler, store: type | None, seed: int, batch: Sequence[int]
+) -> Tally:
     tally = Tally()
     outcomes = resampler.batch([replicate_rng(seed, number) for number in batch])
     for number, outcome in zip(batch, outcomes, strict=True):
@@ -156,8 +167,9 @@ def resample(resampler: Resampler, run: Run) -> Tally:
             f"Intervals for {n_estimates:,} estimates from {run.reps:,} replicates are past the "
             f"limit of {MAX_STORED:,} stored errors. Lower reps, or call mspe(), which stores none."
         )
+    precision = np.float64 if run.reps * n_estimates <= _MOST_DOUBLES else np.float32
     batches = run_batches(
-        partial(_tally_batch, resampler, run.store),
+        partial(_tally_batch, resampler, precision if run.store else None),
         run.seed,
         range(run.reps),
         batch_size=min(resampler.batch_size, math.ceil(run.reps / _FEWEST_BATCHES)),

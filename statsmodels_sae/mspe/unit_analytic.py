@@ -9,10 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.terms import Factors, row_sums
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.mspe.base import Errors, Estimator
 from statsmodels_sae.mspe.expansion import corrected, estimator_moments
-from statsmodels_sae.predictors.means import MeanTargets, ReblupMeans
+from statsmodels_sae.predictors.mean_targets import MeanTargets
+from statsmodels_sae.predictors.means import ReblupMeans
 
 
 def _quadratic_forms(vectors: Array, matrices: Array) -> Array:
@@ -28,13 +30,13 @@ def _data_precision(fit: UnitFit, targets: MeanTargets) -> Array:
     return targets.place(gram / fit.unit_var).transpose(2, 0, 1)
 
 
-def _g2(fit: UnitFit, targets: MeanTargets) -> Array:
-    """Return the part of the error that comes from estimating the coefficients."""
+def _of_coefficients(fit: UnitFit, targets: MeanTargets) -> Factors:
+    """Return the errors that come from estimating the coefficients; their variance is ``g2``."""
     left = fit.cov.solve(fit.x)
     by_term = fit.cov.effects(left).reshape(len(fit.x), len(targets.z), -1)
     through_effects = (targets.place(by_term) * targets.z).sum(axis=1)
     contrast = fit.problem.basis.project(targets.x.T) - through_effects
-    return (contrast * np.linalg.solve(left @ fit.x.T, contrast)).sum(axis=0)
+    return Factors.of(contrast, fit.beta_cov)
 
 
 class UnitAnalytic(Estimator[UnitFit, ReblupMeans]):
@@ -73,5 +75,7 @@ class UnitAnalytic(Estimator[UnitFit, ReblupMeans]):
         through_g = (zk @ np.tensordot(moments.bias, g_derivatives, 1) * zk).sum(axis=1)
         through_unit_var = unit_var_bias * (_quadratic_forms(zkg, f) / unit_var + targets.noise)
 
-        mspe = corrected(g1 + _g2(fit, targets) + g4, 2 * g3 - through_g - through_unit_var)
-        return Errors(targets.factor**2 * mspe)
+        of_coefficients = _of_coefficients(fit, targets)
+        g2 = row_sums(of_coefficients.loadings**2)
+        mspe = corrected(g1 + g2 + g4, 2 * g3 - through_g - through_unit_var)
+        return Errors(mspe, shared=(of_coefficients,)).times(targets.factor)

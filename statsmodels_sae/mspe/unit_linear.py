@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.terms import Cross, Factors, Term
 from statsmodels_sae.fits.units import NestedFit
-from statsmodels_sae.predictors.means import MeanTargets, Pseudolinear
+from statsmodels_sae.predictors.mean_targets import MeanTargets
+from statsmodels_sae.predictors.means import Pseudolinear
 
 
 class Variances(NamedTuple):
@@ -25,8 +27,11 @@ def local_variance(fit: NestedFit, local: Array, loadings: Array, var: Variances
 
 def error_variance(
     fit: NestedFit, targets: MeanTargets, form: Pseudolinear, var: Variances
-) -> Array:
-    """Return the variance that the sampled units and effects give each estimate's error."""
+) -> tuple[Array, tuple[Term, ...]]:
+    """Return the variance that the sampled units and effects give each estimate's error.
+
+    With it come the terms that the areas share, through the coefficients.
+    """
     structure = fit.problem.structure
     to_beta, local, contrast = form
     loadings = targets.loadings(fit)
@@ -39,4 +44,6 @@ def error_variance(
     local_with_beta = targets.place(fit.groups.sum(to_beta * with_local))
     on_effects = structure.gather(to_beta)
     beta_cov = (to_beta * var.errors) @ to_beta.T + (on_effects * var.effects) @ on_effects.T
-    return of_local + (contrast * (2 * local_with_beta + beta_cov @ contrast)).sum(axis=0)
+    through_beta = (contrast * (2 * local_with_beta + beta_cov @ contrast)).sum(axis=0)
+    shared = (Factors.of(contrast, beta_cov), Cross(contrast, local_with_beta))
+    return of_local + through_beta, shared

@@ -11,10 +11,12 @@ from __future__ import annotations
 import numpy as np
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.terms import Factors, Term
 from statsmodels_sae.fits.units import NestedFit
 from statsmodels_sae.mspe.base import Errors, Estimator
 from statsmodels_sae.mspe.unit_linear import Variances, error_variance
-from statsmodels_sae.predictors.means import MeanTargets, Pseudolinear, WeightedMeans
+from statsmodels_sae.predictors.mean_targets import MeanTargets
+from statsmodels_sae.predictors.means import Pseudolinear, WeightedMeans
 
 #: A residual with less than this share of its error's variance is fitted exactly.
 _EXACT_FIT = 1e-8
@@ -41,14 +43,17 @@ def _unit_variances(fit: NestedFit, to_beta: Array) -> Array:
     return np.where(scaling > _EXACT_FIT, own, fit.cov.error_var)
 
 
-def _conditional_variance(fit: NestedFit, targets: MeanTargets, form: Pseudolinear) -> Array:
+def _conditional_variance(
+    fit: NestedFit, targets: MeanTargets, form: Pseudolinear
+) -> tuple[Array, tuple[Term, ...]]:
     structure = fit.problem.structure
     error_var = _unit_variances(fit, form.to_beta)
     effect_var = fit.cov.effect_var().copy()
     effect_var[: structure.n_areas] = 0.0
     unit_var = np.average(error_var * structure.weights, weights=structure.survey_weights)
     of_unsampled = targets.noise * unit_var + targets.cluster_noise * fit.cluster_var
-    return error_variance(fit, targets, form, Variances(error_var, effect_var)) + of_unsampled
+    of_sampled, shared = error_variance(fit, targets, form, Variances(error_var, effect_var))
+    return of_sampled + of_unsampled, shared
 
 
 def _conditional_bias(fit: NestedFit, targets: MeanTargets, form: Pseudolinear) -> Array:
@@ -72,9 +77,11 @@ class UnitPseudolinear(Estimator[NestedFit, WeightedMeans]):
     def estimate(self, fit: NestedFit, predictor: WeightedMeans, progress: bool) -> Errors:
         targets = predictor.targets
         form = predictor.pseudolinear(fit)
-        mspe = _conditional_variance(fit, targets, form)
+        mspe, shared = _conditional_variance(fit, targets, form)
         if not predictor.unbiased:
-            mspe += _conditional_bias(fit, targets, form) ** 2
+            bias = _conditional_bias(fit, targets, form)
+            mspe += bias**2
+            shared = (*shared, Factors(bias[:, None]))
         # An area without a sample misses its whole effect.
         mspe += targets.place(np.zeros(fit.groups.size), fill=fit.area_var)
-        return Errors(targets.factor**2 * mspe)
+        return Errors(mspe, shared=shared).times(targets.factor)

@@ -11,22 +11,28 @@ from statsmodels_sae.adaptive.context import ContextModel, CorePosterior, Surrou
 from statsmodels_sae.adaptive.moments import CoreMoments
 from statsmodels_sae.adaptive.outlying import AreaMeans, outlying_areas
 from statsmodels_sae.adaptive.solution import UnitSolution
+from statsmodels_sae.covariance.terms import Factors, Term
 from statsmodels_sae.fits.samples import SampleSums
 from statsmodels_sae.fits.units import NestedFit
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.predictors.best import CensusPredictor
 from statsmodels_sae.predictors.calibration import calibrating_shift
 from statsmodels_sae.predictors.census import ClusterEffects, Conditional
-from statsmodels_sae.predictors.means import MeanFit, MeanTargets, PlainPredictor
+from statsmodels_sae.predictors.mean_targets import MeanFit, MeanTargets
+from statsmodels_sae.predictors.means import PlainPredictor
 from statsmodels_sae.predictors.population import Placement
 from statsmodels_sae.solvers.solution import Solution
 
 
 class MeanPosterior(NamedTuple):
-    """The posterior mean and variance of each area's mean, or of its effect."""
+    """The posterior mean and variance of each area's mean, or of its effect.
+
+    `shared` has the parts of the variances that come from the coefficients.
+    """
 
     mean: Array
     var: Array
+    shared: tuple[Term, ...] = ()
 
 
 def _with_outlying_areas(
@@ -125,7 +131,9 @@ class AdaptiveMeans(PlainPredictor):
         on_basis = to_params.T @ targets.x
         of_tail = (on_basis * (tail.beta_cov @ on_basis)).sum(axis=0)
         of_unknown = solution.error_var * targets.noise + solution.gain * clusters.var
-        return MeanPosterior(mean, effects.var[listed] + of_tail + spread[listed] * of_unknown)
+        var = effects.var[listed] + of_tail + spread[listed] * of_unknown
+        of_core = Factors.of(core.contrast[:, listed], solution.gain * core.coefficient_cov)
+        return MeanPosterior(mean, var, (of_core, Factors.of(on_basis, tail.beta_cov)))
 
     def means(self, sums: SampleSums, solution: Solution) -> Array:
         return self.posterior(sums, solution).mean
@@ -146,9 +154,9 @@ class AdaptiveIndicator(CensusPredictor):
     def conditional(self, fit: NestedFit) -> Conditional:
         assert isinstance(fit.solution, UnitSolution)
         moments = fit.solution.moments
-        cells = self.targets.cells
+        cells = self.targets.cells.by_area
         sampled = self.targets.sampled
-        model = ContextModel(moments, Surroundings(cells.area_means, cells.sizes, sampled))
+        model = ContextModel(moments, Surroundings(cells.design_means, cells.sizes, sampled))
         core = model.posterior(model.population.x, model.random)
         regular = MeanPosterior(core.effects, core.var)
         effects = _with_outlying_areas(fit.solution, core, sampled, regular, model.random)
@@ -157,11 +165,6 @@ class AdaptiveIndicator(CensusPredictor):
         clusters = ClusterEffects(fit.cov.cluster_var, by_cluster, fit.cov.cluster_gamma)
         return Conditional(fit.true_y(), core.params, effects.mean, effects.var, clusters)
 
-    def calibrated(self, fit: NestedFit, given: Conditional) -> Conditional:
-        targets = self.targets
-        if targets.indicator.power is None:
-            return given
-        sample = targets.sample_units(fit, given)
-        weights = targets.sample_weights(fit)
-        shift = calibrating_shift(fit, given, targets.indicator.line, sample, weights)
-        return given._replace(effect=given.effect + shift)
+    def shift(self, fit: NestedFit, given: Conditional, line: float | Array) -> float:
+        sample = self.targets.sample_units(fit, given)
+        return calibrating_shift(fit, given, line, sample, self.targets.sample_weights(fit))

@@ -20,6 +20,7 @@ from statsmodels_sae.predictors.best import CensusPredictor, SyntheticIndicator
 from statsmodels_sae.predictors.calibration import calibrating_shift
 from statsmodels_sae.predictors.cells import CellPredictor, CellTargets
 from statsmodels_sae.predictors.census import Conditional
+from statsmodels_sae.predictors.domain_means import DomainMeans
 from statsmodels_sae.predictors.expectation import Units
 from statsmodels_sae.predictors.means import CorrectedMeans, SyntheticMeans
 from statsmodels_sae.predictors.rates import SyntheticRates
@@ -152,7 +153,8 @@ def _indicator_balance(fit: NestedFit, indicator: Indicator, empirical: bool) ->
     what = "the mean"
     if indicator.power is not None:
         measure = ("share", "poverty gap", "poverty severity")[indicator.power]
-        what = f"the {measure} below {indicator.line:.5g}"
+        line = "the lines" if np.ndim(indicator.line) else f"{indicator.line:.5g}"
+        what = f"the {measure} below {line}"
     remedy = _remedy(fit) if empirical else _OTHER_SHAPE
     return [Balance(what, float(shares @ expected), float(shares @ parts), se, se, remedy)]
 
@@ -188,12 +190,14 @@ def _of_fit(fit: Fit) -> list[Balance]:
 
 
 def _of_estimates(fit: Fit, predictor: Predictor) -> list[Balance]:
+    if isinstance(predictor, DomainMeans):
+        predictor = predictor.of_areas
     if isinstance(predictor, Synthetic | SyntheticMeans | SyntheticIndicator | SyntheticRates):
         return []  # these are not meant to follow the sampled areas
     if isinstance(fit, AreaFit) and isinstance(predictor, CellPredictor):
         return _area_balance(fit, predictor)
     if isinstance(fit, NestedFit) and isinstance(predictor, CensusPredictor):
-        indicator = predictor.targets.indicator
+        indicator = predictor.targets.for_sample(fit, predictor.targets.indicator)
         if indicator.additive:
             return _indicator_balance(fit, indicator, predictor.empirical)
         return _shape_balances(fit, predictor.empirical)

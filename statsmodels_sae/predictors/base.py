@@ -69,6 +69,10 @@ class Estimates:
         """Return the values that would be true, had the predictor made the given errors."""
         return (self.values - errors).clip(*self.limits)
 
+    def error_if_true(self, values: Array) -> Array:
+        """Invert `true_values`."""
+        return self.values - values
+
 
 @dataclass(frozen=True)
 class TransformedEstimates(Estimates):
@@ -94,6 +98,10 @@ class TransformedEstimates(Estimates):
     def true_values(self, errors: Array) -> Array:
         return self.scale.inverse(self._inner_centre - errors)
 
+    def error_if_true(self, values: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return self._inner_centre - self.scale.forward(values.clip(*self.limits))
+
 
 class Targets(ABC, Generic[FitT]):
     """The quantities to be predicted, whatever the predictor."""
@@ -108,9 +116,10 @@ class Targets(ABC, Generic[FitT]):
         """The range in which they lie."""
         return UNLIMITED
 
-    @abstractmethod
     def direct(self, fit: FitT) -> Direct:
-        """Return what the sample alone says of them."""
+        """Return what the sample alone says of them; by default, nothing."""
+        nothing = np.full(self.size, np.nan)
+        return Direct(nothing, nothing, np.zeros(self.size, dtype=bool))
 
     @abstractmethod
     def draw(self, generator: FitT, rng: np.random.Generator) -> Draw:

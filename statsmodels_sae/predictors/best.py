@@ -2,73 +2,26 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import compress
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.fits.units import NestedFit, UnitFit
+from statsmodels_sae.fits.units import NestedFit
+from statsmodels_sae.indicators import Indicator, checked_line
 from statsmodels_sae.predictors.base import Estimates, Predictor
-from statsmodels_sae.predictors.census import CensusCells, ClusterEffects, Conditional
-from statsmodels_sae.predictors.expectation import Units
-from statsmodels_sae.predictors.population import AreaTargets, DrawnSample
+from statsmodels_sae.predictors.census import ClusterEffects, Conditional
+from statsmodels_sae.predictors.census_targets import CensusTargets
 from statsmodels_sae.predictors.simulated import Simulator
 
-
-@dataclass(frozen=True, eq=False)
-class CensusTargets(AreaTargets):
-    """An indicator of each area of a census."""
-
-    cells: CensusCells
-
-    def sample_units(self, fit: UnitFit, given: Conditional) -> Units:
-        """Return the distribution of an unknown unit in the place of each observation.
-
-        `given` must cover the sampled areas that the census lacks.
-        """
-        structure = fit.problem.structure
-        clusters = None if self.cells.cluster is None else structure.clusters
-        sample = replace(
-            self.cells,
-            area=self.sampled[structure.area],
-            exog=fit.x.T @ fit.problem.basis.from_params,
-            error_scale=1 / structure.weights,
-            cluster=None if clusters is None else clusters.codes,
-        )
-        return sample.units(given)
-
-    def sample_weights(self, fit: UnitFit) -> Array:
-        """Return what each observation counts for in the population."""
-        weights = np.ones(len(fit.y))
-        for factor in (fit.problem.structure.survey_weights, self.persons):
-            if factor is not None:
-                weights *= factor
-        return weights
-
-    def truth(self, generator: UnitFit, sample: DrawnSample, rng: np.random.Generator) -> Array:
-        cells = self.cells
-        clusters = ClusterEffects(generator.cluster_var)
-        if cells.cluster is not None:
-            n_unsampled = cells.n_clusters - len(sample.cluster_effects)
-            unsampled = generator.draw_cluster_effects(n_unsampled, rng)
-            clusters = ClusterEffects(mean=np.append(sample.cluster_effects, unsampled))
-        given = Conditional(
-            y=sample.true_y,
-            params=generator.solution.params,
-            effect=sample.area_effects[0],
-            effect_var=np.zeros(self.n_areas),
-            clusters=clusters,
-            errors=None if generator.pool is None else generator.pool.population_errors,
-        )
-        if self.indicator.power != 0:
-            return Simulator(cells, generator, given, rng).expectation(self.indicator, draws=1)
-
-        # The number of poor in a cell is binomial, so no response need be drawn.
-        known = cells.known.thinned(rng)
-        chance = given.expected_parts(generator, self.indicator, cells.units(given)).clip(0, 1)
-        poor = rng.binomial(cells.unknown_counts(known).astype(np.int64), chance)
-        return cells.added_up(self.indicator, given, known, poor)
+#: A line that is a function of the whole population is averaged over about this many responses.
+_LINE_RESPONSES = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +47,9 @@ class CensusPredictor(Predictor[NestedFit]):
     def conditional(self, fit: NestedFit) -> Conditional:
         """Return what this predictor conditions on."""
 
-    def calibrated(self, fit: NestedFit, given: Conditional) -> Conditional:
-        """Return what the closed form of an additive indicator starts from."""
-        return given
+    def shift(self, fit: NestedFit, given: Conditional, line: float | Array) -> float:
+        """Return how far all units move for a poverty measure, given the observations' line."""
+        return 0.0
 
     def distribution(self, fit: NestedFit) -> Conditional:
         """Return `conditional` with the distribution of the errors."""
@@ -105,20 +58,79 @@ class CensusPredictor(Predictor[NestedFit]):
             return given
         return given._replace(errors=fit.as_population(fit.true_errors(fit.location())))
 
-    def _expect(self, fit: NestedFit, rng: np.random.Generator, progress: bool) -> Array:
+    def _expected_line(
+        self,
+        fit: NestedFit,
+        given: Conditional,
+        function: Callable[..., float],
+        rng: np.random.Generator,
+    ) -> float:
+        """Return the expectation of a poverty line that is a function of the whole population."""
+        whole = self.targets.cells.as_one
+        pairs = math.ceil(_LINE_RESPONSES / (2 * whole.counts.sum()))
+        simulator = Simulator(whole, fit, given, copy.deepcopy(rng))
+        draws = min(2 * pairs, self.draws)
+        return checked_line(simulator.expectations([Indicator(function)], draws).item())
+
+    def _closed_forms(
+        self,
+        fit: NestedFit,
+        given: Conditional,
+        indicators: Sequence[Indicator],
+        rng: np.random.Generator,
+    ) -> Iterator[Array]:
+        """Yield the expectations of additive indicators. Those with one line share its work."""
+        targets = self.targets
+        cells = targets.cells
+        units = cells.units(given)
+        known = cells.known_given(given)
+        unknown = cells.unknown_counts(known)
+
+        @cache
+        def line_of(function: Callable[..., float]) -> float:
+            return self._expected_line(fit, given, function, rng)
+
+        @cache
+        def shift_at(line: str | float) -> float:
+            by_observation = targets.sample_numbers[line] if isinstance(line, str) else line
+            return self.shift(fit, given, by_observation)
+
+        for indicator in indicators:
+            if callable(indicator.line_source):
+                indicator = indicator.with_line(line_of(indicator.line_source))
+            shift = 0.0
+            if indicator.power is not None:
+                shift = shift_at(indicator.line_source or float(indicator.line))
+            indicator = targets.for_cells(indicator)
+            parts = given.expected_parts(fit, indicator, units._replace(mean=units.mean + shift))
+            yield cells.added_up(indicator, given, known, unknown * parts)
+
+    def expectations(
+        self,
+        fit: NestedFit,
+        indicators: Sequence[Indicator],
+        rng: np.random.Generator,
+        progress: bool = False,
+    ) -> Array:
+        """Return the estimates of several indicators, a row each, from one set of draws."""
         given = self.distribution(fit)
-        cells = self.targets.cells
-        indicator = self.targets.indicator
-        if indicator.additive:
-            given = self.calibrated(fit, given)
-            return cells.expectation(fit, given, indicator)
-        return Simulator(cells, fit, given, rng).expectation(indicator, self.draws, progress)
+        values = np.empty((len(indicators), self.targets.size))
+        additive = np.array([indicator.additive for indicator in indicators])
+        if additive.any():
+            chosen = list(compress(indicators, additive))
+            values[additive] = list(self._closed_forms(fit, given, chosen, rng))
+        if not additive.all():
+            simulator = Simulator(self.targets.cells, fit, given, rng)
+            chosen = list(compress(indicators, ~additive))
+            values[~additive] = simulator.expectations(chosen, self.draws, progress)
+        return values
 
     def predict(self, fit: NestedFit, rng: np.random.Generator) -> Array:
-        return self._expect(fit, rng, progress=False)
+        return self.expectations(fit, [self.targets.indicator], rng)[0]
 
     def estimates(self, fit: NestedFit, seed: int) -> Estimates:
-        values = self._expect(fit, np.random.default_rng(seed), self.progress)
+        rng = np.random.default_rng(seed)
+        [values] = self.expectations(fit, [self.targets.indicator], rng, self.progress)
         return Estimates(values, self.targets.limits)
 
     def bias_corrected(self, constant: float | None) -> Predictor[NestedFit]:
@@ -131,7 +143,7 @@ class BestPredictor(CensusPredictor):
     def conditional(self, fit: NestedFit) -> Conditional:
         place = self.targets.place
         unknown = fit.cov.area_var * fit.cov.one_minus_gamma
-        [by_area], by_cluster = fit.problem.structure.split(fit.solution.effects)
+        [by_area], by_cluster = fit.split_effects()
         return Conditional(
             y=fit.problem.y,
             params=fit.solution.params,

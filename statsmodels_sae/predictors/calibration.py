@@ -29,7 +29,7 @@ _NEGLIGIBLE_SHARE = 1e-9
 
 
 def calibrating_shift(
-    fit: UnitFit, given: Conditional, line: float, sample: Units, weights: Array
+    fit: UnitFit, given: Conditional, line: float | Array, sample: Units, weights: Array
 ) -> float:
     """Return the shift of all units that reproduces the sample's weighted share below a line.
 
@@ -46,7 +46,8 @@ def calibrating_shift(
         np.tile(error_scale, repeats),
     )
     shares = weights / weights.sum()
-    expected = given.expected_parts(fit, rate, moved).reshape(repeats, -1) @ shares
+    repeated_rate = rate.of_some(np.tile(np.arange(len(mean)), repeats))
+    expected = given.expected_parts(fit, repeated_rate, moved).reshape(repeats, -1) @ shares
 
     of_model = expected[_NO_SHIFT]
     thinner_side = min(of_model, 1 - of_model)

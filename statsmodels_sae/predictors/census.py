@@ -7,13 +7,15 @@ effects, which is normal and common to its area or its cluster.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.groups import sort_order
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.predictors.expectation import Units, empirical_parts, normal_parts
@@ -85,14 +87,53 @@ class KnownUnits(NamedTuple):
         return KnownUnits(self.observation[chosen], self.cell[chosen], np.ones(chosen.sum()))
 
 
+class Listing(NamedTuple):
+    """A census' units, numbered along its cells in the order of their domains.
+
+    Attributes
+    ----------
+    order : ndarray of int
+        Those cells.
+    cell_starts, unit_starts : ndarray of int
+        Where each domain begins among the cells and among the units, and where the last one ends.
+    known, known_unit : ndarray of int
+        The entries of `CensusCells.known` in the order of their units, and those units.
+    """
+
+    order: Array
+    cell_starts: Array
+    unit_starts: Array
+    known: Array
+    known_unit: Array
+
+    @classmethod
+    def of(cls, cells: CensusCells) -> Listing:
+        """List the units of cells whose counts are whole numbers."""
+        order = sort_order(cells.domain)
+        if order is None:
+            order = np.arange(len(cells.domain))
+        cell_starts = np.append(0, np.cumsum(np.bincount(cells.domain, minlength=cells.n_domains)))
+        before = np.append(0, np.cumsum(cells.counts[order]))
+        first_unit = np.empty(len(order), dtype=np.int64)
+        first_unit[order] = before[:-1]
+
+        # The known units of a cell are its first ones.
+        known = np.argsort(first_unit[cells.known.cell], kind="stable")
+        first = first_unit[cells.known.cell[known]]
+        known_unit = first + np.arange(len(first)) - np.searchsorted(first, first)
+        return cls(order, cell_starts, before[cell_starts], known, known_unit)
+
+
 @dataclass(frozen=True, eq=False)
 class CensusCells:
     """Cells of units that agree in all that a prediction reads.
 
     Attributes
     ----------
-    area, exog, counts : ndarray
-        By cell; the counts are whole numbers.
+    area, domain, exog, counts : ndarray
+        By cell. A domain is what gets an estimate.
+    numbers : dict of ndarray
+        Further columns, by name, which hold poverty lines.
     error_scale : ndarray
         Each cell's error variance over `unit_var`; a single value if all have the same.
     persons : ndarray, optional
@@ -104,7 +145,10 @@ class CensusCells:
 
     area: Array
     n_areas: int
+    domain: Array
+    n_domains: int
     exog: Array
+    numbers: Mapping[str, Array]
     counts: Array
     error_scale: Array
     persons: Array | None
@@ -113,20 +157,35 @@ class CensusCells:
     known: KnownUnits
 
     def total(self, values: Array, cell: Array | slice = slice(None)) -> Array:
-        """Add up values of some cells by area, with the persons for weights."""
+        """Add up values of some cells by domain, with the persons for weights."""
         if self.persons is not None:
             values = values * self.persons[cell]
-        return np.bincount(self.area[cell], values, self.n_areas)
+        return np.bincount(self.domain[cell], values, self.n_domains)
 
     @cached_property
     def sizes(self) -> Array:
-        """The persons of each area, or else its units."""
+        """The persons of each domain, or else its units."""
         return self.total(self.counts)
 
     @cached_property
-    def area_means(self) -> Array:
-        """Each area's means of the design columns, a column a row."""
+    def by_area(self) -> CensusCells:
+        """The same cells, with the areas for domains."""
+        return replace(self, domain=self.area, n_domains=self.n_areas)
+
+    @cached_property
+    def as_one(self) -> CensusCells:
+        """The same cells, all in one domain."""
+        return replace(self, domain=np.zeros_like(self.area), n_domains=1)
+
+    @cached_property
+    def design_means(self) -> Array:
+        """Each domain's means of the design columns, a column a row."""
         return np.array([self.total(self.counts * column) for column in self.exog.T]) / self.sizes
+
+    @cached_property
+    def listing(self) -> Listing:
+        """The units, in the order of their domains."""
+        return Listing.of(self)
 
     def known_given(self, given: Conditional) -> KnownUnits:
         """Return the units whose responses are given."""
@@ -162,12 +221,8 @@ class CensusCells:
         """Return an additive indicator, given each cell's total of its unknown units' parts."""
         total = self.total(unknown_parts)
         if given.y is not None:
-            known_parts = known.share * indicator.of_units(given.y[known.observation])
+            known_parts = known.share * indicator.of_some(known.cell).of_units(
+                given.y[known.observation]
+            )
             total += self.total(known_parts, known.cell)
         return total if indicator.is_total else total / self.sizes
-
-    def expectation(self, fit: UnitFit, given: Conditional, indicator: Indicator) -> Array:
-        """Return the expectation of an additive indicator, in closed form."""
-        known = self.known_given(given)
-        parts = given.expected_parts(fit, indicator, self.units(given))
-        return self.added_up(indicator, given, known, self.unknown_counts(known) * parts)

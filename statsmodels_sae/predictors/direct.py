@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.groups import Groups
+from statsmodels_sae.fits.mquantile import MQuantileFit
+from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator
+from statsmodels_sae.predictors.base import Direct
 
 
 class DomainSample(NamedTuple):
@@ -79,3 +83,52 @@ class DomainSample(NamedTuple):
                     y[units], None if weights is None else weights[units]
                 )
         return values, np.full(self.n_domains, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Domains:
+    """The parts of a population that estimates are of, and the sampled units in them.
+
+    Attributes
+    ----------
+    of_sample : ndarray of int
+        Each observation's domain; `count` for none.
+    sizes, n_units : ndarray, optional
+        In persons, and in units. The latter is None if the sample is no part of the population.
+    expansion : ndarray, optional
+        By sampled area, its units over its sample's. They stand in for survey weights where a
+        domain has several areas.
+    unknown : ndarray of bool, optional
+        The domains of which it is not known which sampled units they have.
+    """
+
+    count: int
+    of_sample: Array
+    sizes: Array | None
+    n_units: Array | None
+    expansion: Array | None = None
+    unknown: Array | None = None
+
+    def direct(
+        self, fit: UnitFit | MQuantileFit, indicator: Indicator, persons: Array | None
+    ) -> Direct:
+        """Return the direct estimates of an indicator whose line is known."""
+        structure = fit.units.structure
+        weights = structure.survey_weights
+        if weights is None and self.expansion is not None:
+            weights = self.expansion[structure.area]
+        cluster = None if structure.clusters is None else structure.clusters.codes
+        sample = DomainSample(self.of_sample, self.count + 1, cluster, weights, persons)
+        figures = np.array(sample.estimates(indicator, fit.units.y))[:, :-1]
+
+        sample_size = sample.counts[:-1]
+        in_sample = sample_size > 0
+        if self.unknown is not None:
+            figures[:, self.unknown] = np.nan
+            in_sample |= self.unknown
+        if indicator.is_total:
+            figures *= self.sizes
+        estimate, se = figures
+        if self.n_units is not None:
+            se *= np.sqrt(np.maximum(1 - sample_size / self.n_units, 0.0))
+        return Direct(estimate, se, in_sample)

@@ -15,8 +15,8 @@ from statsmodels_sae.transforms import ResponseTransform
 _CELLS_AT_A_TIME = 50_000
 #: Up to this many pairs of a cell and a residual, the mean over the residuals is exact.
 EXACT_PAIRS = 1_000_000
-#: Beyond, it is read from a table with so many means, effect variances and error scales.
-_TABLE_POINTS = (257, 5, 15)
+#: Beyond, it is read from a table with so many means, effect variances, error scales and lines.
+_TABLE_POINTS = (257, 5, 15, 21)
 #: For the table, residuals are merged in at most this many bins. These are equally wide in
 #: normal scores up to the second figure, so the extreme residuals stay apart.
 _BINS = 256
@@ -41,7 +41,7 @@ def normal_parts(
     parts = np.empty(len(sd))
     for first in range(0, len(sd), _CELLS_AT_A_TIME):
         cells = slice(first, first + _CELLS_AT_A_TIME)
-        parts[cells] = indicator.expected(units.mean[cells], sd[cells], transform)
+        parts[cells] = indicator.of_some(cells).expected(units.mean[cells], sd[cells], transform)
     return parts
 
 
@@ -60,7 +60,8 @@ def _averaged(
     for first in range(0, len(mean), step):
         cells = slice(first, first + step)
         centres = mean[cells, None] + np.sqrt(error_scale[cells, None]) * errors
-        expected = indicator.expected(centres.ravel(), sd[cells].repeat(len(errors)), transform)
+        own = indicator.of_some(np.arange(first, first + len(centres)).repeat(len(errors)))
+        expected = own.expected(centres.ravel(), sd[cells].repeat(len(errors)), transform)
         parts[cells] = expected.reshape(centres.shape) @ shares
     return parts
 
@@ -81,13 +82,19 @@ def empirical_parts(
     if len(units.mean) * len(errors) <= EXACT_PAIRS:
         return _averaged(indicator, transform, units, errors, np.full(len(errors), 1 / len(errors)))
 
-    coordinates = np.broadcast_arrays(units.mean, units.effect_var, np.log(units.error_scale))
+    log_line = np.log(indicator.line) if indicator.power is not None else 0.0
+    coordinates = np.broadcast_arrays(
+        units.mean, units.effect_var, np.log(units.error_scale), log_line
+    )
     axes = [
         np.unique(np.linspace(values.min(), values.max(), count))
         for values, count in zip(coordinates, _TABLE_POINTS, strict=True)
     ]
-    mean, effect_var, log_scale = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
+    grids = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
+    mean, effect_var, log_scale, log_line = grids
     points = Units(mean, effect_var, np.exp(log_scale))
+    if isinstance(indicator.line, np.ndarray):
+        indicator = indicator.with_line(np.exp(log_line))
     table = _averaged(indicator, transform, points, *_binned(errors))
 
     varying = [j for j, axis in enumerate(axes) if len(axis) > 1]

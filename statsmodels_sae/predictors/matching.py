@@ -87,10 +87,11 @@ def link_records(stages: Iterable[tuple[Keyed, Keyed]], counts: Array, n_records
 
 
 class Nearest(NamedTuple):
-    """By record: the mean of a value over its nearest cells, and whether they differ in it."""
+    """By record: a value's mean over its nearest cells, whether they differ in it, and from it."""
 
     mean: Array
     varies: Array
+    exact: Array
 
 
 def nearest_values(cells: Keyed, counts: Array, values: Array, sample: Keyed) -> Nearest:
@@ -102,7 +103,7 @@ def nearest_values(cells: Keyed, counts: Array, values: Array, sample: Keyed) ->
     order = order[counts[order] > 0]
     area = cells.area[order]
     key = cells.key[order]
-    slack = _KEY_ROUNDING * np.ptp(key)
+    slack = _KEY_ROUNDING * np.abs(key).max()
     starts = np.flatnonzero(
         (np.diff(area, prepend=-1) > 0) | (np.diff(key, prepend=key[0]) > slack)
     )
@@ -119,4 +120,5 @@ def nearest_values(cells: Keyed, counts: Array, values: Array, sample: Keyed) ->
     found = np.minimum(found, last_of_area)
     has_area = area[starts][found] == sample.area
     overall = np.average(values, weights=counts)
-    return Nearest(np.where(has_area, mean[found], overall), has_area & varies[found])
+    exact = has_area & (np.abs(key[starts][found] - sample.key) <= slack)
+    return Nearest(np.where(has_area, mean[found], overall), has_area & varies[found], exact)

@@ -9,12 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.pools import UnitPool
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator
-from statsmodels_sae.predictors.base import Direct, Draw, Targets
-from statsmodels_sae.predictors.direct import DomainSample
+from statsmodels_sae.predictors.base import Draw, Targets
 
 
 class DrawnSample(NamedTuple):
@@ -113,54 +111,22 @@ class Placement:
 
 
 @dataclass(frozen=True, eq=False)
-class AreaTargets(Placement, Targets[UnitFit]):
-    """An indicator of each area of a finite population.
+class PopulationTargets(Placement, Targets[UnitFit]):
+    """An indicator of the parts of a finite population.
 
     Attributes
     ----------
     indicator : Indicator
-    population_size : ndarray, optional
-        In persons, if the population has weights.
-    n_units : ndarray, optional
-        The same in units; None if the sample is no part of the population.
     persons : ndarray, optional
-        Of each observation.
+        Of each observation, if the population has weights.
     """
 
     indicator: Indicator
-    population_size: Array | None
-    n_units: Array | None
     persons: Array | None
-
-    @property
-    def size(self) -> int:
-        return self.n_areas
 
     @property
     def limits(self) -> tuple[float, float]:
         return self.indicator.limits
-
-    @property
-    def factor(self) -> Array:
-        """What turns an area's mean into its target: one, or for a total its size."""
-        if self.indicator.is_total and self.population_size is not None:
-            return self.population_size
-        return np.ones(1)
-
-    def direct(self, fit: UnitFit | MQuantileFit) -> Direct:
-        structure = fit.units.structure
-        sample = DomainSample(
-            domain=self.sampled[structure.area],
-            n_domains=self.n_places,
-            cluster=None if structure.clusters is None else structure.clusters.codes,
-            survey_weights=structure.survey_weights,
-            persons=self.persons,
-        )
-        estimate, se = np.array(sample.estimates(self.indicator, fit.units.y))[:, : self.size]
-        sample_size = sample.counts[: self.size]
-        if self.n_units is not None:
-            se *= np.sqrt(np.maximum(1 - sample_size / self.n_units, 0.0))
-        return Direct(self.factor * estimate, self.factor * se, sample_size > 0)
 
     def draw(self, generator: UnitFit, rng: np.random.Generator) -> Draw:
         sample = self.draw_sample(generator, rng)

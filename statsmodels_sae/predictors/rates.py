@@ -15,7 +15,7 @@ from statsmodels_sae.predictors.base import Direct, Draw, Predictor, Targets
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """Rows of trials with equal covariates, each in one target of a grid.
+    """Rows of trials with equal covariates, each in one piece of a population.
 
     A trial counts `persons` times, which is a single one in a population without weights.
     """
@@ -54,6 +54,9 @@ class RateTargets(Targets[BinaryFit]):
 
     Attributes
     ----------
+    place : ndarray of int
+        The place in the grid, and so the effect, of each *piece*: an area, or its part in a
+        domain, in one period. The pieces of all periods follow each other.
     census, sample : Trials
         The sample is empty if its rows have no areas. Its counts are its known trials.
     known_share : ndarray
@@ -65,6 +68,7 @@ class RateTargets(Targets[BinaryFit]):
     """
 
     grid: Grid
+    place: Array
     census: Trials
     sample: Trials
     known_share: Array
@@ -73,18 +77,18 @@ class RateTargets(Targets[BinaryFit]):
 
     @cached_property
     def population_size(self) -> Array:
-        """The trials of each place in the grid; NaN for a period that the census lacks."""
+        """The trials of each piece; NaN for a period that the census lacks."""
         size = self.census.total()
         return np.where(size > 0, size, np.nan)
 
     @property
     def present(self) -> Array:
-        """The places in the grid that the census has."""
+        """The pieces that the census has."""
         return ~np.isnan(self.population_size)
 
     @property
     def size(self) -> int:
-        return len(self.from_successes(np.zeros(self.grid.size)))
+        return len(self.from_successes(np.zeros(len(self.place))))
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -95,12 +99,24 @@ class RateTargets(Targets[BinaryFit]):
     def _per_success(self) -> Array | float:
         return 1.0 if self.totals else 1 / self.population_size
 
-    def _both_periods(self, by_place: Array, periods: tuple[int, int]) -> Array:
-        in_census = self.present.reshape(self.grid.n_areas, -1).any(axis=1)
-        return by_place.reshape(self.grid.n_areas, -1)[in_census][:, periods].T
+    def _both_periods(self, by_piece: Array, periods: tuple[int, int]) -> Array:
+        in_census = self.present.reshape(-1, self.grid.n_periods).any(axis=1)
+        return by_piece.reshape(-1, self.grid.n_periods)[in_census][:, periods].T
+
+    def by_piece(self, effects: EffectNodes) -> EffectNodes:
+        """Give each piece the distribution of its effect."""
+        return EffectNodes(effects.values[:, self.place], effects.probabilities[:, self.place])
+
+    @property
+    def target_area(self) -> Array:
+        """The area of each target."""
+        area = self.place // self.grid.n_periods
+        return (
+            area[self.present] if self.change is None else self._both_periods(area, self.change)[0]
+        )
 
     def from_successes(self, successes: Array) -> Array:
-        """Return the targets, given the successes of each place in the grid."""
+        """Return the targets, given the successes of each piece."""
         values = self._per_success * successes
         if self.change is None:
             return values[self.present]
@@ -108,23 +124,23 @@ class RateTargets(Targets[BinaryFit]):
         return second - first
 
     def independent_var(self, success_var: Array) -> Array:
-        """Return the targets' variances, given those of independent successes by place."""
+        """Return the targets' variances, given those of independent successes by piece."""
         var = self._per_success**2 * success_var
         if self.change is None:
             return var[self.present]
         return self._both_periods(var, self.change).sum(axis=0)
 
     def unsampled_moments(self, fit: BinaryFit, effects: Array) -> tuple[Array, Array]:
-        """Return the mean and the variance of each place's unsampled successes, given effects."""
+        """Return the mean and the variance of each piece's unsampled successes, given effects."""
         in_census = self.census.success_moments(fit, effects)
         mean, var = in_census - self.sample.success_moments(fit, effects)
         return mean, np.maximum(var, 0.0)
 
     def observed(self, y: Array) -> Array:
-        """Return the known successes of each place in the grid."""
+        """Return the known successes of each piece."""
         target = self.sample.target
         counted = self.known_share * self.sample.persons * y[: len(target)]
-        return np.bincount(target, counted, self.grid.size)
+        return np.bincount(target, counted, len(self.place))
 
     def direct(self, fit: BinaryFit) -> Direct:
         data = fit.problem.data
@@ -135,7 +151,7 @@ class RateTargets(Targets[BinaryFit]):
         w = np.broadcast_to(data.row_weights, len(data.y))[rows] * self.sample.persons
 
         def total(values: Array) -> Array:
-            return np.bincount(target, values, self.grid.size)
+            return np.bincount(target, values, len(self.place))
 
         # The weighted share, with its variance by linearisation; each trial is a sampled unit.
         n = total(trials)
@@ -144,7 +160,7 @@ class RateTargets(Targets[BinaryFit]):
         squares = total(w**2 * y) * (1 - share) ** 2 + total(w**2 * (trials - y)) * share**2
         share_var = squares / weight_sum**2 * n / np.where(n > 1, n - 1, np.nan)
         if self.known_share.any():
-            n_units = np.bincount(self.census.target, self.census.counts, self.grid.size)
+            n_units = np.bincount(self.census.target, self.census.counts, len(self.place))
             share_var *= (1 - n / np.where(self.present, n_units, np.nan)).clip(0)
         size = self.population_size
         var = self.independent_var(size**2 * share_var)
@@ -154,13 +170,14 @@ class RateTargets(Targets[BinaryFit]):
     def draw(self, generator: BinaryFit, rng: np.random.Generator) -> Draw:
         data = generator.problem.data
         effects = generator.draw_effects(self.grid, rng)
-        row_effects = effects[self.sample.target] if len(self.sample.target) else 0.0
+        in_grid = self.grid.sample_target
+        row_effects = effects[in_grid] if len(in_grid) else 0.0
         chance = generator.chance(data.exog, row_effects)
         y = rng.binomial(data.trials.astype(np.int64), chance).astype(float)
 
         # The unsampled successes are drawn as a normal variable with their mean and variance.
-        mean, var = self.unsampled_moments(generator, effects)
-        unsampled = mean + np.sqrt(var) * rng.standard_normal(self.grid.size)
+        mean, var = self.unsampled_moments(generator, effects[self.place])
+        unsampled = mean + np.sqrt(var) * rng.standard_normal(len(self.place))
         return Draw(y, self.from_successes(self.observed(y) + unsampled))
 
 
@@ -181,7 +198,7 @@ class SampleAndRest(RatePredictor):
     def predict(self, fit: BinaryFit, rng: np.random.Generator) -> Array:
         census = self.targets.census
         sample = self.targets.sample
-        effects = self.effects(fit)
+        effects = self.targets.by_piece(self.effects(fit))
         rest = census.expected_successes(fit, effects) - sample.expected_successes(fit, effects)
         rest = rest.clip(0.0, np.maximum(census.total() - sample.total(), 0.0))
         return self.targets.from_successes(self.targets.observed(fit.problem.data.y) + rest)
@@ -205,5 +222,5 @@ class SyntheticRates(RatePredictor):
     """The expectation as if no area had a sample."""
 
     def predict(self, fit: BinaryFit, rng: np.random.Generator) -> Array:
-        effects = fit.prior_effects(self.targets.grid)
+        effects = self.targets.by_piece(fit.prior_effects(self.targets.grid))
         return self.targets.from_successes(self.targets.census.expected_successes(fit, effects))

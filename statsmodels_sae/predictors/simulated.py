@@ -1,21 +1,38 @@
-"""The expectation of any indicator, as its mean over simulated populations."""
+"""Simulate a census' responses: to average an indicator over them, or as a bootstrap's truth."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import BLOCK
-from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.fits.units import UnitFit
-from statsmodels_sae.indicators import Indicator
+from statsmodels_sae.indicators import Indicator, checked_line
 from statsmodels_sae.predictors.census import CensusCells, Conditional
 from statsmodels_sae.replicates import progress_bar
+from statsmodels_sae.weighted import Ranked
 
-#: The most simulated responses that are held at a time.
+#: The most simulated responses that are held at a time, unless one domain has more.
 _RESPONSES_AT_A_TIME = BLOCK // 4
+
+
+class Block(NamedTuple):
+    """Simulated responses of consecutive domains, a population a row.
+
+    Attributes
+    ----------
+    cell : ndarray of int
+        Each column's.
+    counts : ndarray of int
+        The columns of each domain.
+    """
+
+    y: Array
+    cell: Array
+    counts: Array
 
 
 def _antithetic_normals(count: int, width: int, rng: np.random.Generator) -> Array:
@@ -24,14 +41,8 @@ def _antithetic_normals(count: int, width: int, rng: np.random.Generator) -> Arr
     return np.concatenate([half, -half])[:count]
 
 
-def _members(codes: Array, size: int) -> list[Array]:
-    """Return the positions that have each code."""
-    order = np.argsort(codes, kind="stable")
-    return np.split(order, Groups(codes[order], size).starts[1:])
-
-
 class Simulator:
-    """Draws the responses of a census, one area at a time."""
+    """Draws the responses of a census, a few domains at a time."""
 
     def __init__(
         self, cells: CensusCells, fit: UnitFit, given: Conditional, rng: np.random.Generator
@@ -41,69 +52,150 @@ class Simulator:
         self.rng = rng
         self.transform = fit.solution.transform
         self.mean = cells.means(given)
-        size = len(self.mean)
         unit_var = fit.unit_var if given.errors is None else 1.0
-        self.error_sd = np.broadcast_to(np.sqrt(unit_var * cells.error_scale), size)
-        self.rest = np.broadcast_to(1 - cells.by_cell(given.clusters.gamma), size)
+        self.error_sd = np.sqrt(unit_var * cells.error_scale)
+        self.rest = 1 - cells.by_cell(given.clusters.gamma)
 
-        # A unit that is known only in part is simulated too, and each draw takes one of the two.
-        self.known = cells.known_given(given)
-        self.known_y = np.zeros(0) if given.y is None else given.y[self.known.observation]
-        self.unlinked = cells.counts - np.bincount(self.known.cell, minlength=size)
-        self.cells_by_area = _members(cells.area, cells.n_areas)
-        self.known_by_area = _members(cells.area[self.known.cell], cells.n_areas)
-
-    def _errors(self, shape: tuple[int, int]) -> Array:
+    def _errors(self, count: int, cell: Array) -> Array:
+        shape = (count, len(cell))
         if self.given.errors is None:
-            return self.rng.standard_normal(shape)
-        return self.rng.choice(self.given.errors, shape)
+            errors = self.rng.standard_normal(shape)
+        else:
+            errors = self.rng.choice(self.given.errors, shape)
+        errors *= _of_cells(self.error_sd, cell)
+        return errors
 
-    def _cluster_errors(self, units: Array, count: int) -> Array:
+    def _cluster_errors(self, count: int, cell: Array) -> Array:
         """Draw what is unknown of the effects of some units' clusters."""
         cluster = self.cells.cluster
-        sd = np.sqrt(self.given.clusters.variance * self.rest[units])
+        sd = np.sqrt(self.given.clusters.variance * _of_cells(self.rest, cell))
         if cluster is None:
-            return sd * self.rng.standard_normal((count, len(units)))
-        distinct, which = np.unique(cluster[units], return_inverse=True)
+            return sd * self.rng.standard_normal((count, len(cell)))
+        distinct, which = _renumbered(cluster[cell])
         return sd * _antithetic_normals(count, len(distinct), self.rng)[:, which]
 
-    def populations(self, area: int, draws: int) -> Iterator[tuple[Array, Array]]:
-        """Yield blocks of an area's responses, a population a row, with each column's cell."""
-        cells = self.cells_by_area[area]
-        known = self.known_by_area[area]
-        share = self.known.share[known]
-        certain = known[share == 1]
-        partial = known[share < 1]
-        units = np.append(self.known.cell[partial], np.repeat(cells, self.unlinked[cells]))
-        columns = np.append(self.known.cell[certain], units)
+    def _put_known(self, y: Array, first_unit: int) -> None:
+        """Put the sampled responses in place. One that is known in part is so in some draws."""
+        if self.given.y is None:
+            return
+        listing = self.cells.listing
+        within = slice(*np.searchsorted(listing.known_unit, [first_unit, first_unit + y.shape[1]]))
+        known = listing.known[within]
+        columns = listing.known_unit[within] - first_unit
+        values = self.given.y[self.cells.known.observation[known]]
+        share = self.cells.known.share[known]
+        if (share < 1).any():
+            values = np.where(self.rng.random((len(y), len(known))) < share, values, y[:, columns])
+        y[:, columns] = values
 
-        shifts = np.sqrt(self.given.effect_var[area]) * _antithetic_normals(draws, 1, self.rng)
-        step = max(_RESPONSES_AT_A_TIME // len(columns), 1)
-        for first in range(0, draws, step):
-            shift = shifts[first : first + step]
-            z = self._errors((len(shift), len(units)))
-            z *= self.error_sd[units]
-            z += self.mean[units]
-            z += shift if self.cells.cluster is None else shift * self.rest[units]
+    def blocks(self, first: int, stop: int, draws: int) -> Iterator[Block]:
+        """Yield so many populations of a range of domains."""
+        cells = self.cells
+        listing = cells.listing
+        members = listing.order[listing.cell_starts[first] : listing.cell_starts[stop]]
+        cell = np.repeat(members, cells.counts[members])
+        counts = np.diff(listing.unit_starts[first : stop + 1])
+        mean = self.mean[cell]
+        areas_vary = self.given.effect_var.any()
+        if areas_vary:
+            areas, which = _renumbered(cells.area[cell])
+            area_sd = np.sqrt(self.given.effect_var[areas])
+            shifts = area_sd * _antithetic_normals(draws, len(areas), self.rng)
+
+        step = max(_RESPONSES_AT_A_TIME // len(cell), 1)
+        for done in range(0, draws, step):
+            z = self._errors(min(step, draws - done), cell)
+            z += mean
+            if areas_vary:
+                shift = shifts[done : done + step]
+                z += (shift if len(areas) == 1 else shift[:, which]) * _of_cells(self.rest, cell)
             if self.given.clusters.variance > 0:
-                z += self._cluster_errors(units, len(shift))
+                z += self._cluster_errors(len(z), cell)
             y = z if self.transform is None else self.transform.inverse(z)
+            self._put_known(y, listing.unit_starts[first])
+            yield Block(y, cell, counts)
 
-            if len(partial):
-                is_known = self.rng.random((len(y), len(partial))) < self.known.share[partial]
-                np.copyto(y[:, : len(partial)], self.known_y[partial], where=is_known)
-            sampled = np.broadcast_to(self.known_y[certain], (len(y), len(certain)))
-            yield np.hstack([sampled, y]), columns
+    def _persons(self, block: Block) -> Array | None:
+        return None if self.cells.persons is None else self.cells.persons[block.cell]
 
-    def expectation(self, indicator: Indicator, draws: int, progress: bool = False) -> Array:
-        """Return the mean of an indicator over simulated populations."""
-        persons = self.cells.persons
-        totals = np.zeros(self.cells.n_areas)
-        with progress_bar(progress, len(totals), "area") as bar:
-            for area in range(len(totals)):
-                for y, cell in self.populations(area, draws):
-                    weights = None if persons is None else persons[cell]
-                    totals[area] += indicator.of_area(y, weights).sum()
+    def expectations(
+        self, indicators: Sequence[Indicator], draws: int, progress: bool = False
+    ) -> Array:
+        """Return the means of indicators that are not additive, over one set of populations."""
+        totals = np.zeros((len(indicators), self.cells.n_domains))
+        needs_ranks = any(indicator.is_ranked for indicator in indicators)
+        with progress_bar(progress, self.cells.n_domains, "area") as bar:
+            for d in range(self.cells.n_domains):
+                for block in self.blocks(d, d + 1, draws):
+                    persons = self._persons(block)
+                    if needs_ranks:
+                        ranked = Ranked.of_rows(block.y, persons)
+                    for j, one in enumerate(indicators):
+                        values = (
+                            one.of_ranked(ranked)
+                            if one.is_ranked
+                            else one.of_area(block.y, persons)
+                        )
+                        totals[j, d] += values.sum()
                 if bar is not None:
                     bar.update()
-        return totals / draws * (self.cells.sizes if indicator.is_total else 1.0)
+        return totals / draws
+
+    def _one_population(self) -> Iterator[Block]:
+        unit_starts = self.cells.listing.unit_starts
+        firsts = np.flatnonzero(
+            np.diff(unit_starts[:-1] // _RESPONSES_AT_A_TIME, prepend=-1)
+        ).tolist()
+        for first, stop in zip(firsts, [*firsts[1:], self.cells.n_domains], strict=True):
+            yield from self.blocks(first, stop, draws=1)
+
+    def true_values(self, indicators: Sequence[Indicator]) -> Array:
+        """Return any indicators in one population, whose effects must be given exactly."""
+        blocks = self._one_population()
+        if functions := {one.line_source for one in indicators if callable(one.line_source)}:
+            held = list(blocks)
+            whole = Block(*(np.hstack(field) for field in zip(*held, strict=True)))
+            persons = self._persons(whole)
+            lines = {f: checked_line(Indicator(f).of_area(whole.y, persons)[0]) for f in functions}
+            indicators = [
+                one.with_line(lines[one.line_source]) if callable(one.line_source) else one
+                for one in indicators
+            ]
+            blocks = iter(held)
+        return np.hstack([_values(indicators, block, self._persons(block)) for block in blocks])
+
+
+def _of_cells(values: Array, cell: Array) -> Array:
+    """Return the values of some cells, or the single value that all have."""
+    return values if len(values) == 1 else values[cell]
+
+
+def _renumbered(codes: Array) -> tuple[Array, Array]:
+    """Return the distinct codes and each one's position among them, without a sort."""
+    lowest = codes.min()
+    present = np.bincount(codes - lowest) > 0
+    return lowest + np.flatnonzero(present), (np.cumsum(present) - 1)[codes - lowest]
+
+
+def _values(indicators: Sequence[Indicator], block: Block, persons: Array | None) -> Array:
+    """Return indicators of the domains in a block that has one population."""
+    [y] = block.y
+    starts = np.cumsum(block.counts) - block.counts
+    sizes = block.counts if persons is None else np.add.reduceat(persons, starts)
+    if any(indicator.is_ranked for indicator in indicators):
+        ranked = Ranked.of_runs(y, block.counts, persons)
+
+    values = np.empty((len(indicators), len(starts)))
+    for row, indicator in zip(values, indicators, strict=True):
+        if indicator.is_ranked:
+            row[:] = indicator.of_ranked(ranked)
+        elif indicator.additive:
+            parts = indicator.of_some(block.cell).of_units(y)
+            total = np.add.reduceat(parts if persons is None else persons * parts, starts)
+            row[:] = total if indicator.is_total else total / sizes
+        else:
+            for d, run in enumerate(map(slice, starts, starts + block.counts)):
+                [row[d]] = indicator.of_area(
+                    y[None, run], None if persons is None else persons[run]
+                )
+    return values

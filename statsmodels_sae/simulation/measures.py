@@ -14,7 +14,7 @@ import pandas as pd
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_alpha
 from statsmodels_sae.inputs.columns import as_numbers, find_column
-from statsmodels_sae.prediction import normal_interval
+from statsmodels_sae.predictors.base import normal_interval
 
 
 class _Measure(NamedTuple):

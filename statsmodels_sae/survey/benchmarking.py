@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice, strict
 from statsmodels_sae.exceptions import warn
-from statsmodels_sae.inputs.codes import note_codes
-from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
+from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
 from statsmodels_sae.prediction import Prediction, as_prediction
-from statsmodels_sae.predictors.base import Direct
+from statsmodels_sae.prediction.combining import by_estimate, read_weights
+from statsmodels_sae.predictors.base import Direct, Estimates
+from statsmodels_sae.survey.benchmark_errors import with_adjustment, with_constraint
 from statsmodels_sae.wording import listing
 
 #: A target this many standard errors off the estimates, and a factor of two, looks like a slip.
@@ -35,38 +37,12 @@ class _Regions(NamedTuple):
         return np.bincount(self.code, values)
 
 
-def _by_estimate(index: pd.Index, values: Any, role: str) -> pd.Series:
-    """Return a value for each estimate, from values by label or in the estimates' order."""
-    if isinstance(values, Mapping):
-        values = pd.Series(values)
-    if isinstance(values, str) and values not in index.names:
-        raise ValueError(
-            f"The estimates have no index level {values!r} for {role}. Pass the values by area, "
-            f"as in `data.set_index(area)[{values!r}]`."
-        )
-    by_area = isinstance(values, pd.Series) and values.index.nlevels == 1
-    if by_area and not values.index.equals(index):
-        own = values.index
-        check_rows(own.duplicated(), own, f"{role} has several values", "Keep one each.")
-        remedy = "Index it by area, or pass `.to_numpy()` to match by position."
-        numbered = own.name is None and own.equals(pd.RangeIndex(len(own)))
-        if numbered and index.names[0] is not None:
-            raise ValueError(f"The index of {role} holds row numbers, not areas. {remedy}")
-        codes, areas = pd.factorize(index.get_level_values(0))
-        found = locate_labels(areas, plain_index(own), role, remedy)
-        values = values.iloc[found[codes]].array
-    return per_row(pd.DataFrame(index=index), values, role)
-
-
 def _read_weights(index: pd.Index, weights: Any, statistic: str) -> Array:
-    if weights is None:
-        if statistic == "mean":
-            raise ValueError("Benchmarking to a mean needs `weights=`, usually the areas' sizes.")
-        return np.ones(len(index))
-    w = as_numbers(_by_estimate(index, weights, "weights"))
-    check_rows(~(w >= 0) | np.isinf(w), index, "The weight is missing or negative", "Correct it.")
-    note_codes(w, "weights", index)
-    return w
+    if weights is not None:
+        return read_weights(index, weights)
+    if statistic == "mean":
+        raise ValueError("Benchmarking to a mean needs `weights=`, usually the areas' sizes.")
+    return np.ones(len(index))
 
 
 def _read_regions(index: pd.Index, by: Any, target: Any) -> _Regions:
@@ -76,7 +52,7 @@ def _read_regions(index: pd.Index, by: Any, target: Any) -> _Regions:
         return _Regions(code, pd.Index(["all areas"]), np.array([float(target)]))
     if by is None or not by_region:
         raise ValueError("target must be one number, or with `by=` a dict or Series by region.")
-    code, labels = encode_labels(_by_estimate(index, by, "by"), index)
+    code, labels = encode_labels(by_estimate(index, by, "by"), index)
     given = pd.Series(target)
     remedy = "Give each region a target."
     found = locate_labels(labels, plain_index(given.index), "target", remedy, "Regions")
@@ -95,12 +71,10 @@ def benchmark(
     by: Any = None,
     statistic: str = "mean",
     method: str = "ratio",
+    errors: str = "adjustment",
+    target_se: Any = None,
 ) -> Prediction:
     """Adjust estimates so that they add up to a published total or mean.
-
-    Each MSPE grows by the square of its adjustment. That is the expected squared error given
-    the data when the benchmark carries no further information, as when it comes from the same
-    survey; against an exact census figure it is on the safe side.
 
     Parameters
     ----------
@@ -117,6 +91,13 @@ def benchmark(
     method : {"ratio", "difference", "mspe"}
         One factor for all estimates; one shift; or shifts in proportion to weight times MSPE,
         so that the least certain estimates move most.
+    errors : {"adjustment", "covariance"}
+        With "adjustment", each MSPE grows by the square of its adjustment. That is the expected
+        squared error given the data when the target carries no further information, as when it
+        comes from the same survey. "covariance" is for a target from another source, such as a
+        census: it takes out of each error its part in the error of the region's total.
+    target_se : float, dict or Series, optional
+        With ``errors="covariance"``, the standard error of such a target; zero by default.
 
     Returns
     -------
@@ -128,9 +109,15 @@ def benchmark(
     Estimate ``i`` moves by ``d_i (T - sum w theta) / sum w d``, where ``T`` is its region's
     weighted total and the sums are over that region. The direction ``d_i`` is the estimate itself
     for "ratio", one for "difference", and ``w_i`` times the MSPE for "mspe".
+
+    With ``s_i = d_i / sum w d``, the error ``e_i`` becomes ``e_i - s_i (sum w e - e_T)`` under
+    "covariance". The shares ``s`` count as fixed, and the target's error ``e_T`` as independent.
     """
     check_choice("statistic", statistic, ("mean", "total"))
     check_choice("method", method, ("ratio", "difference", "mspe"))
+    check_choice("errors", errors, ("adjustment", "covariance"))
+    if target_se is not None and errors != "covariance":
+        raise ValueError("target_se goes with errors='covariance'.")
     before = as_prediction(prediction)
     index = before.estimate.index
     estimate = before.estimate.to_numpy()
@@ -138,7 +125,8 @@ def benchmark(
     w = _read_weights(index, weights, statistic)
     regions = _read_regions(index, by, target)
     check_rows(~np.isfinite(regions.target), regions.labels, "The target is missing", "Correct it.")
-    goal = regions.target * regions.total(w) if statistic == "mean" else regions.target
+    to_total = regions.total(w) if statistic == "mean" else np.ones(len(regions.labels))
+    goal = regions.target * to_total
 
     direction = {"ratio": estimate, "difference": np.ones(len(w)), "mspe": w * mspe}[method]
     reach = regions.total(w * direction)
@@ -163,12 +151,31 @@ def benchmark(
             f"The target for {listing(regions.labels[far].tolist())} is off the estimates by more "
             "than a factor of two. Check `statistic`, `weights` and the units."
         )
+    estimates = Estimates(adjusted, before.limits)
+    own = before.uncertainty.on_original_scale()
+    if errors == "adjustment":
+        uncertainty = with_adjustment(own, estimates, change)
+    else:
+        se = np.zeros(1) if target_se is None else _read_target_se(index, by, target_se)
+        shares = direction / reach[regions.code]
+        with single_thread():
+            uncertainty = with_constraint(own, estimates, regions.code, w, shares, se * to_total)
     return Prediction(
-        pd.Series(adjusted, index, name="estimate"),
-        mspe + change**2,
+        index,
+        uncertainty,
         Direct(before.direct.to_numpy(), before.direct_se.to_numpy(), before.in_sample.to_numpy()),
         method=f"{before.method}, benchmarked",
-        limits=before.limits,
         origin=replace(before.origin, options=f"{before.origin.options}, benchmarked"),
+        subject=before.subject,
         doubted=np.flatnonzero(~before.credible.to_numpy()),
     )
+
+
+def _read_target_se(index: pd.Index, by: Any, target_se: Any) -> Array:
+    """Return the standard error of all targets, or of each region's."""
+    by_region = isinstance(target_se, Mapping | pd.Series)
+    regions = _read_regions(index, by if by_region else None, target_se)
+    se = regions.target
+    problem = "target_se is missing or negative"
+    check_rows(~(se >= 0) | np.isinf(se), regions.labels, problem, "Correct it.")
+    return se

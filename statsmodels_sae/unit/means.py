@@ -2,72 +2,30 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from dataclasses import fields, replace
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
 from statsmodels_sae.base.figures import SavedFigure
-from statsmodels_sae.base.linking import sample_persons
 from statsmodels_sae.base.population import PopulationResults
-from statsmodels_sae.base.prediction import Keywords, Request, describe, with_correction
-from statsmodels_sae.checks import check_choice, strict
-from statsmodels_sae.exceptions import warn
-from statsmodels_sae.fits.linear import in_order
+from statsmodels_sae.base.prediction import Keywords, Request
+from statsmodels_sae.base.several import Requests, side_by_side
+from statsmodels_sae.checks import strict
 from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.samples import SampleSums
 from statsmodels_sae.fits.units import UnitFit
-from statsmodels_sae.indicators import Indicator, read_indicator
-from statsmodels_sae.inputs.agreement import Linking, read_checked_population
-from statsmodels_sae.inputs.census import Census
-from statsmodels_sae.inputs.population import Population
 from statsmodels_sae.inputs.units import LinearRows
-from statsmodels_sae.predictors.base import Predictor
-from statsmodels_sae.predictors.best import CensusPredictor
 from statsmodels_sae.predictors.means import MeanPredictor
 from statsmodels_sae.predictors.registry import MEAN_PREDICTORS
+from statsmodels_sae.predictors.together import Together
 from statsmodels_sae.protocols import DATA_REMOVED
 from statsmodels_sae.replicates import root_seed, seed_or_default
-from statsmodels_sae.unit.targets import check_sample_fits, mean_targets
+from statsmodels_sae.unit.planning import Family, Planner, PredictOptions
 
 MeanFitT = TypeVar("MeanFitT", bound=UnitFit | MQuantileFit)
-
-
-@dataclass(frozen=True)
-class PredictOptions:
-    """The keywords of `predict`, as a user gave them."""
-
-    indicator: Any = "mean"
-    kind: str = "reblup"
-    bias_correction: Any = False
-    poverty_line: float | None = None
-    q: float | None = None
-    distribution: str | None = None
-    census_eb: bool = False
-    absent_areas: str = "raise"
-    draws: int = 200
-    rng: Any = None
-    progress: bool = False
-
-
-class _Labelled(NamedTuple):
-    predictor: Predictor
-    areas: pd.Index
-    indicator: Indicator
-    doubted: Array  #: marks the areas whose estimates are not credible
-
-
-def _spelled_alike(indicator: Indicator) -> dict[str, object]:
-    """Return the keywords of an indicator, the same for all ways to write them."""
-    if indicator.power is not None:
-        return {"indicator": f"fgt{indicator.power}", "poverty_line": indicator.line}
-    if indicator.name in ("median", "quantile"):
-        return {"indicator": "quantile", "q": indicator.q}
-    return {"indicator": indicator.name}
 
 
 class MeanResults(PopulationResults[LinearRows, MeanFitT]):
@@ -80,91 +38,45 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
     def _sums(self) -> SampleSums:
         return self._fit.units.sums(self._fit.true_y())
 
-    def _means_by_kind(self) -> Mapping[str, type[MeanPredictor]]:
-        return self._mean_predictors
+    def _family(self) -> Family:
+        return Family(self._mean_predictors, census={})
 
-    def _census_predictor(
-        self, census: Census, indicator: Indicator, persons: Array | None, options: PredictOptions
-    ) -> Predictor:
-        """Return the predictor of an indicator that is not linear in the covariates."""
-        raise ValueError("This model predicts means and totals; other indicators need RobustBHF.")
-
-    def _persons(self, population: Any, census: Census) -> Array | None:
-        """Return each observation's weight in a population that has weights."""
-        if census.persons is None:
-            return None
-        order = self._fit.units.order
-        return in_order(
-            sample_persons(self.model, self._solution.params, population, census), order
-        )
-
-    def _predictor(self, population: Any, options: PredictOptions) -> _Labelled:
-        indicator = read_indicator(options.indicator, options.poverty_line, options.q)
-        if options.distribution is not None:
-            check_choice("distribution", options.distribution, ("normal", "empirical"))
-        if indicator.name != "mean" and re.search(r"\b(log\w*|sqrt)\(", self.rows.response):
-            warn(
-                f"This indicator is of {self.rows.response!r}. To have it on the original scale, "
-                "leave the response as it is, and pass `transform=` to the model."
-            )
-        linear = indicator.is_linear and self._solution.transform is None
-        linking = Linking.of(options.census_eb, options.absent_areas)
-        rows = self.rows
-        needs_cells = isinstance(population, Population) and population.has_details(
-            clusters=rows.clusters is not None
-        )
-        census, doubted = read_checked_population(
+    def _planner(self, population: Any, options: PredictOptions) -> Planner:
+        return Planner(
+            self.model,
+            self._solution,
+            self._sums,
+            lambda: self._fit,
+            self._family(),
             population,
-            rows,
-            self._sums.count,
-            linking,
-            means=linear and not needs_cells,
-            totals=indicator.is_total,
+            options,
         )
-        check_sample_fits(census, rows, self._sums, linking.linked)
-        persons = self._persons(population, census)
-        predictor: Predictor
-        if linear:
-            if options.distribution is not None:
-                raise ValueError(
-                    "distribution is for poverty and inequality measures, and for means under a "
-                    "transform. To keep a skewed tail in a plain mean, use fit('adaptive')."
-                )
-            predictors = self._means_by_kind()
-            check_choice("kind", options.kind, predictors)
-            sums = self._sums
-            if persons is not None:
-                sums = self._fit.units.sums(self._fit.true_y(), persons)
-            targets = mean_targets(census, indicator, sums, rows.fixed, linking.linked, persons)
-            predictor = predictors[options.kind](targets)
-        else:
-            predictor = self._census_predictor(census, indicator, persons, options)
-        predictor = with_correction(predictor, options.bias_correction)
-        return _Labelled(predictor, census.areas, indicator, doubted)
 
-    def _request(self, population: Any, options: Keywords) -> Request:
+    def _request(self, population: Any, options: Keywords) -> Request | Requests:
         chosen = PredictOptions(**options)
-        predictor, areas, indicator, doubted = self._predictor(population, chosen)
-        empirical = isinstance(predictor, CensusPredictor) and predictor.empirical
-        distribution = "empirical" if empirical else None
-        spelled = _spelled_alike(indicator)
-        description = describe(
-            predictor,
-            chosen.kind,
-            **spelled,
-            distribution=distribution,
-            census_eb=chosen.census_eb or None,
-        )
+        planner = self._planner(population, chosen)
         seed = root_seed(seed_or_default(chosen.rng))
-        request = self._request_for(self._fit, predictor, areas, description, seed)
-        return replace(request, doubted=np.flatnonzero(doubted))
+        requests = {}
+        for name, indicator in planner.indicators.items():
+            predictor, description, subject, pooling = planner.plan(indicator)
+            labels = planner.census.labels
+            request = self._request_for(self._fit, predictor, labels, description, subject, seed)
+            requests[name] = replace(
+                request, doubted=np.flatnonzero(planner.doubted), pooling=pooling
+            )
+        return Requests(requests, Together.of) if chosen.several else requests[None]
 
-    def _predict_without_data(self, population: Any, options: PredictOptions) -> pd.Series:
-        predictor, areas, _, _ = self._predictor(population, options)
-        values = predictor.without_data(self._sums, self._solution)
-        if values is None:
-            raise ValueError(DATA_REMOVED)
-        return pd.Series(values, areas, name="estimate")
+    def _predict_without_data(
+        self, population: Any, options: PredictOptions
+    ) -> pd.Series | pd.DataFrame:
+        planner = self._planner(population, options)
+        columns = {}
+        for name, indicator in planner.indicators.items():
+            values = planner.plan(indicator).predictor.without_data(self._sums, self._solution)
+            if values is None:
+                raise ValueError(DATA_REMOVED)
+            columns[name] = pd.Series(values, planner.census.labels, name="estimate")
+        return side_by_side(columns) if options.several else columns[None]
 
     @strict
     def predict(
@@ -172,36 +84,43 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
         population: Any = None,
         *,
         indicator: Any = "mean",
+        by: Any = None,
         kind: str = "reblup",
         bias_correction: bool | float = False,
-        poverty_line: float | None = None,
-        q: float | None = None,
+        poverty_line: Any = None,
+        q: Any = None,
         distribution: str | None = None,
         census_eb: bool = False,
         absent_areas: str = "raise",
         draws: int = 200,
         rng: Any = None,
         progress: bool = False,
-    ) -> pd.Series:
+    ) -> Any:
         """Return an estimate for each area of a population, sampled or not.
 
         Parameters
         ----------
         population : Population
-        indicator : str or callable
+        indicator : str, callable, list or dict
             "mean" or "total". From `RobustBHF` and a census also "poverty_rate", "poverty_gap"
             and "poverty_severity" (or "fgt0", "fgt1" and "fgt2"), which have closed forms, and
             "median", "quantile", "gini", "quintile_share" or any function of an area's
-            responses, which are simulated.
+            responses, which are simulated. Several go in a list, or in a dict from a name to an
+            indicator or to a pair such as ``("quantile", {"q": 0.1})``.
+        by : str or list of str, optional
+            Columns of the population, whose combinations get the estimates in place of the areas.
+            They may join areas or cut through them.
         kind : {"reblup", "synthetic"}
             With the area's own sample and predicted effects, or from the regression alone.
         bias_correction : bool or float
             Add back the area's errors, clipped at this many robust standard deviations, as
             Chambers et al. do; True means 3. For means and totals without a transform.
-        poverty_line : float, optional
-            On the response's original scale.
-        q : float, optional
-            The level of "quantile".
+        poverty_line : float, str, callable or list, optional
+            On the response's original scale: a number; the census' column of each unit's line; or
+            a function of the whole population's responses, such as
+            ``lambda y: 0.6 * np.median(y)``. A list gives each poverty measure at each line.
+        q : float or list of float, optional
+            The level of "quantile", or several.
         distribution : {"normal", "empirical"}, optional
             That of an unsampled unit's error, for all but plain means and totals. "empirical"
             takes the fit's own residuals; it is the default of an adaptive fit only.
@@ -219,8 +138,9 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
 
         Returns
         -------
-        Series
-            By area, in the population's order.
+        Series or DataFrame
+            By area in the population's order, or by the sorted labels of `by`. Several indicators
+            get a column each.
 
         Notes
         -----
@@ -229,6 +149,7 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
         """
         options = {
             "indicator": indicator,
+            "by": by,
             "kind": kind,
             "bias_correction": bias_correction,
             "poverty_line": poverty_line,

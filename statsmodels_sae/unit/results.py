@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import pandas as pd
 
-from statsmodels_sae._typing import Array
 from statsmodels_sae.base.figures import Effects
 from statsmodels_sae.base.linear import robustness_facts
 from statsmodels_sae.base.notes import fellner_notes, left_out_notes
 from statsmodels_sae.base.population import weight_facts
-from statsmodels_sae.checks import check_choice, check_count, strict
+from statsmodels_sae.base.prediction import Request
+from statsmodels_sae.checks import strict
 from statsmodels_sae.exceptions import BoundaryWarning, SmallAreaWarning
 from statsmodels_sae.fits.failures import ties_note
 from statsmodels_sae.fits.units import NestedFit, UnitFit
-from statsmodels_sae.indicators import Indicator
-from statsmodels_sae.inputs.census import Census
-from statsmodels_sae.predictors.base import Predictor
-from statsmodels_sae.predictors.means import MeanPredictor
 from statsmodels_sae.predictors.registry import (
     ADAPTIVE_CENSUS_PREDICTORS,
     ADAPTIVE_MEAN_PREDICTORS,
@@ -28,8 +23,8 @@ from statsmodels_sae.predictors.registry import (
 from statsmodels_sae.solvers.collapse import MANY_TIES
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.summary.content import Fact, Note
-from statsmodels_sae.unit.means import MeanResults, PredictOptions
-from statsmodels_sae.unit.targets import census_targets
+from statsmodels_sae.unit.means import MeanResults
+from statsmodels_sae.unit.planning import Family
 
 UnitFitT = TypeVar("UnitFitT", bound=UnitFit)
 
@@ -166,6 +161,8 @@ class MixedResults(MeanResults[UnitFitT]):
             "absent_areas": absent_areas,
         }
         request = self._checked_request(population, options)
+        if not isinstance(request, Request):
+            raise ValueError("prediction_weights takes one indicator at a time.")
         weights = self._fit.problem.by_row(request.weights())
         return pd.DataFrame(weights, request.index, self.rows.row_labels())
 
@@ -186,18 +183,7 @@ class UnitResults(MixedResults[NestedFit]):
         effects = self._solution.effects[len(self.rows.areas) :]
         return pd.Series(effects, clusters, name="cluster_effects", copy=True)
 
-    def _means_by_kind(self) -> Mapping[str, type[MeanPredictor]]:
-        return ADAPTIVE_MEAN_PREDICTORS if self.method == "adaptive" else self._mean_predictors
-
-    def _census_predictor(
-        self, census: Census, indicator: Indicator, persons: Array | None, options: PredictOptions
-    ) -> Predictor:
-        adaptive = self.method == "adaptive"
-        predictors = ADAPTIVE_CENSUS_PREDICTORS if adaptive else CENSUS_PREDICTORS
-        check_choice("kind", options.kind, predictors)
-        empirical = (
-            adaptive if options.distribution is None else options.distribution == "empirical"
-        )
-        draws = check_count("draws", options.draws)
-        targets = census_targets(census, indicator, self._fit, not options.census_eb, persons)
-        return predictors[options.kind](targets, draws, options.progress, empirical)
+    def _family(self) -> Family:
+        if self.method == "adaptive":
+            return Family(ADAPTIVE_MEAN_PREDICTORS, ADAPTIVE_CENSUS_PREDICTORS, empirical=True)
+        return Family(self._mean_predictors, CENSUS_PREDICTORS)

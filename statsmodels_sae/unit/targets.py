@@ -3,22 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.base.linking import Details, domain_of_groups, expansion
+from statsmodels_sae.covariance.terms import selection
 from statsmodels_sae.fits.samples import SampleSums
-from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.inputs.census import Census, check_sizes
 from statsmodels_sae.inputs.columns import check_rows
 from statsmodels_sae.inputs.notes import note
 from statsmodels_sae.inputs.units import LinearRows
-from statsmodels_sae.predictors.best import CensusTargets
 from statsmodels_sae.predictors.census import CensusCells, KnownUnits
+from statsmodels_sae.predictors.direct import Domains
 from statsmodels_sae.predictors.matching import Keyed, link_records
-from statsmodels_sae.predictors.means import MeanTargets, PopulationClusters, PopulationMeans
+from statsmodels_sae.predictors.mean_targets import (
+    MeanFit,
+    MeanTargets,
+    PopulationClusters,
+    PopulationMeans,
+)
 from statsmodels_sae.wording import listing
 
 
@@ -98,70 +106,104 @@ def mean_targets(
     return MeanTargets.of(indicator, _population_means(census, fixed, linked), sums, persons)
 
 
-def _stages(census: Census, fit: UnitFit, persons: Array | None) -> Iterator[tuple[Keyed, Keyed]]:
+def _crossed(groups: Array, values: Array) -> Array:
+    """Split groups by the values of their members; a member of none, which is -1, stays so."""
+    codes, distinct = pd.factorize(values)
+    return np.where(
+        groups < 0, -1, pd.factorize(groups.astype(np.int64) * len(distinct) + codes)[0]
+    )
+
+
+def _stages(census: Census, fit: MeanFit, details: Details) -> Iterator[tuple[Keyed, Keyed]]:
     """Yield the groups within which records are matched with cells, from the finest on."""
-    structure = fit.problem.structure
+    units = fit.units
     cell_key = census.exog @ fit.solution.params
-    record_key = fit.beta @ fit.x
-    cell_group = census.area
-    record_group = census.sampled[structure.area]
-    if census.cluster is not None and structure.clusters is not None:
-        cell_group = census.cluster
-        record_group = structure.clusters.codes
+    record_key = units.basis.from_params @ fit.solution.params @ units.basis.rows
+    group = np.append(census.area, census.sampled[units.structure.area])
+    if census.cluster is not None and units.structure.clusters is not None:
+        group = np.append(census.cluster, units.structure.clusters.codes)
+    if census.domain is not None and details.domain is not None:
+        domain = np.append(census.domain, details.domain)
+        group = _crossed(np.where(domain < 0, -1, group), domain)
 
-    if persons is not None and census.persons is not None:
-        weight, weights = pd.factorize(np.append(census.persons, persons))
-        group = np.append(cell_group, record_group).astype(np.int64)
-        of_cells, of_records = np.split(
-            pd.factorize(group * len(weights) + weight)[0], [len(cell_key)]
-        )
+    columns = [(values, details.numbers[name]) for name, values in census.numbers.items()]
+    if census.persons is not None and details.persons is not None:
+        columns.append((census.persons, details.persons))
+    finer = group
+    for of_cells, of_records in columns:
+        finer = _crossed(finer, np.append(of_cells, of_records))
+    for codes in [finer, group] if columns else [group]:
+        of_cells, of_records = np.split(codes, [len(cell_key)])
         yield Keyed(of_cells, cell_key), Keyed(of_records, record_key)
-    yield Keyed(cell_group, cell_key), Keyed(record_group, record_key)
 
 
-def _known_units(census: Census, fit: UnitFit, counts: Array, persons: Array | None) -> KnownUnits:
-    link = link_records(_stages(census, fit, persons), counts, len(fit.y))
+def _known_units(census: Census, fit: MeanFit, details: Details) -> KnownUnits:
+    whole_units = np.asarray(census.counts).astype(np.int64)
+    link = link_records(_stages(census, fit, details), whole_units, len(fit.units.y))
     observation = np.flatnonzero(link >= 0)
-    share = fit.problem.known_share
+    share = fit.units.known_share
     share = np.ones(len(observation)) if share is None else share[observation]
     return KnownUnits(observation, link[observation], share)
 
 
-def census_targets(
-    census: Census, indicator: Indicator, fit: UnitFit, linked: bool, persons: Array | None
-) -> CensusTargets:
-    """Return an indicator of each area of a census; `persons` are those of the observations."""
-    counts = np.asarray(census.counts)
+def check_whole_counts(census: Census) -> None:
+    """Refuse a census whose units cannot each be given a response."""
     problem = "This indicator needs whole numbers for counts, but there are fractions"
     remedy = (
         "counts= is a number of units, each with a response of its own; round them. For the "
         "persons of a household, who share one response, use weights=."
     )
-    check_rows(counts % 1 != 0, census.areas[census.area], problem, remedy)
-    counts = counts.astype(np.int64)
+    check_rows(np.asarray(census.counts) % 1 != 0, census.areas[census.area], problem, remedy)
 
-    structure = fit.problem.structure
+
+def census_cells(census: Census, fit: MeanFit, linked: bool, details: Details) -> CensusCells:
+    """Return a census with the sampled units in it; `details` are by observation."""
+    counts = np.asarray(census.counts)
+    structure = fit.units.structure
     error_scale = census.error_scale
     if error_scale is None:
         by_unit = np.broadcast_to(1 / structure.weights, structure.nobs)
         error_scale = np.full(1, np.average(by_unit, weights=structure.survey_weights))
-    cells = CensusCells(
+    return CensusCells(
         area=census.area,
         n_areas=len(census.areas),
+        domain=census.area if census.domain is None else census.domain,
+        n_domains=len(census.labels),
         exog=census.exog,
-        counts=counts,
+        numbers=census.numbers,
+        counts=counts if (counts % 1).any() else counts.astype(np.int64),
         error_scale=error_scale,
         persons=census.persons,
         cluster=census.cluster,
         n_clusters=0 if census.clusters is None else len(census.clusters),
-        known=_known_units(census, fit, counts, persons) if linked else KnownUnits.none(),
+        known=_known_units(census, fit, details) if linked else KnownUnits.none(),
     )
-    return CensusTargets(
-        n_areas=cells.n_areas,
-        sampled=census.sampled,
-        indicator=indicator,
-        population_size=cells.sizes,
-        n_units=np.bincount(census.area, counts) if linked else None,
-        persons=persons,
-        cells=cells,
+
+
+def domains_of(census: Census, fit: MeanFit, linked: bool, details: Details) -> Domains:
+    """Return the domains, or else the areas, with the sampled units in them."""
+    count = len(census.labels)
+    own = census.area if census.domain is None else census.domain
+    of_sample = census.sampled[fit.groups.codes] if details.domain is None else details.domain
+    return Domains(
+        count=count,
+        of_sample=np.where(of_sample < 0, count, np.minimum(of_sample, count)),
+        sizes=census.sizes(),
+        n_units=np.bincount(own, census.counts) if linked else None,
+        expansion=expansion(census, fit.groups.counts),
+        unknown=details.unknown,
     )
+
+
+def pooling_matrix(census: Census, totals: bool) -> sparse.csr_array | None:
+    """Return the map from the areas' estimates to the domains'; None if domains cut areas."""
+    domain = domain_of_groups(census, census.area)
+    if domain is None:
+        return None
+    if census.counts is None and len(census.labels) < len(census.areas):
+        raise ValueError("by= needs the areas' sizes: pass size= to Population.from_means.")
+    shares = np.ones(len(domain))
+    area_sizes = replace(census, domain=None).sizes()
+    if not totals and area_sizes is not None:
+        shares = area_sizes / np.bincount(domain, area_sizes)[domain]
+    return sparse.csr_array(selection(domain, len(census.labels), shares).T)

@@ -1,0 +1,22 @@
+"""Area estimates with their errors: the table that gets published, and what follows from it."""
+
+from statsmodels_sae.prediction.origin import Origin, Subject
+from statsmodels_sae.prediction.several import Predictions
+from statsmodels_sae.prediction.table import (
+    NOT_CREDIBLE,
+    Prediction,
+    as_prediction,
+    as_table,
+    has_error,
+)
+
+__all__ = [
+    "NOT_CREDIBLE",
+    "Origin",
+    "Prediction",
+    "Predictions",
+    "Subject",
+    "as_prediction",
+    "as_table",
+    "has_error",
+]

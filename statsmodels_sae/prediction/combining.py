@@ -1,0 +1,167 @@
+"""Read the groups, weights and contrasts that combine estimates, as sparse matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.terms import selection
+from statsmodels_sae.inputs.codes import note_codes
+from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
+from statsmodels_sae.inputs.labels import (
+    Coded,
+    cross_labels,
+    encode_labels,
+    locate_labels,
+    plain_index,
+)
+
+
+class Combination(NamedTuple):
+    """New estimates as combinations of old ones, a row each.
+
+    Attributes
+    ----------
+    index : Index
+        Their labels.
+    sizes, periods : ndarray, optional
+        As in `Subject`.
+    """
+
+    matrix: sparse.csr_array
+    index: pd.Index
+    sizes: Array | None = None
+    periods: Array | None = None
+
+
+def by_estimate(index: pd.Index, values: Any, role: str) -> pd.Series:
+    """Return a value for each estimate, from values by label or in the estimates' order."""
+    if isinstance(values, Mapping):
+        values = pd.Series(values)
+    if isinstance(values, str) and values not in index.names:
+        raise ValueError(
+            f"The estimates have no index level {values!r} for {role}. Pass the values by area, "
+            f"as in `data.set_index(area)[{values!r}]`."
+        )
+    by_area = isinstance(values, pd.Series) and values.index.nlevels == 1
+    if by_area and not values.index.equals(index):
+        own = values.index
+        check_rows(own.duplicated(), own, f"{role} has several values", "Keep one each.")
+        remedy = "Index it by area, or pass `.to_numpy()` to match by position."
+        numbered = own.name is None and own.equals(pd.RangeIndex(len(own)))
+        if numbered and index.names[0] is not None:
+            raise ValueError(f"The index of {role} holds row numbers, not areas. {remedy}")
+        codes, areas = pd.factorize(index.get_level_values(0))
+        found = locate_labels(areas, plain_index(own), role, remedy)
+        values = values.iloc[found[codes]].array
+    return per_row(pd.DataFrame(index=index), values, role)
+
+
+def read_weights(index: pd.Index, weights: Any) -> Array:
+    """Return a weight of zero or more for each estimate."""
+    w = as_numbers(by_estimate(index, weights, "weights"))
+    check_rows(~(w >= 0) | np.isinf(w), index, "The weight is missing or negative", "Correct it.")
+    note_codes(w, "weights", index)
+    return w
+
+
+def _level(index: pd.Index, position: int) -> Coded:
+    codes, labels = pd.factorize(index.get_level_values(position))
+    return Coded(codes, labels.rename(index.names[position]))
+
+
+def _group_keys(index: pd.Index, groups: Any) -> tuple[list[Coded], bool]:
+    """Return the keys of the aggregates, and whether the index's last level is the last of them."""
+    names = [groups] if isinstance(groups, str) else groups
+    if isinstance(names, list) and names and all(name in index.names for name in names):
+        positions = sorted({index.names.index(name) for name in names})
+        return [_level(index, j) for j in positions], positions[-1] == index.nlevels - 1
+
+    if groups is None:
+        first = Coded(np.zeros(len(index), dtype=np.intp), pd.Index(["all"], name=index.names[0]))
+    else:
+        first = encode_labels(by_estimate(index, groups, "groups"), index)
+    return [first, *(_level(index, j) for j in range(1, index.nlevels))], True
+
+
+def aggregates(
+    index: pd.Index, groups: Any, weights: Array, *, mean: bool, periods: Array | None
+) -> Combination:
+    """Return the weighted means, or the sums, of some groups of estimates."""
+    keys, keeps_last_level = _group_keys(index, groups)
+    if periods is not None and keeps_last_level:
+        # Periods go in their own order, which need not be that of their labels.
+        codes, labels = keys[-1]
+        order = np.argsort(periods[np.unique(codes, return_index=True)[1]])
+        keys[-1] = Coded(np.argsort(order)[codes], labels[order])
+    has_periods = periods is not None and keeps_last_level
+    code, labels = cross_labels(keys, n_sorted=len(keys) - has_periods)
+
+    sizes = np.bincount(code, weights)
+    check_rows(sizes == 0, labels, "The weights add up to zero", "Correct them.")
+    entries = weights / sizes[code] if mean else 1.0
+    matrix = sparse.csr_array(selection(code, len(labels), entries).T)
+    matrix.eliminate_zeros()
+    first_rows = np.unique(code, return_index=True)[1]
+    own_periods = periods[first_rows] if periods is not None and has_periods else None
+    return Combination(matrix, labels, sizes, own_periods)
+
+
+def changes(index: pd.Index, periods: Array, lag: int, sizes: Array | None) -> Combination:
+    """Return each estimate less that of the same area `lag` periods before, where there is one."""
+    area = np.zeros(len(index), dtype=np.intp)
+    if index.nlevels > 1:
+        area = pd.factorize(index.droplevel(-1))[0]
+    cells = pd.MultiIndex.from_arrays([area, periods])
+    check_rows(cells.duplicated(), index, "There are several estimates", "Keep one each.")
+    before = cells.get_indexer(pd.MultiIndex.from_arrays([area, periods - lag]))
+    later = np.flatnonzero(before >= 0)
+    if len(later) == 0:
+        raise ValueError(f"No area has two estimates that are {lag} periods apart.")
+    matrix = selection(later, len(index)) - selection(before[later], len(index))
+    return Combination(
+        matrix, index[later], None if sizes is None else sizes[later], periods[later]
+    )
+
+
+def _positions(labels: pd.Index, index: pd.Index) -> Array:
+    """Return the estimate that each label of a contrast stands for."""
+    check_rows(labels.duplicated(), labels, "The contrast has several weights", "Keep one each.")
+    check_rows(index.duplicated(), index, "There are several estimates", "Pass an array.")
+    if index.nlevels == 1:
+        remedy = "Label the contrast as the estimates are, or pass `.to_numpy()`."
+        return locate_labels(plain_index(labels), index, "the estimates", remedy)
+    found = index.get_indexer(labels.tolist())
+    check_rows(
+        found < 0, labels, "There is no estimate", "Label the contrast as the estimates are."
+    )
+    return found
+
+
+def contrasts(index: pd.Index, matrix: Any) -> Combination:
+    """Return the combinations that a user's matrix, or a single row of one, stands for."""
+    if isinstance(matrix, Mapping):
+        matrix = pd.Series(matrix)
+    if isinstance(matrix, pd.Series):
+        matrix = matrix.to_frame("contrast" if matrix.name is None else matrix.name).T
+    if isinstance(matrix, pd.DataFrame):
+        labels = matrix.index
+        picks = selection(_positions(matrix.columns, index), len(index))
+        weights = sparse.csr_array(matrix.to_numpy(float)) @ picks
+    else:
+        is_sparse = sparse.issparse(matrix)
+        weights = sparse.csr_array(matrix if is_sparse else np.atleast_2d(matrix), dtype=float)
+        labels = pd.RangeIndex(weights.shape[0], name="contrast")
+    if weights.shape[1] != len(index):
+        raise ValueError(
+            f"The matrix must have a column for each of the {len(index):,} estimates, not "
+            f"{weights.shape[1]:,}; or be a DataFrame whose columns are their labels."
+        )
+    if not np.isfinite(weights.data).all():
+        raise ValueError("The contrast has missing or infinite weights. Write zero for none.")
+    return Combination(weights, labels)

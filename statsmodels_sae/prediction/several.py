@@ -1,0 +1,71 @@
+"""The predictions of several indicators."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from statsmodels_sae.checks import strict
+from statsmodels_sae.prediction.table import NOT_CREDIBLE, Prediction
+from statsmodels_sae.wording import listing
+
+
+class Predictions(Mapping[Hashable, Prediction]):
+    """A `Prediction` for each of several indicators, by name, from ``get_prediction``."""
+
+    def __init__(self, by_name: Mapping[Hashable, Prediction]) -> None:
+        self._by_name = dict(by_name)
+
+    def __getitem__(self, name: Hashable) -> Prediction:
+        if name not in self._by_name:
+            raise KeyError(f"There is no indicator {name!r}. There are {listing(self, 50)}.")
+        return self._by_name[name]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._by_name)
+
+    def __len__(self) -> int:
+        return len(self._by_name)
+
+    @strict
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return one long table, whose index starts with the level ``indicator``.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of `Prediction.summary_frame`.
+        """
+        tables = {name: own.summary_frame(alpha) for name, own in self.items()}
+        for own in tables.values():
+            own.attrs = {}
+        table = pd.concat(tables, names=["indicator"])
+        credible = pd.concat([own.credible for own in self.values()]).to_numpy()
+        if not credible.all():
+            table.attrs[NOT_CREDIBLE] = table.index[~credible].tolist()
+        return table
+
+    @strict
+    def aggregate(self, groups: Any = None, *, weights: Any = None) -> Predictions:
+        """Return `Prediction.aggregate` of every indicator.
+
+        Parameters
+        ----------
+        groups, weights
+            As in `Prediction.aggregate`.
+
+        Returns
+        -------
+        Predictions
+        """
+        return Predictions({n: own.aggregate(groups, weights=weights) for n, own in self.items()})
+
+    def __repr__(self) -> str:
+        return f"<Predictions of {listing(self, 50)}>"

@@ -1,0 +1,367 @@
+"""Area estimates with their errors: the table that gets published."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statsmodels_sae._threads import single_thread
+from statsmodels_sae._typing import Array
+from statsmodels_sae.balance import Balance
+from statsmodels_sae.checks import check_alpha, check_count, check_number, strict
+from statsmodels_sae.inputs.columns import as_numbers, check_rows
+from statsmodels_sae.prediction.combining import (
+    Combination,
+    aggregates,
+    by_estimate,
+    changes,
+    contrasts,
+    read_weights,
+)
+from statsmodels_sae.prediction.origin import Origin, Subject
+from statsmodels_sae.prediction.ranks import rank_quantiles, rank_range
+from statsmodels_sae.prediction.uncertainty import Uncertainty
+from statsmodels_sae.predictors.base import UNLIMITED, Direct
+
+#: The key under which a table's ``attrs`` list the labels of estimates that are not credible.
+NOT_CREDIBLE = "not_credible"
+#: The sets of true values behind the intervals of ranks.
+_RANK_DRAWS = 1_000
+#: An error below this share of its estimate is rounding.
+_LAST_DIGITS = 1e-13
+#: A row that is fitted as exact keeps an error of some 1e-5 of the usual one, well under this.
+_EXACT = 1e-4
+
+
+def has_error(estimate: Array, rmspe: Array, direct_se: Array) -> Array:
+    """Mark the estimates whose error is more than rounding residue."""
+    spread = np.nanmax(estimate, initial=-np.inf) - np.nanmin(estimate, initial=np.inf)
+    scale = max(np.nanmax(rmspe, initial=0.0), spread)
+    fitted_as_exact = (direct_se == 0) & (rmspe <= _EXACT * scale)
+    return (rmspe > _LAST_DIGITS * np.abs(estimate)) & ~fitted_as_exact
+
+
+class Prediction:
+    """Area estimates with their mean squared prediction errors, from ``get_prediction``.
+
+    Attributes
+    ----------
+    estimate, mspe : Series
+    direct, direct_se : Series
+        The direct estimates and their standard errors; missing where there is none.
+    in_sample : Series of bool
+    credible : Series of bool
+        False where the error is zero, the fit did not converge, or the estimate rests on input
+        that was warned of as unlikely to be meant. `release_flags` gives those its worst flag.
+    method : str
+        The estimator of the MSPE.
+    limits : tuple of float
+        The range in which estimates and intervals must lie.
+    """
+
+    def __init__(
+        self,
+        index: pd.Index,
+        uncertainty: Uncertainty,
+        direct: Direct,
+        *,
+        method: str,
+        origin: Origin,
+        subject: Subject,
+        doubted: Array | None = None,
+        balances: Sequence[Balance] = (),
+    ) -> None:
+        estimates = uncertainty.estimates
+        mspe = estimates.original_mspe(uncertainty.mspe)
+        self.estimate = pd.Series(estimates.values, index, name="estimate", copy=True)
+        self.mspe = pd.Series(mspe, index, name="mspe", copy=True)
+        self.direct = pd.Series(direct.estimate, index, name="direct")
+        self.direct_se = pd.Series(direct.se, index, name="direct_se")
+        self.in_sample = pd.Series(direct.in_sample, index, name="in_sample")
+        self.mspe.attrs = origin.stamp(estimates.values)
+        self.doubted = np.zeros(len(index), dtype=bool)
+        if doubted is not None:
+            self.doubted[doubted] = True
+        credible = has_error(estimates.values, np.sqrt(np.maximum(mspe, 0.0)), direct.se)
+        self.credible = pd.Series(credible & ~self.doubted, index, name="credible")
+        self.method = method
+        self.limits = estimates.limits
+        self.origin = origin
+        self.subject = subject
+        self.uncertainty = uncertainty
+        self.balances = list(balances)
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """After a bootstrap, each replicate's estimates less their true values, a row each."""
+        replicates = self.uncertainty.on_original_scale().replicates
+        if replicates is None:
+            raise AttributeError("Only errors from a bootstrap that was stored have replicates.")
+        return pd.DataFrame(replicates, columns=self.estimate.index, copy=True)
+
+    @property
+    def notes(self) -> list[str]:
+        """Where the estimates disagree with the sample's totals: by how much, and the remedy."""
+        return [balance.note() for balance in self.balances if not balance.adds_up]
+
+    @property
+    def predicted_mean(self) -> pd.Series:
+        """The estimates, under statsmodels' name for them."""
+        return self.estimate
+
+    @property
+    def se_mean(self) -> pd.Series:
+        """The root mean squared prediction errors, under statsmodels' name for them."""
+        return np.sqrt(self.mspe).rename("rmspe")
+
+    @strict
+    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Return prediction intervals.
+
+        They are normal intervals, cut at 0 and 1 for rates. An area-level model with a transform
+        forms them on its own scale, unless it was handed the MSPE as a Series.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        simultaneous : bool
+            Whether all the intervals are to cover together, so that any two may be compared.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``.
+        """
+        alpha = check_alpha(alpha)
+        if simultaneous:
+            ends = self.uncertainty.simultaneous_interval(alpha, self.subject.df)
+        else:
+            ends = self.uncertainty.interval(alpha)
+        return pd.DataFrame(np.clip(ends, *self.limits).T, self.estimate.index, ["lower", "upper"])
+
+    @strict
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the table of estimates.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``estimate``, ``rmspe``, ``cv`` (a share, not a percentage), ``lower``,
+            ``upper``, ``direct``, ``direct_se`` and ``in_sample``.
+        """
+        estimate = self.estimate.to_numpy()
+        rmspe = self.se_mean.to_numpy()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cv = rmspe / np.abs(estimate)
+        lower, upper = self.conf_int(alpha).to_numpy().T
+        columns = {
+            "estimate": estimate,
+            "rmspe": rmspe,
+            "cv": cv,
+            "lower": lower,
+            "upper": upper,
+            "direct": self.direct.to_numpy(),
+            "direct_se": self.direct_se.to_numpy(),
+            "in_sample": self.in_sample.to_numpy(),
+        }
+        table = pd.DataFrame(columns, self.estimate.index)
+        if not self.credible.all():
+            table.attrs[NOT_CREDIBLE] = table.index[~self.credible.to_numpy()].tolist()
+        return table
+
+    def _combined(
+        self, combination: Combination, subject: Subject, limits: tuple[float, float], what: str
+    ) -> Prediction:
+        matrix = combination.matrix
+        involved = abs(matrix)
+        # The direct estimates count as independent. One that is missing leaves a gap.
+        direct = Direct(
+            matrix @ self.direct.to_numpy(),
+            np.sqrt(matrix.power(2) @ self.direct_se.to_numpy() ** 2),
+            involved @ self.in_sample.to_numpy(float) > 0,
+        )
+        with single_thread():
+            uncertainty = self.uncertainty.combined(matrix, limits)
+        return Prediction(
+            combination.index,
+            uncertainty,
+            direct,
+            method=self.method,
+            origin=replace(self.origin, options=f"{self.origin.options}, {what}"),
+            subject=replace(subject, sizes=combination.sizes, periods=combination.periods),
+            doubted=np.flatnonzero(involved @ self.doubted.astype(float)),
+            balances=self.balances,
+        )
+
+    @strict
+    def aggregate(self, groups: Any = None, *, weights: Any = None) -> Prediction:
+        """Return the estimates of regions, with errors that count the areas' covariances.
+
+        Parameters
+        ----------
+        groups : Series, dict, array_like, str or list of str, optional
+            Each area's region, by area; other levels of the index, such as time, stay apart. Or
+            the names of the levels that are to remain. By default all areas form one region.
+        weights : Series, dict or array_like, optional
+            Each area's weight in its region's mean. The default is its size in a `Population`
+            that has sizes, and else one. Totals are added up, and take no weights.
+
+        Returns
+        -------
+        Prediction
+            By region, in the order of their labels. Its direct estimate is the same combination
+            of the areas', and is missing if any of theirs is.
+        """
+        subject = self.subject
+        if subject.combines is None:
+            raise ValueError(
+                "A region's quantile, Gini or like indicator is no mean of its areas'. Pass by= "
+                "to get_prediction, which pools the units."
+            )
+        if weights is not None and subject.combines == "sum":
+            raise ValueError("Totals are added up, and take no weights. Use contrast for others.")
+        index = self.estimate.index
+        by_area = np.ones(len(index)) if subject.sizes is None else subject.sizes
+        if weights is not None:
+            by_area = read_weights(index, weights)
+        mean = subject.combines == "mean"
+        combination = aggregates(index, groups, by_area, mean=mean, periods=subject.periods)
+        return self._combined(combination, subject, self.limits, "aggregated")
+
+    @strict
+    def contrast(self, matrix: Any) -> Prediction:
+        """Return linear combinations of the estimates, such as differences between areas.
+
+        Parameters
+        ----------
+        matrix : DataFrame, Series, dict, array_like or sparse matrix
+            A row a combination. Labelled columns are matched with the estimates' labels, and
+            those left out get zero. A Series or a dict is one combination.
+
+        Returns
+        -------
+        Prediction
+        """
+        combination = contrasts(self.estimate.index, matrix)
+        return self._combined(combination, self.subject, UNLIMITED, "contrasted")
+
+    @strict
+    def change(self, lag: int = 1) -> Prediction:
+        """Return each estimate of a panel less that of an earlier period.
+
+        Parameters
+        ----------
+        lag : int
+            The number of periods between the two.
+
+        Returns
+        -------
+        Prediction
+            Labelled by the later period, wherever the earlier one has an estimate.
+        """
+        subject = self.subject
+        if subject.periods is None:
+            raise ValueError("change is for the estimates of a model with `time=`, by period.")
+        lag = check_count("lag", lag)
+        combination = changes(self.estimate.index, subject.periods, lag, subject.sizes)
+        return self._combined(combination, subject, UNLIMITED, f"change over {lag}")
+
+    @strict
+    def prob_above(self, threshold: Any) -> pd.Series:
+        """Return the chance that each true value exceeds a threshold.
+
+        It follows the same distribution as `conf_int`.
+
+        Parameters
+        ----------
+        threshold : float, Series, dict or array_like
+            One for all, or one by area.
+
+        Returns
+        -------
+        Series
+        """
+        index = self.estimate.index
+        if np.ndim(threshold) == 0 and not isinstance(threshold, Mapping):
+            values = np.full(len(index), check_number("threshold", threshold, -np.inf, np.inf))
+        else:
+            values = as_numbers(by_estimate(index, threshold, "threshold"))
+            check_rows(np.isnan(values), index, "The threshold is missing", "Fill it in.")
+        return pd.Series(self.uncertainty.chance_above(values), index, name="prob_above")
+
+    @strict
+    def ranks(
+        self, alpha: float = 0.05, *, ascending: bool = True, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return each area's rank with an interval; in a panel, within its period.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        ascending : bool
+            Whether the smallest value has the rank one, or else the largest.
+        simultaneous : bool
+            By default an interval has the central ranks of 1,000 sets of true values, drawn
+            with the errors' covariances, or of a bootstrap's replicates. Otherwise it has every
+            rank that the simultaneous intervals allow, and all cover together.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``rank``, ``lower`` and ``upper``.
+        """
+        alpha = check_alpha(alpha)
+        sign = 1 if ascending else -1
+        estimate = sign * self.estimate.to_numpy()
+        if simultaneous:
+            truths = np.sort(sign * self.conf_int(alpha, simultaneous=True).to_numpy().T, axis=0)
+        else:
+            with single_thread():
+                rng = np.random.default_rng(0)
+                truths = sign * self.uncertainty.possible_truths(_RANK_DRAWS, rng)
+
+        periods = self.subject.periods
+        if periods is None or self.estimate.index.nlevels == 1:
+            periods = np.zeros(len(estimate))
+        table = np.empty((3, len(estimate)), dtype=np.int64)
+        for period in np.unique(periods):
+            rows = np.flatnonzero(periods == period)
+            own = truths[:, rows]
+            lower, upper = (
+                rank_range(own[0], own[1]) if simultaneous else rank_quantiles(own, alpha)
+            )
+            rank, _ = rank_range(estimate[rows], estimate[rows])
+            table[:, rows] = rank, np.minimum(lower, rank), np.maximum(upper, rank)
+        return pd.DataFrame(table.T, self.estimate.index, ["rank", "lower", "upper"])
+
+    def __repr__(self) -> str:
+        return f"<Prediction of {len(self.estimate):,} estimates, MSPE by {self.method!r}>"
+
+
+def as_prediction(source: Any) -> Prediction:
+    """Return a prediction as it is, or the default one of area-level results."""
+    if isinstance(source, Prediction):
+        return source
+    if isinstance(source, Mapping):
+        raise ValueError("This needs one indicator. Pick it by name, as in `prediction['gini']`.")
+    if not hasattr(source, "get_prediction"):
+        raise ValueError(f"This needs the result of get_prediction(), not {type(source).__name__}.")
+    return source.get_prediction()
+
+
+def as_table(source: Any, alpha: float = 0.05) -> pd.DataFrame:
+    """Return the table of a prediction or of area-level results, or such a table as it is."""
+    if isinstance(source, pd.DataFrame):
+        return source
+    return as_prediction(source).summary_frame(alpha)
