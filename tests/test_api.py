@@ -9,7 +9,7 @@ import json
 from pathlib import Path
 
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
-from statsmodels_sae.prediction import Prediction
+from statsmodels_sae.prediction import Prediction, Predictions
 from tests.zoo import ZOO
 
 SNAPSHOT = Path(__file__).with_name("api.json")
@@ -38,7 +38,11 @@ def public_objects():
             yield f"{suffix}.{name}"[1:], getattr(module, name), True
     for specimen in ZOO.values():
         yield f"{specimen.model.__name__}Results", specimen.model._results_class, False
-    yield from (("Prediction", Prediction, False), ("BootstrapResults", BootstrapResults, False))
+    yield from (
+        ("Prediction", Prediction, False),
+        ("Predictions", Predictions, False),
+        ("BootstrapResults", BootstrapResults, False),
+    )
 
 
 def own_members(cls):

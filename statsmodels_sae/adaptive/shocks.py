@@ -39,11 +39,15 @@ def with_shocks(rows: Rows, beliefs: Beliefs, time: Array, area: Array) -> Belie
     """Return the beliefs of a panel's rows once each period and each area may have shocks."""
     periods, period = np.unique(time, return_inverse=True)
     period_prior = np.where(periods == periods[-1], _LATEST_PRIOR, _GROUP_PRIOR)
-    beliefs = _by_group(rows, beliefs, period, period_prior)
-    return _by_group(rows, beliefs, area, _GROUP_PRIOR)
+    beliefs = _by_group(rows, beliefs, period, period_prior, var_caution=_CAUTION)
+    # An area's few rows can never rule a shock out, so caution there would widen every interval.
+    return _by_group(rows, beliefs, area, _GROUP_PRIOR, var_caution=1.0)
 
 
-def _by_group(rows: Rows, beliefs: Beliefs, group: Array, prior: Array | float) -> Beliefs:
+def _by_group(
+    rows: Rows, beliefs: Beliefs, group: Array, prior: Array | float, var_caution: float
+) -> Beliefs:
+    """Allow for shocks by group; the variances count the odds of one `var_caution` times."""
     shock_mean, shock_var = np.array(_SHOCKS).T[..., None]
     total_var = rows.total_var + shock_var
     density = np.exp(-((rows.inflated - shock_mean) ** 2) / (2 * total_var)) / np.sqrt(total_var)
@@ -59,11 +63,17 @@ def _by_group(rows: Rows, beliefs: Beliefs, group: Array, prior: Array | float) 
     ordinary = np.zeros((1, log_odds.shape[1]))
     in_group = special.softmax(np.vstack([ordinary, log_odds]), axis=0)[1:, group]
 
-    # The probability that the row itself has one.
-    for_shock = _CAUTION * _ROW_SHARE * density
-    in_row = in_group * for_shock / (for_shock + (1 - _ROW_SHARE) * beliefs.density)
-    no_shock = 1 - in_row.sum(axis=0)
-    new_mean = no_shock * beliefs.mean + (in_row * mean).sum(axis=0)
-    new_square = no_shock * (beliefs.mean**2 + beliefs.var) + (in_row * square).sum(axis=0)
+    def moments(caution: float) -> tuple[Array, Array]:
+        # The probability that the row itself has one.
+        for_shock = caution * _ROW_SHARE * density
+        in_row = in_group * for_shock / (for_shock + (1 - _ROW_SHARE) * beliefs.density)
+        no_shock = 1 - in_row.sum(axis=0)
+        first = no_shock * beliefs.mean + (in_row * mean).sum(axis=0)
+        second = no_shock * (beliefs.mean**2 + beliefs.var) + (in_row * square).sum(axis=0)
+        return first, second
+
+    new_mean, _ = moments(_CAUTION)
+    first, second = moments(var_caution)
+    about_mean = second - 2 * first * new_mean + new_mean**2
     new_density = beliefs.density + (in_group * (mixed_density - beliefs.density)).sum(axis=0)
-    return Beliefs(new_mean, np.maximum(new_square - new_mean**2, 0.0), new_density)
+    return Beliefs(new_mean, np.maximum(about_mean, 0.0), new_density)

@@ -10,8 +10,9 @@ from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.mspe.probing import prediction_errors
 from statsmodels_sae.predictors.cells import CellTargets
 
-#: A posterior variance beyond this multiple of the normal model's is its target's own.
-_MOST_SCALING = 1.0
+#: Beyond this multiple of the normal model's, a posterior variance is that of a shock, or of doubt
+#: about a variance near zero, and is its target's own.
+_MOST_SCALING = 2.0
 
 
 def at_targets(fit: AreaFit, targets: CellTargets, term: Term, scale: Array | float = 1.0) -> Term:

@@ -119,7 +119,8 @@ def test_posterior_errors(name):
     moves = results.solved.posterior.moves
     own = results.get_prediction()
     left = np.maximum(own.mspe.to_numpy() - (g2 + moves.T @ moves).diagonal(), 0)
-    cov = completed(completed(g1, left) + g2 + moves.T @ moves, own.mspe.to_numpy())
+    scale = np.sqrt(np.minimum(left / g1.diagonal(), 2))
+    cov = completed(scale[:, None] * g1 * scale + g2 + moves.T @ moves, own.mspe.to_numpy())
     check_against(own, cov)
 
 
