@@ -48,6 +48,44 @@ def unit_data(units):
     }
 
 
+#: The ten indicators that emdi gives, and the four of a quick poverty map.
+TEN = {
+    "indicator": ["mean", "poverty_rate", "poverty_gap", "gini", "quintile_share", "quantile"],
+    "q": [0.1, 0.25, 0.5, 0.75, 0.9],
+}
+FOUR = {"indicator": ["mean", "poverty_rate", "poverty_gap", "gini"]}
+POVERTY_LINE = 7_000
+COVARIATES = ["x1", "x2", "x3", "x4"]
+
+
+def poverty_data(households, areas, one_in):
+    """Return a census with areas of unequal sizes, and a sample of one household in so many."""
+    rng = np.random.default_rng(0)
+    shares = rng.lognormal(0, 0.6, areas)
+    area = np.repeat(np.arange(areas), rng.multinomial(households, shares / shares.sum()))
+    x = [rng.normal(size=households), rng.random(households), *rng.integers(0, 2, (2, households))]
+    census = pd.DataFrame({"area": area + 1} | dict(zip(COVARIATES, x, strict=True)))
+    level = 8.9 + census[COVARIATES] @ [0.3, 0.2, 0.2, 0.1] + rng.normal(0, 0.15, areas)[area]
+    root = np.exp(0.25 * level) + rng.normal(0, 1.1, households)  # Box-Cox with the power 0.25
+    return {"data": census.assign(income=root**4).iloc[::one_in], "census": census}
+
+
+def poverty_map(data, census, *, transform, wanted, **options):
+    """Return the estimates and the root MSPEs of several indicators, as emdi computes them."""
+    formula = "income ~ " + " + ".join(COVARIATES)
+    results = saf.rbhf(formula, data, area="area", transform=transform).fit("reml")
+    table = results.get_prediction(
+        sae.Population.from_units(census, area="area"),
+        **wanted,
+        poverty_line=POVERTY_LINE,
+        census_eb=True,
+        mspe="bootstrap",
+        rng=0,
+        **options,
+    ).summary_frame()
+    return np.append(table["estimate"], table["rmspe"])
+
+
 def area_fit(data, edges=None, *, spatial=False, method="huber"):
     keywords = {"sampling_var": "var", "area": "area"} | ({"neighbors": edges} if spatial else {})
     if "year" in data:

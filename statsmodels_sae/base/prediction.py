@@ -142,6 +142,14 @@ class Request:
         with single_thread():
             return self.pooled_predictor.estimates(self.fit, self.origin.seed)
 
+    def for_replicates(self) -> Request:
+        """Return the request whose predictor a bootstrap applies."""
+        if self.pooling is not None:
+            return self
+        with single_thread():
+            predictor = self.predictor.for_replicates(self.fit, self._estimates.values)
+        return replace(self, predictor=predictor)
+
     def seeded_as(self, mspe: Any) -> Request:
         """Return the request whose simulated estimates have the draws of a bootstrap's."""
         if not isinstance(mspe, BootstrapResults):
@@ -170,7 +178,7 @@ class Request:
 
     def bootstrap(self, options: Keywords) -> BootstrapResults:
         """Run a bootstrap that keeps what intervals need."""
-        outcome = run_bootstrap(self.fit, self.pooled_predictor, True, **options)
+        outcome = run_bootstrap(self.fit, self.for_replicates().pooled_predictor, True, **options)
         return self.bootstrap_results(outcome)
 
     def estimator(self, method: str | None, options: Keywords) -> Estimator | None:
@@ -227,9 +235,8 @@ class Request:
         if estimator is not None:
             return self.from_closed_form(estimator, options)
         options = bootstrap_options(self.fit, method, options)
-        outcome = run_bootstrap(
-            self.fit, self.pooled_predictor, None if store else False, **options
-        )
+        predictor = self.for_replicates().pooled_predictor
+        outcome = run_bootstrap(self.fit, predictor, None if store else False, **options)
         return self.from_bootstrap(outcome)
 
     def as_series(self, errors: Estimated) -> pd.Series:

@@ -71,7 +71,7 @@ class Requests:
     def _bootstraps(
         self, requests: Mapping[Hashable, Request], store: bool | None, options: Keywords
     ) -> dict[Hashable, Bootstrap]:
-        members = list(requests.values())
+        members = [request.for_replicates() for request in requests.values()]
         predictor, parts = self._joint(members)
         outcome = run_bootstrap(members[0].fit, predictor, store, **options)
         return {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, TypeVar
+from typing import ClassVar, TypeVar, cast
 
 import numpy as np
 
@@ -28,6 +28,11 @@ from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.solvers.unit import fit_units
 from statsmodels_sae.weighted import equally_likely
 
+#: A replicate's equations are solved to this share of their standard deviations, so its
+#: parameters to about that share of their standard errors.
+_REPLICATE_TOLERANCE = 1e-3
+
+UnitFitT = TypeVar("UnitFitT", bound="UnitFit")
 UnitProblemT = TypeVar("UnitProblemT", bound="UnitProblem")
 
 
@@ -41,6 +46,8 @@ class UnitProblem(LinearProblem):
     known_share: Array | None
     #: The sums of the data's own response. A replicate shares all the others.
     data_sums: SampleSums
+    #: For a replicate, the variances of the fit that it repeats.
+    near: Array | None = None
 
     @classmethod
     def of(cls: type[UnitProblemT], data: UnitData) -> UnitProblemT:
@@ -95,6 +102,7 @@ class UnitProblem(LinearProblem):
             self.data.transform,
             (variances, params),
             report,
+            self.near,
         )
         return self.solved(options, solution)
 
@@ -281,6 +289,11 @@ class UnitFit(LinearFit):
         total = self.groups.sum(self.cov.solve(self.resid))
         variance = self.groups.sum(self.cov.solve(np.ones(len(self.resid))))
         return total / np.sqrt(variance)
+
+    def refit(self: UnitFitT, y: Array, start: Start, rng: np.random.Generator) -> UnitFitT:
+        problem = replace(self.problem, y=y, near=self.solution.theta)
+        options = replace(self.options, tol=max(self.options.tol, _REPLICATE_TOLERANCE))
+        return cast(UnitFitT, problem.solve(options, start))
 
     def held_out(self, left_out: Array) -> HeldOut:
         return self.problem.held_out(self.options, left_out)

@@ -143,6 +143,13 @@ class Predictor(ABC, Generic[FitT]):
         """Return the estimates that users get."""
         return Estimates(self.predict(fit, np.random.default_rng(seed)), self.targets.limits)
 
+    def for_replicates(self, fit: FitT, estimates: Array) -> Predictor[FitT]:
+        """Return the predictor that a bootstrap applies, given this one's estimates at the fit.
+
+        It may be a faster one, whose error is negligible beside that of an estimate.
+        """
+        return self
+
     def without_data(self, sums: SampleSums, solution: Solution) -> Array | None:
         """Return the estimates if a sample's sums by area are enough for them, and else None."""
         return None

@@ -5,16 +5,16 @@ from __future__ import annotations
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
-from itertools import compress
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.fits.units import NestedFit
 from statsmodels_sae.indicators import Indicator, checked_line
+from statsmodels_sae.predictors import gridded
 from statsmodels_sae.predictors.base import Estimates, Predictor
 from statsmodels_sae.predictors.census import ClusterEffects, Conditional
 from statsmodels_sae.predictors.census_targets import CensusTargets
@@ -36,12 +36,15 @@ class CensusPredictor(Predictor[NestedFit]):
         Whether `estimates` shows a progress bar for those.
     empirical : bool
         Whether the errors are drawn from the fit's residuals, and not from the normal.
+    offset : ndarray, optional
+        With it, the estimates come from `gridded`, and this is what those lack at the fit itself.
     """
 
     targets: CensusTargets
     draws: int
     progress: bool
     empirical: bool = False
+    offset: Array | None = None
 
     @abstractmethod
     def conditional(self, fit: NestedFit) -> Conditional:
@@ -70,21 +73,16 @@ class CensusPredictor(Predictor[NestedFit]):
         pairs = math.ceil(_LINE_RESPONSES / (2 * whole.counts.sum()))
         simulator = Simulator(whole, fit, given, copy.deepcopy(rng))
         draws = min(2 * pairs, self.draws)
-        return checked_line(simulator.expectations([Indicator(function)], draws).item())
+        return checked_line(simulator.expectations([Indicator(function)], [0], draws).item())
 
-    def _closed_forms(
-        self,
-        fit: NestedFit,
-        given: Conditional,
-        indicators: Sequence[Indicator],
-        rng: np.random.Generator,
-    ) -> Iterator[Array]:
-        """Yield the expectations of additive indicators. Those with one line share its work."""
+    def _settled(
+        self, fit: NestedFit, given: Conditional, rng: np.random.Generator
+    ) -> Callable[[Indicator], tuple[Indicator, float]]:
+        """Return the map from an additive indicator to itself at a known line, and its shift.
+
+        Indicators with one line share the work.
+        """
         targets = self.targets
-        cells = targets.cells
-        units = cells.units(given)
-        known = cells.known_given(given)
-        unknown = cells.unknown_counts(known)
 
         @cache
         def line_of(function: Callable[..., float]) -> float:
@@ -95,15 +93,15 @@ class CensusPredictor(Predictor[NestedFit]):
             by_observation = targets.sample_numbers[line] if isinstance(line, str) else line
             return self.shift(fit, given, by_observation)
 
-        for indicator in indicators:
+        def settle(indicator: Indicator) -> tuple[Indicator, float]:
+            if indicator.power is None:
+                return indicator, 0.0
             if callable(indicator.line_source):
                 indicator = indicator.with_line(line_of(indicator.line_source))
-            shift = 0.0
-            if indicator.power is not None:
-                shift = shift_at(indicator.line_source or float(indicator.line))
-            indicator = targets.for_cells(indicator)
-            parts = given.expected_parts(fit, indicator, units._replace(mean=units.mean + shift))
-            yield cells.added_up(indicator, given, known, unknown * parts)
+            shift = shift_at(indicator.line_source or float(indicator.line))
+            return targets.for_cells(indicator), shift
+
+        return settle
 
     def expectations(
         self,
@@ -112,26 +110,67 @@ class CensusPredictor(Predictor[NestedFit]):
         rng: np.random.Generator,
         progress: bool = False,
     ) -> Array:
-        """Return the estimates of several indicators, a row each, from one set of draws."""
+        """Return the estimates of several indicators, a row each, from one set of draws.
+
+        They come from a grid, without `offset`, if this is a predictor for replicates.
+        """
+        cells = self.targets.cells
         given = self.distribution(fit)
-        values = np.empty((len(indicators), self.targets.size))
-        additive = np.array([indicator.additive for indicator in indicators])
-        if additive.any():
-            chosen = list(compress(indicators, additive))
-            values[additive] = list(self._closed_forms(fit, given, chosen, rng))
-        if not additive.all():
-            simulator = Simulator(self.targets.cells, fit, given, rng)
-            chosen = list(compress(indicators, ~additive))
-            values[~additive] = simulator.expectations(chosen, self.draws, progress)
+        settle = self._settled(fit, given, rng)
+        on_grid = [self.offset is not None and gridded.covers(one) for one in indicators]
+        grid = gridded.Gridded(cells, fit, given) if any(on_grid) else None
+
+        values = np.empty((len(indicators), cells.n_domains))
+        for row, indicator, has_grid in zip(values, indicators, on_grid, strict=True):
+            if grid is not None and has_grid:
+                row[:] = (
+                    grid.additive(*settle(indicator))
+                    if indicator.additive
+                    else grid.ranked(indicator)
+                )
+            elif indicator.additive:
+                row[:] = cells.expectation(fit, given, *settle(indicator))
+
+        # What has no closed form is simulated: in every domain, or in those too small for a grid.
+        for has_grid, domains in (
+            (False, np.arange(cells.n_domains)),
+            (True, gridded.small_domains(cells)),
+        ):
+            rows = [
+                j for j, one in enumerate(indicators) if not one.additive and on_grid[j] == has_grid
+            ]
+            if rows and len(domains):
+                simulator = Simulator(cells, fit, given, rng)
+                chosen = [indicators[j] for j in rows]
+                values[np.ix_(rows, domains)] = simulator.expectations(
+                    chosen, domains.tolist(), self.draws, progress
+                )
         return values
 
+    def corrected(self, values: Array) -> Array:
+        """Add any `offset` to this predictor's row of `expectations`."""
+        return values if self.offset is None else values + self.offset
+
     def predict(self, fit: NestedFit, rng: np.random.Generator) -> Array:
-        return self.expectations(fit, [self.targets.indicator], rng)[0]
+        return self.corrected(self.expectations(fit, [self.targets.indicator], rng)[0])
 
     def estimates(self, fit: NestedFit, seed: int) -> Estimates:
         rng = np.random.default_rng(seed)
         [values] = self.expectations(fit, [self.targets.indicator], rng, self.progress)
         return Estimates(values, self.targets.limits)
+
+    def for_replicates(self, fit: NestedFit, estimates: Array) -> CensusPredictor:
+        cells = self.targets.cells
+        indicator = self.targets.indicator
+        if not (gridded.suits(cells) and gridded.covers(indicator)):
+            return self
+        offset = np.zeros(cells.n_domains)
+        if indicator.is_ranked:
+            offset = estimates - gridded.Gridded(cells, fit, self.distribution(fit)).ranked(
+                indicator
+            )
+            offset[gridded.small_domains(cells)] = 0.0
+        return replace(self, offset=offset)
 
     def bias_corrected(self, constant: float | None) -> Predictor[NestedFit]:
         raise ValueError("bias_correction is for means and totals without a transform.")

@@ -124,6 +124,52 @@ class Listing(NamedTuple):
         return cls(order, cell_starts, before[cell_starts], known, known_unit)
 
 
+class EffectGroups(NamedTuple):
+    """The parts of the domains whose units have all effects in common.
+
+    Attributes
+    ----------
+    domain, area, cluster : ndarray of int
+        Each part's; `cluster` is None if the census names none.
+    share : ndarray
+        Of its domain.
+    piece : ndarray of int
+        Its pair of domain and area.
+    """
+
+    domain: Array
+    area: Array
+    cluster: Array | None
+    share: Array
+    piece: Array
+
+    @classmethod
+    def of(cls, cells: CensusCells) -> EffectGroups:
+        """Find the parts of a census."""
+        finest = cells.area if cells.cluster is None else cells.cluster
+        keys = finest.astype(np.int64) * cells.n_domains + cells.domain
+        _, first, part = np.unique(keys, return_index=True, return_inverse=True)
+        domain = cells.domain[first]
+        area = cells.area[first]
+        _, piece = np.unique(area.astype(np.int64) * cells.n_domains + domain, return_inverse=True)
+        share = np.bincount(part, cells.all_persons) / cells.sizes[domain]
+        return cls(domain, area, None if cells.cluster is None else finest[first], share, piece)
+
+    def variances(self, given: Conditional) -> tuple[Array, Array]:
+        """Return by domain the mean variance of its units' effects, and that of their mean."""
+        gamma = np.append(given.clusters.gamma, 0.0)
+        rest = 1.0 if self.cluster is None else 1 - gamma.take(self.cluster, mode="clip")
+        of_area = rest * np.sqrt(given.effect_var[self.area])
+        of_cluster = rest * given.clusters.variance
+        mean_var = np.bincount(self.domain, self.share * (of_area**2 + of_cluster))
+
+        loading = self.share * of_area
+        common = loading * np.bincount(self.piece, loading)[self.piece]
+        if self.cluster is not None:
+            common += self.share**2 * of_cluster
+        return mean_var, np.bincount(self.domain, common)
+
+
 @dataclass(frozen=True, eq=False)
 class CensusCells:
     """Cells of units that agree in all that a prediction reads.
@@ -187,6 +233,31 @@ class CensusCells:
         """The units, in the order of their domains."""
         return Listing.of(self)
 
+    @cached_property
+    def are_units(self) -> bool:
+        """Whether each cell is a single unit."""
+        return bool((self.counts == 1).all())
+
+    @cached_property
+    def groups(self) -> EffectGroups:
+        """The parts of the domains that have all effects in common."""
+        return EffectGroups.of(self)
+
+    @cached_property
+    def all_persons(self) -> Array:
+        """What the units of each cell count for."""
+        return self.counts * (1.0 if self.persons is None else self.persons)
+
+    @cached_property
+    def unknown_persons(self) -> Array:
+        """The same of those that are not known from the sample."""
+        return self.unknown_counts(self.known) * (1.0 if self.persons is None else self.persons)
+
+    @cached_property
+    def n_unknown(self) -> Array:
+        """The number of each domain's units that are not known from the sample."""
+        return np.bincount(self.domain, self.unknown_counts(self.known), self.n_domains)
+
     def known_given(self, given: Conditional) -> KnownUnits:
         """Return the units whose responses are given."""
         return KnownUnits.none() if given.y is None else self.known
@@ -226,3 +297,12 @@ class CensusCells:
             )
             total += self.total(known_parts, known.cell)
         return total if indicator.is_total else total / self.sizes
+
+    def expectation(
+        self, fit: UnitFit, given: Conditional, indicator: Indicator, shift: float
+    ) -> Array:
+        """Return an additive indicator in closed form, with the unknown units moved by `shift`."""
+        known = self.known_given(given)
+        units = self.units(given)
+        parts = given.expected_parts(fit, indicator, units._replace(mean=units.mean + shift))
+        return self.added_up(indicator, given, known, self.unknown_counts(known) * parts)

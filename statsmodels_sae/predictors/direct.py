@@ -10,9 +10,11 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.fits.mquantile import MQuantileFit
+from statsmodels_sae.fits.samples import some_of
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.predictors.base import Direct
+from statsmodels_sae.weighted import Ranked
 
 
 class DomainSample(NamedTuple):
@@ -77,6 +79,13 @@ class DomainSample(NamedTuple):
         order = np.argsort(self.domain, kind="stable")
         starts = Groups(self.domain[order], self.n_domains).starts
         values = np.full(self.n_domains, np.nan)
+        if indicator.is_ranked:
+            sampled = self.counts > 0
+            ranked = Ranked.of_runs(y[order], self.counts[sampled], some_of(weights, order))
+            with np.errstate(all="ignore"):
+                values[sampled] = indicator.of_ranked(ranked)
+            return values, np.full(self.n_domains, np.nan)
+
         for d, units in enumerate(np.split(order, starts[1:])):
             if len(units):
                 values[d] = indicator.of_sample(

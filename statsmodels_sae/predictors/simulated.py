@@ -93,9 +93,13 @@ class Simulator:
         cells = self.cells
         listing = cells.listing
         members = listing.order[listing.cell_starts[first] : listing.cell_starts[stop]]
-        cell = np.repeat(members, cells.counts[members])
         counts = np.diff(listing.unit_starts[first : stop + 1])
-        mean = self.mean[cell]
+        mean = self.mean[members]
+        cell = members
+        if not cells.are_units:
+            repeats = cells.counts[members]
+            mean = np.repeat(mean, repeats)
+            cell = np.repeat(members, repeats)
         areas_vary = self.given.effect_var.any()
         if areas_vary:
             areas, which = _renumbered(cells.area[cell])
@@ -119,13 +123,17 @@ class Simulator:
         return None if self.cells.persons is None else self.cells.persons[block.cell]
 
     def expectations(
-        self, indicators: Sequence[Indicator], draws: int, progress: bool = False
+        self,
+        indicators: Sequence[Indicator],
+        domains: Sequence[int],
+        draws: int,
+        progress: bool = False,
     ) -> Array:
-        """Return the means of indicators that are not additive, over one set of populations."""
-        totals = np.zeros((len(indicators), self.cells.n_domains))
+        """Return some domains' means of indicators that are not additive, from one set of draws."""
+        totals = np.zeros((len(indicators), len(domains)))
         needs_ranks = any(indicator.is_ranked for indicator in indicators)
-        with progress_bar(progress, self.cells.n_domains, "area") as bar:
-            for d in range(self.cells.n_domains):
+        with progress_bar(progress, len(domains), "area") as bar:
+            for column, d in enumerate(domains):
                 for block in self.blocks(d, d + 1, draws):
                     persons = self._persons(block)
                     if needs_ranks:
@@ -136,7 +144,7 @@ class Simulator:
                             if one.is_ranked
                             else one.of_area(block.y, persons)
                         )
-                        totals[j, d] += values.sum()
+                        totals[j, column] += values.sum()
                 if bar is not None:
                     bar.update()
         return totals / draws

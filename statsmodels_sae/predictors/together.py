@@ -69,9 +69,11 @@ class Together(Predictor[Fit]):
         of_census: list[Array] = []
         if census:
             assert isinstance(fit, NestedFit)
-            first = census[0]
             indicators = [part.targets.indicator for part in census]
-            of_census = list(first.expectations(fit, indicators, rng, published and first.progress))
+            # One that has a grid takes it wherever an indicator allows.
+            leader = next((part for part in census if part.offset is not None), census[0])
+            rows = leader.expectations(fit, indicators, rng, published and leader.progress)
+            of_census = [part.corrected(row) for part, row in zip(census, rows, strict=True)]
         return _merged(of_census, of_others, [part in census for part in self.parts])
 
     def predict(self, fit: Fit, rng: np.random.Generator) -> Array:

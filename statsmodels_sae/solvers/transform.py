@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.units import UnitStructure
+from statsmodels_sae.linalg import TINY
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.estimation import make_estimation
 from statsmodels_sae.solvers.options import Options
@@ -28,19 +29,36 @@ _END_TOLERANCE = 1e-4
 #: The deviance is flat at each inner fit's maximum, so its error is the square of this.
 _FIT_TOLERANCE = 1e-6
 _FIT_ITERATIONS = 100
+#: The parameter and the variances' ratios hardly depend on each other, so a few turns settle both.
+_MOST_TURNS = 50
+#: Each turn's move is a small share of the last one's, so after a move below this the rest is nil.
+_SETTLED = 2e-5
+#: A replicate needs the parameter only to a small part of its standard error.
+_REPLICATE_SETTLED = 2e-2
+_REPLICATE_TOLERANCE = 5e-5
 
 
 class FittedTransform(NamedTuple):
-    """A transform, and whether its estimated parameter is at an end of its range."""
+    """A transform, whether its parameter is at an end of its range, and any ML variances at it."""
 
     transform: ResponseTransform
     at_end: bool
+    theta: Array | None = None
 
 
 def estimate_transform(
-    choice: TransformChoice, structure: UnitStructure, basis: Basis, y: Array
+    choice: TransformChoice,
+    structure: UnitStructure,
+    basis: Basis,
+    y: Array,
+    near: Array | None = None,
 ) -> FittedTransform:
-    """Fill in an open parameter by Gaussian profile likelihood."""
+    """Fill in an open parameter by Gaussian maximum likelihood.
+
+    It takes turns with the variances: a fit at the parameter, and then the best parameter at that
+    fit's ratios of variances, which needs no further fit. A bootstrap's replicate starts from
+    the variances `near`, on any scale, and stops sooner.
+    """
     if not choice.is_open:
         return FittedTransform(choice.completed(), at_end=False)
     candidate: Callable[[float], ResponseTransform]
@@ -50,16 +68,31 @@ def estimate_transform(
     else:
         candidate = _shift_candidates(choice, y)
         bounds = _LOG_GAP_RANGE
-    best = minimize_scalar(
-        lambda value: _profile_deviance(candidate(value), structure, basis, y),
-        bounds=bounds,
-        method="bounded",
-        options={"xatol": _PARAMETER_TOLERANCE},
-    ).x
-    for end in bounds:
-        if abs(best - end) < _END_TOLERANCE:
-            return FittedTransform(candidate(float(end)), at_end=True)
-    return FittedTransform(candidate(float(best)), at_end=False)
+    likelihood = _Likelihood(structure, basis, y)
+
+    def minimum() -> float:
+        return minimize_scalar(
+            lambda value: likelihood.deviance(candidate(value)),
+            bounds=bounds,
+            method="bounded",
+            options={"xatol": _PARAMETER_TOLERANCE if near is None else _REPLICATE_TOLERANCE},
+        ).x
+
+    best = (bounds[0] + bounds[1]) / 2
+    if near is not None:
+        likelihood.hold(near)
+        best = minimum()
+    for _ in range(_MOST_TURNS):
+        last = best
+        likelihood.fit_variances(candidate(last))
+        best = minimum()
+        if abs(best - last) < (_SETTLED if near is None else _REPLICATE_SETTLED):
+            break
+
+    ends = [end for end in bounds if abs(best - end) < _END_TOLERANCE]
+    return FittedTransform(
+        candidate(float(ends[0] if ends else best)), bool(ends), likelihood.theta
+    )
 
 
 def _shift_candidates(choice: TransformChoice, y: Array) -> Callable[[float], ResponseTransform]:
@@ -71,20 +104,54 @@ def _shift_candidates(choice: TransformChoice, y: Array) -> Callable[[float], Re
     return lambda log_gap: choice.completed(float(spread * np.exp(log_gap) - least))
 
 
-def _profile_deviance(
-    transform: ResponseTransform, structure: UnitStructure, basis: Basis, y: Array
-) -> float:
-    """Return minus twice the greatest log-likelihood of `y` under a transform, less a constant."""
-    x = basis.rows
-    response = transform.forward(y)
-    response -= basis.least_squares(response) @ x
-    estimation = make_estimation(structure, x, response, Options("ml"))
-    equations = estimation.equations()
-    beta = np.zeros(len(x))
-    theta = estimation.start_variances(beta)
-    point = find_root(
-        equations, theta, beta, _FIT_TOLERANCE, _FIT_ITERATIONS, collapsed=estimation.collapsed
-    ).point
-    resid = equations.resid(point.beta)
-    log_jacobian = transform.log_jacobian(y, structure.survey_weights)
-    return point.cov.logdet() + resid @ point.cov.solve(resid) - 2 * log_jacobian
+class _Likelihood:
+    """The likelihood of a transform, at the ratios of variances of the last fit."""
+
+    def __init__(self, structure: UnitStructure, basis: Basis, y: Array) -> None:
+        self.structure = structure
+        self.basis = basis
+        self.y = y
+        self.theta: Array | None = None
+
+    def _response(self, transform: ResponseTransform) -> Array:
+        response = transform.forward(self.y)
+        return response - self.basis.least_squares(response) @ self.basis.rows
+
+    def _mean_square(self, response: Array) -> float:
+        """Return the factor on the variances at which they best fit a response."""
+        explained = self._whitened_x @ response
+        return float(response @ self._cov.solve(response) - explained @ explained) / len(response)
+
+    def fit_variances(self, transform: ResponseTransform) -> None:
+        """Fit the model by maximum likelihood under a transform."""
+        x = self.basis.rows
+        response = self._response(transform)
+        estimation = make_estimation(self.structure, x, response, Options("ml"))
+        beta = np.zeros(len(x))
+        if self.theta is None:
+            start = estimation.start_variances(beta)
+        else:
+            start = self.theta * self._mean_square(response)
+        point = find_root(
+            estimation.equations(),
+            start,
+            beta,
+            _FIT_TOLERANCE,
+            _FIT_ITERATIONS,
+            collapsed=estimation.collapsed,
+        ).point
+        self.hold(point.theta)
+
+    def hold(self, theta: Array) -> None:
+        """Take the ratios of some variances."""
+        x = self.basis.rows
+        self.theta = theta
+        self._cov = self.structure.at(theta)
+        left = self._cov.solve(x)
+        self._whitened_x = np.linalg.inv(np.linalg.cholesky(left @ x.T)) @ left
+
+    def deviance(self, transform: ResponseTransform) -> float:
+        """Return minus twice the greatest log-likelihood, less a constant."""
+        mean_square = max(self._mean_square(self._response(transform)), TINY)
+        log_jacobian = transform.log_jacobian(self.y, self.structure.survey_weights)
+        return len(self.y) * np.log(mean_square) - 2 * log_jacobian

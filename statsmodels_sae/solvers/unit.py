@@ -29,10 +29,12 @@ def fit_units(
     transform: TransformChoice | None,
     start: tuple[Array | None, Array | None] = (None, None),
     report: Report | None = None,
+    near: Array | None = None,
 ) -> Solution:
     """Fit the model to a response on its original scale.
 
-    `start` holds the variance parameters and the coefficients, as `fit_linear` takes them.
+    `start` holds the variance parameters and the coefficients, as `fit_linear` takes them. For
+    `near`, see `estimate_transform`.
     """
     theta, params = start
     if transform is None:
@@ -42,8 +44,11 @@ def fit_units(
     if transform.is_open:
         # Starting values belong to one scale, and an estimated transform has its own.
         theta = params = None
-    fitted = estimate_transform(transform, structure, basis, y)
+    fitted = estimate_transform(transform, structure, basis, y, near)
     transformed = fitted.transform.forward(y)
+    if options.likelihood and fitted.theta is not None and not fitted.at_end:
+        theta = fitted.theta
+        params = basis.to_params @ basis.least_squares(transformed)
     solution = fit_linear(structure, basis, transformed, options, theta, params, report)
     return replace(solution, transform=fitted.transform, transform_at_end=fitted.at_end)
 

@@ -128,13 +128,18 @@ def test_a_power_maximises_the_weighted_likelihood():
     data = drawn.survey().eval("income = y ** 3")
     results = drawn.model("weights", "income ~ x", data, transform="boxcox").fit("ml")
 
+    theta = results.variance_params.to_numpy()
+
     def loglike(power):
         frame = data.assign(y=special.boxcox(data["income"], power))
-        fit = drawn.model("weights", data=frame).fit("ml", tol=1e-11)
-        area_var, unit_var = fit.variance_params
+        literal = drawn.Literal("weights", theta)
+        resid = frame["y"].to_numpy() - literal.x @ literal.to_beta() @ frame["y"].to_numpy()
+        area_var, unit_var = (
+            theta * (resid @ np.linalg.solve(literal.working, resid)) / data["w"].sum()
+        )
         total = (power - 1) * data["w"] @ np.log(data["income"])
         nodes, masses = np.polynomial.hermite_e.hermegauss(150)
-        for _, rows in frame.assign(resid=fit.resid_marginal).groupby("area"):
+        for _, rows in frame.assign(resid=resid).groupby("area"):
             c = (rows["w"] ** 2).sum() / rows["w"].sum()
             errors = rows["resid"].to_numpy() - np.sqrt(area_var) * nodes[:, None]
             logs = stats.norm.logpdf(errors, scale=np.sqrt(unit_var)) @ rows["w"].to_numpy() / c
