@@ -36,6 +36,7 @@ _SETTLED = 2e-5
 #: A replicate needs the parameter only to a small part of its standard error.
 _REPLICATE_SETTLED = 2e-2
 _REPLICATE_TOLERANCE = 5e-5
+_REPLICATE_FIT_TOLERANCE = 1e-2
 
 
 class FittedTransform(NamedTuple):
@@ -84,7 +85,9 @@ def estimate_transform(
         best = minimum()
     for _ in range(_MOST_TURNS):
         last = best
-        likelihood.fit_variances(candidate(last))
+        likelihood.fit_variances(
+            candidate(last), _FIT_TOLERANCE if near is None else _REPLICATE_FIT_TOLERANCE
+        )
         best = minimum()
         if abs(best - last) < (_SETTLED if near is None else _REPLICATE_SETTLED):
             break
@@ -122,7 +125,7 @@ class _Likelihood:
         explained = self._whitened_x @ response
         return float(response @ self._cov.solve(response) - explained @ explained) / len(response)
 
-    def fit_variances(self, transform: ResponseTransform) -> None:
+    def fit_variances(self, transform: ResponseTransform, tol: float) -> None:
         """Fit the model by maximum likelihood under a transform."""
         x = self.basis.rows
         response = self._response(transform)
@@ -136,7 +139,7 @@ class _Likelihood:
             estimation.equations(),
             start,
             beta,
-            _FIT_TOLERANCE,
+            tol,
             _FIT_ITERATIONS,
             collapsed=estimation.collapsed,
         ).point

@@ -54,6 +54,7 @@ def test_replicates_on_a_grid_are_those_of_the_units(monkeypatch, method, transf
         assert np.sqrt(np.mean(gap**2)) < share * np.sqrt(own.mspe.mean()), name
 
 
+@pytest.mark.filterwarnings("ignore:area_var is estimated at zero")
 @pytest.mark.parametrize("method", ["reml", "huber"])
 def test_a_replicate_is_near_its_exact_fit(method):
     def fit(data):
