@@ -62,9 +62,9 @@ def with_error(values, digits=3):
     return f"{values.mean():.{digits}f} ± {values.std(ddof=1) / np.sqrt(len(values)):.{digits}f}"
 
 
-def peak_megabytes():
-    """Return this process' peak resident memory; NaN where that is not known."""
-    status = Path("/proc/self/status")
+def peak_megabytes(process="self"):
+    """Return a process' peak resident memory; NaN where that is not known."""
+    status = Path(f"/proc/{process}/status")
     lines = status.read_text().splitlines() if status.exists() else []
     return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), np.nan)
 

@@ -4,11 +4,17 @@ arguments <- commandArgs(trailingOnly = TRUE)
 task <- arguments[1]
 in_folder <- function(name) file.path(arguments[2], name)
 package <- sub("_.*", "", task)
-if (!requireNamespace(package, quietly = TRUE)) {
+if (package == "emdi") {
+  script <- sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))
+  source(file.path(dirname(script), "load_emdi.R"))
+  emdi <- load_peer("emdi")
+}
+if (if (package == "emdi") is.null(emdi) else !requireNamespace(package, quietly = TRUE)) {
   cat("absent\n")
   quit()
 }
-suppressMessages(library(package, character.only = TRUE))
+if (package != "emdi") suppressMessages(library(package, character.only = TRUE))
+if (file.exists(in_folder("census.csv"))) census <- read.csv(in_folder("census.csv"))
 
 data <- read.csv(in_folder("data.csv"))
 if (file.exists(in_folder("means.csv"))) means <- read.csv(in_folder("means.csv"))
@@ -39,6 +45,15 @@ work <- switch(task,
     fit <- fitsaemodel("huberm", saemodel(y ~ x1 + x2, area = ~area, data = data), k = 1.345)
     robpredict(fit, areameans = cbind(1, means$x1, means$x2))$means
   },
+  emdi_map = function() {
+    fit <- suppressMessages(emdi$ebp(
+      income ~ x1 + x2 + x3 + x4, census, "area", data, "area",
+      L = 50, threshold = 7000, transformation = "box.cox", MSE = TRUE, B = 50
+    ))
+    ten <- c("Mean", "Head_Count", "Poverty_Gap", "Gini", "Quintile_Share",
+             "Quantile_10", "Quantile_25", "Median", "Quantile_75", "Quantile_90")
+    c(unlist(fit$ind[ten]), sqrt(unlist(fit$MSE[ten])))
+  },
   lme4_linear = function() predict(lmer(y ~ x1 + x2 + (1 | area), data), means),
   lme4_logit = function() {
     fit <- glmer(poor ~ x1 + x2 + (1 | area), data, family = binomial)
@@ -54,4 +69,7 @@ while (sum(times) < 5 && length(times) < 7) {
 writeLines(format(as.numeric(estimates), digits = 15), in_folder("estimates.txt"))
 status <- if (file.exists("/proc/self/status")) readLines("/proc/self/status") else "VmHWM: NaN kB"
 peak <- as.numeric(strsplit(grep("VmHWM", status, value = TRUE), "\\s+")[[1]][2]) / 1024
-cat("\n", median(if (length(times) > 1) times[-1] else times), peak, format(packageVersion(package)), "\n")
+description <- file.path(Sys.getenv("EMDI_R"), "..", "DESCRIPTION")
+from_folder <- package == "emdi" && file.exists(description)
+version <- if (from_folder) read.dcf(description, "Version")[1] else format(packageVersion(package))
+cat("\n", median(if (length(times) > 1) times[-1] else times), peak, version, "\n")

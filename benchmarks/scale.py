@@ -1,8 +1,10 @@
 """Time and memory at sizes that the peers cannot reach, and how both grow."""
 
 import json
+import os
 import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,7 @@ from benchmarks.common import FIGURES, in_fresh_process, peak_megabytes, write_t
 from benchmarks.speed import duration
 
 
-def poverty(households, **options):
+def poverty(households, errors=False, **options):
     rng, area = np.random.default_rng(0), np.repeat(np.arange(500), households // 500)
     census = pd.DataFrame(
         {"area": area, "x": rng.normal(size=households), "educ": rng.integers(0, 4, households)}
@@ -24,7 +26,8 @@ def poverty(households, **options):
 
     def work():
         results = saf.rbhf("income ~ x + C(educ)", survey, area="area", transform="log").fit()
-        return results.predict(sae.Population.from_units(census, area="area"), **options)
+        predict = results.get_prediction if errors else results.predict
+        return predict(sae.Population.from_units(census, area="area"), **options)
 
     return work
 
@@ -60,7 +63,17 @@ CASES = {
         (2_500_000,),
     ),
     "Households, Gini from 200 draws": (partial(poverty, indicator="gini", rng=0), (2_500_000,)),
+    "Households, four indicators with errors from 200 replicates, on two workers": (
+        partial(poverty, errors=True, **w.FOUR, poverty_line=7_000, n_jobs=2),
+        (2_500_000,),
+    ),
 }
+
+
+def workers_megabytes():
+    """Return the sum of the peaks of this process' children; what they share counts in each."""
+    children = Path(f"/proc/self/task/{os.getpid()}/children")
+    return sum(map(peak_megabytes, children.read_text().split())) if children.exists() else 0.0
 
 
 def plot(measured):
@@ -85,7 +98,8 @@ if __name__ == "__main__":
     if len(sys.argv) == 3:
         idle = peak_megabytes()
         seconds = w.timed(CASES[sys.argv[1]][0](int(sys.argv[2])))[0]
-        print(json.dumps([seconds, peak_megabytes(), peak_megabytes() - idle]))
+        peak = peak_megabytes() + workers_megabytes()
+        print(json.dumps([seconds, peak, peak - idle]))
         sys.exit()
     rows, measured = [], {}
     for name, (_, sizes) in CASES.items():

@@ -48,6 +48,25 @@ def unit_data(units):
     }
 
 
+def clustered_data(units):
+    """Return a weighted survey with ten units a cluster and ten clusters an area, on average."""
+    rng = np.random.default_rng(0)
+    cluster = np.sort(rng.integers(units // 10, size=units))
+    area = cluster // 10
+    x1 = rng.normal(size=units)
+    x2 = rng.random(units)
+    effects = rng.normal(0, 0.7, area[-1] + 1)[area] + rng.normal(0, 0.5, units // 10)[cluster]
+    y = 10 + 2 * x1 - x2 + effects + rng.standard_t(5, units)
+    weight = rng.uniform(1, 5, units)
+    return pd.DataFrame(
+        {"area": area, "cluster": cluster, "x1": x1, "x2": x2, "y": y, "weight": weight}
+    )
+
+
+def unit_fit(data, method, **design):
+    return saf.rbhf("y ~ x1 + x2", data, area="area", **design).fit(method)
+
+
 #: The ten indicators that emdi gives, and the four of a quick poverty map.
 TEN = {
     "indicator": ["mean", "poverty_rate", "poverty_gap", "gini", "quintile_share", "quantile"],

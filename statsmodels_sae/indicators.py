@@ -41,8 +41,8 @@ def _call(function: Callable[..., float], y: Array, weights: Array | None) -> Ar
         values = [function(np.repeat(row, weights.astype(np.intp))) for row in y]
     else:
         raise ValueError(
-            "The population's weights are not whole numbers, so the indicator function must take "
-            "them: write it as f(y, weights)."
+            "The population's weights are not whole numbers, so a function for an indicator or a "
+            "line must take them: write it as f(y, weights)."
         )
     if np.shape(values) != y.shape[:1]:
         raise ValueError("An indicator function must return one number for an area's responses.")

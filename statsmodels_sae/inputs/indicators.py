@@ -31,7 +31,8 @@ def read_indicator(name: Any, poverty_line: Any, q: Any) -> Indicator:
         return Indicator(name, line_source=poverty_line)
     if np.ndim(poverty_line) > 0:
         raise ValueError(
-            "poverty_line is a number, a list of them, or a function. A line for each household "
+            "poverty_line is a number, a list of them (not an array), or a function. A line for "
+            "each household "
             "goes in a column of the census, which is passed by its name."
         )
     if needs_line:

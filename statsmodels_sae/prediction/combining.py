@@ -46,10 +46,13 @@ def by_estimate(index: pd.Index, values: Any, role: str) -> pd.Series:
     if isinstance(values, str) and values not in index.names:
         raise ValueError(
             f"The estimates have no index level {values!r} for {role}. Pass the values by area, "
-            f"as in `data.set_index(area)[{values!r}]`."
+            f"as in `data.set_index(area)[{values!r}]`. A column of a census goes to "
+            "get_prediction as `by=`."
         )
     by_area = isinstance(values, pd.Series) and values.index.nlevels == 1
     if by_area and not values.index.equals(index):
+        repeated = pd.DataFrame({"area": values.index, "value": values.array}).duplicated()
+        values = values[~repeated.to_numpy()]
         own = values.index
         check_rows(own.duplicated(), own, f"{role} has several values", "Keep one each.")
         remedy = "Index it by area, or pass `.to_numpy()` to match by position."

@@ -119,6 +119,11 @@ def benchmark(
     if target_se is not None and errors != "covariance":
         raise ValueError("target_se goes with errors='covariance'.")
     before = as_prediction(prediction)
+    if before.subject.combines is None:
+        warn(
+            "A region's quantile, Gini or like indicator is no mean of its areas', so the target "
+            "should not be one. Check that it is the weighted mean of the areas' own figures."
+        )
     index = before.estimate.index
     estimate = before.estimate.to_numpy()
     mspe = before.mspe.to_numpy()

@@ -18,6 +18,7 @@ from statsmodels_sae.fits.samples import SampleSums
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.inputs.agreement import Linking, read_checked_population
 from statsmodels_sae.inputs.indicators import are_several, read_indicator, read_indicators
+from statsmodels_sae.inputs.notes import note
 from statsmodels_sae.inputs.population import Population
 from statsmodels_sae.prediction import Subject
 from statsmodels_sae.predictors.base import Predictor
@@ -37,6 +38,9 @@ from statsmodels_sae.unit.targets import (
     mean_targets,
     pooling_matrix,
 )
+
+#: A poverty line that lies beyond all responses by this factor is likely to be in other units.
+_OTHER_UNITS = 10
 
 
 @dataclass(frozen=True)
@@ -168,6 +172,7 @@ class Planner:
                 f"This indicator is of {response!r}. To have it on the original scale, "
                 "leave the response as it is, and pass `transform=` to the model."
             )
+        self._check_lines(indicators)
         if self.options.distribution is None:
             return
         check_choice("distribution", self.options.distribution, ("normal", "empirical"))
@@ -176,6 +181,19 @@ class Planner:
                 "distribution is for poverty and inequality measures, and for means under a "
                 "transform. To keep a skewed tail in a plain mean, use fit('adaptive')."
             )
+
+    def _check_lines(self, indicators: Sequence[Indicator]) -> None:
+        y = self.model.rows.endog
+        lines = {
+            float(one.line) for one in indicators if one.power is not None and not one.line_source
+        }
+        for line in sorted(lines) if y is not None else []:
+            if not y.min() / _OTHER_UNITS < line < y.max() * _OTHER_UNITS:
+                note(
+                    f"poverty_line={line:g} is far outside the responses, which run from "
+                    f"{y.min():.6g} to {y.max():.6g}. It is on their scale; for a share of the "
+                    "median, pass a function such as `lambda y: 0.6 * np.median(y)`."
+                )
 
     @cached_property
     def _details(self) -> Details:

@@ -245,3 +245,17 @@ def test_regions_of_area_means_need_sizes(plain):
     close(plain.mspe(sized, by="region"), plain.mspe(population(), by="region"))
     with pytest.raises(ValueError, match="sizes"):
         plain.predict(sae.Population.from_means(means, area="area"), by="region")
+
+
+def test_a_share_for_a_line_and_a_benchmarked_gini_are_warned_of(plain):
+    with pytest.warns(sae.DataWarning, match="share of the median"):
+        plain.predict(population(), indicator="fgt0", poverty_line=0.2)
+    gini = plain.get_prediction(population(), indicator="gini", draws=2, reps=2)
+    with pytest.warns(sae.SmallAreaWarning, match="no mean of its areas"):
+        sae.survey.benchmark(gini, gini.estimate.mean(), weights=np.ones(drawn.N_AREAS))
+
+
+def test_groups_may_repeat_an_area(plain):
+    prediction = plain.get_prediction(population())
+    regions = prediction.aggregate(CENSUS.set_index("area")["region"])
+    close(regions.estimate, plain.predict(population(), by="region"))
