@@ -5,7 +5,8 @@ The plan depends on the sparsity pattern alone, so it is made once for a map.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,9 @@ _DOMINANCE = 100.0
 _CALL_COST = 45_000
 _ENTRY_COST = 3
 _UPDATE_COST = 7
-_MULTIPLY_COST = 0.13
+_MULTIPLY_COST = 0.3
+#: A front of this order takes less time than its calls.
+_TINY_FRONT = 50
 _NO_PARENT = -1
 _TOO_FULL = (
     f"The map is too densely connected: its factorisation needs over {MAX_FILL:,} entries, the "
@@ -42,29 +45,29 @@ _TOO_FULL = (
 class Front:
     """Variables that are eliminated together, and the later ones that they touch.
 
+    With the pivots first, a front is ``[[A, B'], [B, C]]``. It is held flat, as ``A``, ``B'`` and
+    ``C`` in turn, each by columns, so that BLAS works on them in place. ``B`` shares with ``B'``.
+
     Attributes
     ----------
     pivots : slice
         The eliminated variables, in the new order.
-    border : ndarray
-        The later variables.
-    entries, places : ndarray
-        The matrix entries that are assembled here, and their flat positions in the front.
-    children : list of (int, ndarray)
-        Earlier fronts, each with the flat positions of its border block in this one.
+    variables, border : ndarray
+        Those followed by the later variables; and the later ones alone.
+    entries : slice
+        The matrix entries that are assembled here, as a part of the plan's `entry_order`.
+    places : ndarray
+        The flat positions of those entries, followed by those of each child's ``C``.
+    children : list of (int, slice)
+        Earlier fronts, each with its part of `places`.
     """
 
     pivots: slice
+    variables: Array
     border: Array
-    entries: Array
+    entries: slice
     places: Array
-    children: list[tuple[int, Array]] = field(default_factory=list)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The number of pivots, and the order of the front."""
-        p = self.pivots.stop - self.pivots.start
-        return p, p + len(self.border)
+    children: list[tuple[int, slice]]
 
 
 class Plan:
@@ -79,6 +82,8 @@ class Plan:
     ----------
     order, rank : ndarray of int
         The variables in the order of elimination, and each one's place in that order.
+    entry_order, entry_rank : ndarray of int
+        The pattern's entries front by front, and each one's place in that order.
     diagonal : ndarray of int
         The positions of the diagonal among the pattern's entries.
     dense : bool
@@ -94,7 +99,12 @@ class Plan:
         tree = _Tree([np.arange(n)], [_NO_PARENT]) if self.dense else _assembly_tree(pattern)
         self.order = np.concatenate(tree.pivots)
         self.rank = np.argsort(self.order)
-        self.fronts = _fronts(self.rank[rows], self.rank[pattern.indices], tree)
+        rows = self.rank[rows]
+        columns = self.rank[pattern.indices]
+        self.entry_order, counts = _entries_by_front(rows, columns, tree)
+        self.entry_rank = np.empty_like(self.entry_order)
+        self.entry_rank[self.entry_order] = np.arange(self.nnz)
+        self.fronts = _fronts(rows[self.entry_order], columns[self.entry_order], counts, tree)
 
 
 class _Tree(NamedTuple):
@@ -145,10 +155,13 @@ def _cost(pivots: int, border: int) -> float:
 
 def _adopt(parent: _Node, child: _Node) -> None:
     """Merge a child into its parent if one dense front is cheaper than two; else hang it below."""
-    together = _cost(len(parent.pivots) + len(child.pivots), parent.border_size)
-    parent_alone = _cost(len(parent.pivots), parent.border_size)
-    child_alone = _cost(len(child.pivots), child.border_size)
-    if together <= parent_alone + child_alone:
+    own = len(parent.pivots)
+    theirs = len(child.pivots)
+    border = parent.border_size
+    # Most fronts are tiny, or add nothing to their child's, and need no reckoning.
+    if own + theirs + border <= max(_TINY_FRONT, theirs + child.border_size) or (
+        _cost(own + theirs, border) <= _cost(own, border) + _cost(theirs, child.border_size)
+    ):
         parent.pivots = child.pivots + parent.pivots
         parent.children += child.children
     else:
@@ -166,7 +179,9 @@ def _elimination_tree(upper: sparse.csr_array) -> _Node:
     for j in range(n):
         # A variable touches its own later neighbours, and all that its children touch. The
         # largest child's set is taken over, which saves copying it.
-        children = sorted(waiting_for.pop(j, []), key=lambda child: -len(child.border))
+        children = waiting_for.pop(j, [])
+        if len(children) > 1:
+            children.sort(key=lambda child: -len(child.border))
         border = children[0].border if children else set()
         border.update(columns[pointers[j] : pointers[j + 1]])
         for child in children[1:]:
@@ -181,7 +196,7 @@ def _elimination_tree(upper: sparse.csr_array) -> _Node:
             _adopt(node, child.node)
         if j < last:
             # Hanging each island under the last variable lets small islands share a front.
-            parent = min(border, default=last)
+            parent = min(border) if border else last
             waiting_for.setdefault(parent, []).append(_Pending(node, border))
     return node
 
@@ -208,37 +223,50 @@ def _assembly_tree(pattern: sparse.csr_array) -> _Tree:
     return _Tree([order[node.pivots] for node in nodes], parents)
 
 
-def _entries_by_front(rows: Array, columns: Array, sizes: list[int]) -> list[Array]:
-    """Give each matrix entry to the front that eliminates the earlier of its two variables."""
-    front_of_variable = np.repeat(np.arange(len(sizes)), sizes)
+def _entries_by_front(rows: Array, columns: Array, tree: _Tree) -> tuple[Array, list[int]]:
+    """Sort and count the entries by the front that eliminates the earlier of their variables."""
+    n_fronts = len(tree.pivots)
+    numbers = np.arange(n_fronts, dtype=np.min_scalar_type(n_fronts))  # short ones sort faster
+    front_of_variable = np.repeat(numbers, [len(pivots) for pivots in tree.pivots])
     front_of_entry = front_of_variable[np.minimum(rows, columns)]
-    ends = np.cumsum(np.bincount(front_of_entry))
-    return np.split(np.argsort(front_of_entry, kind="stable"), ends[:-1])
+    return np.argsort(front_of_entry, kind="stable"), np.bincount(front_of_entry).tolist()
 
 
-def _fronts(rows: Array, columns: Array, tree: _Tree) -> list[Front]:
-    """Lay out the fronts, given each matrix entry's row and column in the order of elimination."""
+def _slices(lengths: list[int]) -> list[slice]:
+    """Return the parts of those lengths, end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]
+
+
+def _flat_positions(p: int, b: int) -> Array:
+    """Return where each entry of a front with `p` pivots and a border of `b` is held."""
+    positions = np.empty((p + b, p + b), dtype=np.intp)
+    positions[:p, :p] = np.arange(p * p).reshape(p, p)
+    positions[:p, p:] = p * p + np.arange(p * b).reshape(b, p).T
+    positions[p:, :p] = positions[:p, p:].T
+    positions[p:, p:] = p * (p + b) + np.arange(b * b).reshape(b, b)
+    return positions
+
+
+def _fronts(rows: Array, columns: Array, counts: list[int], tree: _Tree) -> list[Front]:
+    """Lay out the fronts, given their entries' rows and columns in the order of elimination."""
     sizes = [len(pivots) for pivots in tree.pivots]
     children: list[list[int]] = [[] for _ in sizes]
     # Each variable's row within the front at hand; the others' entries are stale.
     local = np.empty(sum(sizes), dtype=np.intp)
     fronts: list[Front] = []
-    first = 0
-    for f, entries in enumerate(_entries_by_front(rows, columns, sizes)):
-        end = first + sizes[f]
+    for f, (pivots, entries) in enumerate(zip(_slices(sizes), _slices(counts), strict=True)):
         touched = np.concatenate([rows[entries], *(fronts[c].border for c in children[f])])
-        border = np.unique(touched[touched >= end])
-        size = sizes[f] + len(border)
-        local[first:end] = np.arange(sizes[f])
-        local[border] = np.arange(sizes[f], size)
-        places = local[rows[entries]] * size + local[columns[entries]]
-        front = Front(slice(first, end), border, entries, places)
+        border = np.unique(touched[touched >= pivots.stop])
+        variables = np.concatenate([np.arange(pivots.start, pivots.stop), border])
+        local[variables] = np.arange(len(variables))
+        positions = _flat_positions(sizes[f], len(border))
+        parts = [positions[local[rows[entries]], local[columns[entries]]]]
         for c in children[f]:
             child_rows = local[fronts[c].border]
-            if len(child_rows):  # an island has nothing to pass on
-                front.children.append((c, (child_rows[:, None] * size + child_rows).ravel()))
-        fronts.append(front)
-        if tree.parents[f] != _NO_PARENT:
+            parts.append(positions.take(child_rows, axis=0).take(child_rows, axis=1).ravel())
+        _, *of_children = _slices([len(part) for part in parts])
+        received = list(zip(children[f], of_children, strict=True))
+        fronts.append(Front(pivots, variables, border, entries, np.concatenate(parts), received))
+        if len(border):  # an island has nothing to pass on
             children[tree.parents[f]].append(f)
-        first = end
     return fronts
