@@ -56,6 +56,9 @@ _CLEAR_PROGRESS = 0.7
 _SHORTEST_CUT = 0.1
 _LONGEST_CUT = 0.7
 
+#: A step with less than this share outside the span of earlier ones supersedes the oldest.
+_LEAST_NEW_SHARE = 0.1
+
 Report = Callable[[float], None]
 
 
@@ -101,8 +104,10 @@ class Broyden:
         The factor on a plain scoring step.
     """
 
-    def __init__(self, size: int, slope: Array | None) -> None:
+    def __init__(self, size: int, slope: Array | None, remember: bool = False) -> None:
         self.slope = slope
+        self._remember = remember
+        self._moves: list[Array] = []
         self.covered = np.ones(size, dtype=bool)
         self.stretch = 1.0
 
@@ -126,6 +131,7 @@ class Broyden:
             scoring_step = here.scoring_step(moving)
             if differences:
                 self.slope = _differenced_slope(here, moving, scoring_step)
+                self._moves = []
             elif not np.array_equal(moving, self.covered):
                 self.slope = None
             self.covered = moving
@@ -147,6 +153,7 @@ class Broyden:
                     return step
             else:
                 self.stretch *= _STRETCH_GROWTH
+        self._moves = []
         self.slope = np.eye(len(scoring_step)) * here.gain / self.stretch
         step[moving] = scoring_step * self.stretch / here.gain
         return step
@@ -175,13 +182,32 @@ class Broyden:
         """Make the least change to the slope that explains the step just taken."""
         moving = proposal.moving
         moved = (there.position - here.position)[moving]
-        weighted_move = moved / here.units()[moving] ** 2
+        units = here.units()[moving]
+        weighted_move = self._new_part(moved, units) / units**2
         squared_length = moved @ weighted_move
         if self.slope is None or not squared_length > 0 or there.unidentified[moving].any():
             self.slope = None
             return
         unexplained = proposal.scoring_step - there.scoring_step(moving) - self.slope @ moved
         self.slope = self.slope + np.outer(unexplained, weighted_move) / squared_length
+
+    def _new_part(self, moved: Array, units: Array) -> Array:
+        """Return a move less its projection on the latest ones, where those are remembered.
+
+        An update along it keeps what they taught (Gay and Schnabel's projected update).
+        """
+        earlier = self._moves
+        if not (self._remember and self.covered.all()):
+            self._moves = []
+            return moved
+        self._moves = [moved, *earlier][: len(moved) - 1]
+        scaled = moved / units
+        for count in range(len(earlier), 0, -1):
+            basis, _ = np.linalg.qr((earlier[:count] / units).T)
+            new = scaled - basis @ (scaled @ basis)
+            if np.linalg.norm(new) > _LEAST_NEW_SHARE * np.linalg.norm(scaled):
+                return new * units
+        return moved
 
 
 def _least_eigenvalue(slope: Array) -> float:
@@ -249,6 +275,7 @@ def search(
     report: Report | None = None,
     slope: Array | None = None,
     hopeless: Callable[[IterateT, int], bool] | None = None,
+    remember: bool = False,
 ) -> Outcome[IterateT]:
     """Solve the equations from the given start.
 
@@ -264,6 +291,8 @@ def search(
         The last slope of a search on similar data.
     hopeless : callable, optional
         Says of an iterate, given its number, that no root lies beyond it, which ends the search.
+    remember : bool
+        Whether the slope is to explain several steps at once, which suits nearly linear equations.
 
     Returns
     -------
@@ -271,7 +300,7 @@ def search(
     """
     here = start
     del start  # a large model's iterate holds its factorisation, which need not outlive it
-    broyden = Broyden(len(here.position), slope)
+    broyden = Broyden(len(here.position), slope, remember)
     progress = _Progress()
     history: list[Array] = []
     escapes_left = _MAX_ESCAPES

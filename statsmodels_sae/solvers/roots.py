@@ -49,6 +49,9 @@ _RESTART_CORRELATIONS = (0.6, -0.6)
 #: Gauss-Legendre nodes for the integral of the score between two roots; only its sign counts.
 _ASCENT_NODES = 12
 
+#: From this many rows on a map, evaluations are dear and the equations nearly linear.
+_NEARLY_LINEAR_ROWS = 500
+
 #: A search is *adrift* if after one of these numbers of iterations its error is still above the
 #: level beside it: far from any root at first, or later, when brackets have failed too, near none.
 _ADRIFT = ((30, 1.0), (60, 1e-3))
@@ -232,6 +235,8 @@ def _search_from(
     slope: Array | None = None,
     collapsed: CollapseTest | None = None,
 ) -> Root:
+    structure = equations.structure
+
     def hopeless(here: _VarianceIterate, iteration: int) -> bool:
         if equations.has_exploded(here.point):
             return True
@@ -245,6 +250,7 @@ def _search_from(
         report,
         slope,
         hopeless,
+        remember=bool(structure.coupled.any()) and structure.nobs >= _NEARLY_LINEAR_ROWS,
     )
     end = outcome.end
     has_collapsed = outcome.given_up and not equations.has_exploded(end.point)
