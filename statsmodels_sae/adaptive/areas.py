@@ -141,7 +141,7 @@ def _correlation_moves(cov: AreaCovariance, resid: Array) -> Array:
     correlations = np.flatnonzero(structure.is_correlation & free)
     if len(correlations) == 0:
         return np.zeros((0, len(structure.cells.area)))
-    theta_cov = scaled_inverse(cov.information, free)
+    theta_cov = scaled_inverse(cov.for_small_terms().information, free)
     steps = np.zeros((len(correlations), len(cov.theta)))
     for step, j in zip(steps, correlations, strict=True):
         if theta_cov[j, j] > 0:

@@ -104,6 +104,10 @@ class Structure(ABC):
     def start(self, resid: Array) -> Array:
         """Return outlier-resistant starting values, given marginal residuals."""
 
+    def for_search(self, tol: float) -> Structure:
+        """Return this structure, or a copy for one search that reuses work well within `tol`."""
+        return self
+
     def inflation(self, theta: Array) -> Inflation:
         """Return the factors that turn parameters into the root finder's coordinates.
 
@@ -243,6 +247,13 @@ class Covariance(ABC):
     def rough_information(self) -> Array:
         """Return a cheap, smooth approximation of `information` that steers the solver."""
         return self.information
+
+    def for_small_terms(self) -> Covariance:
+        """Return this covariance, or a copy with a cheaper `information`, good to a few percent.
+
+        That serves the terms of an MSPE that vanish as the areas grow in number.
+        """
+        return self
 
     def probed_information(self, innovations: Array) -> Array:
         """Return the sum of ``a' dV_k V^-1 dV_l a / 2`` over ``a = V^-1 (Z u + e)``."""

@@ -16,6 +16,7 @@ from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.parameters import Parameter
@@ -66,6 +67,10 @@ class Field(ABC):
     @abstractmethod
     def derivative_rows(self, entries: Array) -> list[Array]:
         """Split ``tr(M dQ_l)`` by row, given the selected entries of ``M``."""
+
+    def matrix(self, shift: Array | float = 0.0) -> sparse.csr_array | None:
+        """Return ``Q + diag(shift)`` if it is at hand, which speeds up the robust effects."""
+        return None
 
     @cached_property
     def prior(self) -> Factor:
@@ -155,7 +160,13 @@ class Layer:
         self.field = field
         self.var = var
         self.precision = precision
-        self.posterior = field.prior if var == 0 else field.factor(var * precision)
+
+    @cached_property
+    def posterior(self) -> Factor:
+        """The factorisation of ``C``."""
+        if self.var == 0:
+            return self.field.prior
+        return self.field.factor(self.var * self.precision)
 
     def residual(self, x: Array) -> Array:
         """Return what the best predictor leaves of `x`; ``S`` times it is ``V^-1 x``."""
@@ -193,6 +204,12 @@ class Layer:
         """Return ``dG x``: that is ``Q^-1 x``, and then ``-G dQ Q^-1 x``."""
         by_var = self.field.prior.solve(x)
         return [by_var, *(-self.multiply(dq_x) for dq_x in self.field.derivatives(by_var))]
+
+    def quadratic(self, x: Array) -> list[float]:
+        """Return ``x' dG x``, summed over the vectors in `x`, from a single solve."""
+        solved = self.field.prior.solve(x)
+        of_field = [-self.var * np.vdot(solved, dq) for dq in self.field.derivatives(solved)]
+        return [float(np.vdot(solved, x)), *of_field]
 
     def correlate(self, innovations: Array) -> Array:
         """Turn standard normal innovations into effects."""

@@ -7,6 +7,7 @@ observation of precision ``s_i``. Both layers are then the same problem, a `Laye
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -26,11 +27,13 @@ from statsmodels_sae.covariance.base import (
     excess_variance,
 )
 from statsmodels_sae.covariance.cells import Cells
-from statsmodels_sae.covariance.field import AreaEffects, Layer, uncorrelated_effects
+from statsmodels_sae.covariance.field import AreaEffects, Field, Layer, uncorrelated_effects
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.covariance.layer_errors import LayerErrors, SeriesErrors
+from statsmodels_sae.covariance.priors import SearchedFields
 from statsmodels_sae.covariance.sar import sar_effects
 from statsmodels_sae.covariance.terms import Independent, Mapped, Sum, Term, selection
+from statsmodels_sae.linalg import scaled_inverse
 from statsmodels_sae.parameters import RHO_LIMIT, Parameter, correlation, variance
 
 #: The positions of the parameters. Those of the area field follow `area_var`, and in a panel
@@ -50,6 +53,11 @@ EXACT_INFORMATION_ROWS = 1_500
 #: it small enough for standard errors, given a least number of probes.
 _INFORMATION_AREA_PROBES = 300_000
 _LEAST_INFORMATION_PROBES = 16
+#: The MSPE's terms of order one over the number of areas need less.
+_SMALL_TERM_AREA_PROBES = 12_000
+_LEAST_SMALL_TERM_PROBES = 2
+#: They are small if each variance's standard error is within this share of it.
+_WELL_DETERMINED = 0.25
 #: To steer the search a rough figure will do, from a number of probes within this range.
 _STEERING_AREA_PROBES = 240
 _STEERING_PROBES = (2, 24)
@@ -74,6 +82,8 @@ class LayeredStructure(AreaStructure):
         One over each cell's sampling variance.
     lags, which : ndarray of int
         In a panel, the spacing of the cells, as `AR1Field` takes it.
+    is_sar : bool
+        Whether the area effects are the default ones of the cells' map.
     field_parameters : slice
         The positions of the area field's parameters.
     """
@@ -83,6 +93,7 @@ class LayeredStructure(AreaStructure):
         self.precision = 1 / cells.sampling_var
         self.groups = Groups(cells.area, cells.n_areas)
         self.map = cells.area_map
+        self.is_sar = area_effects is None and self.map is not None
         self.panel = cells.time is not None
 
         parameters = _area_parameters(self.area_effects)
@@ -101,6 +112,13 @@ class LayeredStructure(AreaStructure):
 
     def at(self, theta: Array) -> LayeredCovariance:
         return LayeredCovariance(self, theta)
+
+    def for_search(self, tol: float) -> LayeredStructure:
+        if self.map is None or self.map.plan.dense or not self.is_sar:
+            return self
+        twin = copy.copy(self)
+        twin.area_effects = replace(self.area_effects, field=SearchedFields(self.map, tol))
+        return twin
 
     def start(self, resid: Array) -> Array:
         theta = np.clip(np.zeros(len(self.parameters)), self.lower, self.upper)
@@ -174,7 +192,13 @@ def _least_time_rho(area: Array, time: Array) -> float:
 
 
 class LayeredCovariance(AreaCovariance):
-    """A `LayeredStructure` at given parameters."""
+    """A `LayeredStructure` at given parameters.
+
+    Attributes
+    ----------
+    areas : Layer
+        The area effects, which see each area as a single observation.
+    """
 
     structure: LayeredStructure
 
@@ -199,8 +223,14 @@ class LayeredCovariance(AreaCovariance):
         area_precision = self._groups.sum(self._cell_precision)
         divisor = np.where(area_precision == 0, 1.0, area_precision)
         self._cell_weight = self._cell_precision / self._groups.expand(divisor)
-        field = structure.area_effects.field(*theta[structure.field_parameters])
-        self._areas = Layer(field, theta[AREA_VAR], area_precision)
+        self.areas = Layer(self._field(), theta[AREA_VAR], area_precision)
+
+    def _field(self) -> Field:
+        return self.structure.area_effects.field(*self.theta[self.structure.field_parameters])
+
+    def _area_var(self) -> Array:
+        """Return the variance of each area's effect."""
+        return self.areas.marginal_var()
 
     @cached_property
     def diagonal(self) -> Array:
@@ -225,30 +255,37 @@ class LayeredCovariance(AreaCovariance):
         # V^-1 acts on each area's level through the area layer, and is A^-1 on the rest.
         x = self._on_cells(x)
         level = self._groups.sum(self._cell_weight * x)
-        solved = self._cell_precision * self._groups.expand(self._areas.residual(level))
+        solved = self._cell_precision * self._groups.expand(self.areas.residual(level))
         if self._series is not None:
             about_level = x - self._groups.expand(level)
             solved += self.structure.precision * self._series.residual(about_level)
         return solved[..., self.structure.observed]
 
     def area_traces(self) -> Array:
-        traces = self._areas.traces()
+        traces = self.areas.traces()
         if self._series is not None:
             # tr(V^-1 dA) = tr(A^-1 dA) - sum_i posterior_var_i b_i' dA b_i
             b = self._cell_precision
             of_series = self._groups.sum(np.array(self._series.traces()))
             quadratics = self._groups.sum(b * np.array(self._series.derivatives(b)))
-            traces.extend(of_series - self._areas.posterior_var() * quadratics)
+            traces.extend(of_series - self.areas.posterior_var() * quadratics)
         return np.array(traces)
 
+    def quadratic(self, a: Array) -> Array:
+        a = self._on_cells(a)
+        quadratics = self.areas.quadratic(self._groups.sum(a))
+        if self._series is not None:
+            quadratics += self._series.quadratic(a)
+        return np.array(quadratics)
+
     def logdet(self) -> float:
-        logdet = float(np.log(self.error_var).sum()) + self._areas.logdet()
+        logdet = float(np.log(self.error_var).sum()) + self.areas.logdet()
         if self._series is not None:
             logdet += self._series.logdet()
         return logdet
 
     def effect_var(self) -> Array:
-        of_areas = np.where(self._areas.precision != 0, self._areas.marginal_var(), 0.0)
+        of_areas = np.where(self.areas.precision != 0, self._area_var(), 0.0)
         if self._series is None:
             return of_areas
         of_series = np.where(self.structure.precision > 0, self._stationary_var(), 0.0)
@@ -256,7 +293,7 @@ class LayeredCovariance(AreaCovariance):
 
     def effects(self, a: Array) -> Array:
         a = self._on_cells(a)
-        of_areas = self._areas.multiply(self._groups.sum(a))
+        of_areas = self.areas.multiply(self._groups.sum(a))
         if self._series is None:
             return of_areas
         return np.concatenate([of_areas, self._series.multiply(a)], axis=-1)
@@ -264,7 +301,7 @@ class LayeredCovariance(AreaCovariance):
     def effect_derivatives(self, a: Array) -> Array:
         a = self._on_cells(a)
         derivatives = np.zeros((len(self.theta), *a.shape[:-1], self.structure.n_effects))
-        of_areas = self._areas.derivatives(self._groups.sum(a))
+        of_areas = self.areas.derivatives(self._groups.sum(a))
         derivatives[: len(of_areas), ..., self._area_part] = of_areas
         if self._series is not None:
             derivatives[TIME_VAR:, ..., self._series_part] = self._series.derivatives(a)
@@ -280,7 +317,7 @@ class LayeredCovariance(AreaCovariance):
         return self.cell_effects(effects)[..., self.structure.observed]
 
     def correlate(self, innovations: Array) -> Array:
-        of_areas = self._areas.correlate(innovations[..., self._area_part])
+        of_areas = self.areas.correlate(innovations[..., self._area_part])
         if self._series is None:
             return of_areas
         of_series = self._series.correlate(innovations[..., self._series_part])
@@ -290,7 +327,7 @@ class LayeredCovariance(AreaCovariance):
         groups = self._groups
         precision = self._on_cells(precision)
         if self._series is None:
-            solve_alone = self._areas.weighted(groups.sum(precision), slopes)
+            solve_alone = self.areas.weighted(groups.sum(precision), slopes)
             return lambda f, h: solve_alone(groups.sum(self._on_cells(f)), h)
 
         # The series are eliminated first, as in the constructor but under the weights.
@@ -298,7 +335,7 @@ class LayeredCovariance(AreaCovariance):
         solve_series = self._series.weighted(precision, series_slopes)
         unabsorbed = solve_series(np.zeros(1), series_slopes)
         area_precision = groups.sum(precision * unabsorbed)
-        solve_areas = self._areas.weighted(area_precision, slopes[self._area_part])
+        solve_areas = self.areas.weighted(area_precision, slopes[self._area_part])
 
         def solve(f: Array, h: Array) -> Array:
             f = self._on_cells(f)
@@ -311,18 +348,18 @@ class LayeredCovariance(AreaCovariance):
         return solve
 
     def marginal_var(self) -> Array:
-        return self._groups.expand(self._areas.marginal_var()) + self._stationary_var()
+        return self._groups.expand(self._area_var()) + self._stationary_var()
 
     def prediction_var(self) -> Array:
-        from_areas = self._unabsorbed**2 * self._groups.expand(self._areas.posterior_var())
+        from_areas = self._unabsorbed**2 * self._groups.expand(self.areas.posterior_var())
         if self._series is None:
             return from_areas
         return from_areas + self._series.posterior_var()
 
     def prediction_errors(self) -> Term:
-        of_areas: Term = Independent(self._areas.posterior_var())
+        of_areas: Term = Independent(self.areas.posterior_var())
         if self.structure.area_effects.coupled:
-            of_areas = LayerErrors(self._areas)
+            of_areas = LayerErrors(self.areas)
         by_cell = Mapped(
             of_areas, selection(self._groups.codes, self._groups.size, self._unabsorbed)
         )
@@ -334,14 +371,36 @@ class LayeredCovariance(AreaCovariance):
         probes = self.structure.steering_probes
         return self.probed_information(probes) / len(probes)
 
-    def _information(self) -> Array:
+    @property
+    def _information_is_probed(self) -> bool:
         structure = self.structure
         mean_of_cells_and_areas = (len(self._cell_precision) + structure.n_areas) / 2
-        if not structure.area_effects.coupled or mean_of_cells_and_areas <= EXACT_INFORMATION_ROWS:
+        return structure.area_effects.coupled and mean_of_cells_and_areas > EXACT_INFORMATION_ROWS
+
+    def _information(self) -> Array:
+        if not self._information_is_probed:
             return super()._information()
-        wanted = max(_INFORMATION_AREA_PROBES // structure.n_areas, _LEAST_INFORMATION_PROBES)
+        wanted = _INFORMATION_AREA_PROBES // self.structure.n_areas
+        return self._mean_information(max(wanted, _LEAST_INFORMATION_PROBES))
+
+    def for_small_terms(self) -> LayeredCovariance:
+        if not self._information_is_probed:
+            return self
+        wanted = math.ceil(_SMALL_TERM_AREA_PROBES / len(np.unique(self.structure.area)))
+        information = self._mean_information(max(wanted, _LEAST_SMALL_TERM_PROBES))
+        theta_cov = scaled_inverse(information, ~self.structure.unidentified(self.theta))
+        vague = theta_cov.diagonal() > (_WELL_DETERMINED * self.theta) ** 2
+        if vague[self.structure.is_variance].any():
+            return self
+        twin = copy.copy(self)
+        vars(twin)["information"] = information
+        return twin
+
+    def _mean_information(self, wanted: int) -> Array:
+        """Estimate the information from at least the wanted number of random probes."""
+        structure = self.structure
         fitting = BLOCK // (structure.n_effects + structure.nobs)
-        per_block = int(np.clip(fitting, 2, PROBES_PER_BLOCK))
+        per_block = min(int(np.clip(fitting, 2, PROBES_PER_BLOCK)), wanted)
         sums = [
             self.probed_information(structure.random_signs(per_block, seed=block))
             for block in range(math.ceil(wanted / per_block))

@@ -9,7 +9,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.field import AreaEffects, Factor, Field, SelectedInverse
+from statsmodels_sae.covariance.field import (
+    AreaEffects,
+    DiagonalFactor,
+    Factor,
+    Field,
+    SelectedInverse,
+)
 from statsmodels_sae.covariance.multifrontal import MultifrontalFactor
 from statsmodels_sae.covariance.symbolic import Plan
 from statsmodels_sae.parameters import correlation
@@ -124,6 +130,19 @@ class IndefiniteFactor:
         raise np.linalg.LinAlgError("The SAR precision is not positive definite.")
 
 
+class _UncorrelatedFactor(DiagonalFactor):
+    """A diagonal matrix, with its inverse's entries on the pattern of a map."""
+
+    def __init__(self, plan: Plan, diagonal: Array) -> None:
+        super().__init__(diagonal)
+        self.plan = plan
+
+    def selected_inverse(self) -> SelectedInverse:
+        entries = np.zeros(self.plan.nnz)
+        entries[self.plan.diagonal] = 1 / self.diagonal
+        return SelectedInverse(1 / self.diagonal, entries)
+
+
 def _apply(matrix: sparse.csr_array | Array, x: Array) -> Array:
     """Multiply along the last axis of `x`."""
     return (matrix @ x.reshape(-1, x.shape[-1]).T).T.reshape(x.shape)
@@ -149,14 +168,25 @@ class SARField(Field):
     def root(self, x: Array) -> Array:
         return x - self.rho * _apply(self.map.backward, x)
 
-    def factor(self, shift: Array | float) -> Factor:
+    def _shifted(self, shift: Array | float) -> Array:
         values = self._values.copy()
         values[self.map.plan.diagonal] += shift
+        return values
+
+    def matrix(self, shift: Array | float = 0.0) -> sparse.csr_array:
+        pattern = self.map.pattern
+        entries = self._shifted(shift), pattern.indices, pattern.indptr
+        return sparse.csr_array(entries, shape=pattern.shape)
+
+    def factor(self, shift: Array | float) -> Factor:
+        plan = self.map.plan
+        values = self._shifted(shift)
+        if self.rho == 0 and (values[plan.diagonal] > 0).all():  # where every search starts
+            return _UncorrelatedFactor(plan, values[plan.diagonal])
         try:
-            return MultifrontalFactor(self.map.plan, values)
+            return MultifrontalFactor(plan, values)
         except np.linalg.LinAlgError:
-            pattern = self.map.pattern
-            return IndefiniteFactor(sparse.csr_array((values, pattern.indices, pattern.indptr)))
+            return IndefiniteFactor(self.matrix(shift))
 
     def derivative_rows(self, entries: Array) -> list[Array]:
         derivative = 2 * self.rho * self.map.square - self.map.linear

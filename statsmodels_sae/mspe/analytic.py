@@ -20,12 +20,14 @@ from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.linalg import TINY
 from statsmodels_sae.mspe.base import Errors, Estimator
 from statsmodels_sae.mspe.expansion import corrected, estimator_moments
-from statsmodels_sae.mspe.probing import Probed, prediction_errors, probed_variance
+from statsmodels_sae.mspe.probing import Probed, prediction_errors, small_variance
 from statsmodels_sae.mspe.sharing import at_targets, blup_contrast
 from statsmodels_sae.predictors.reblup import Reblup
 
 #: With a map, ``g3`` is exact up to this many rows. Beyond, it is a small part of the MSPE.
 EXACT_ROWS = 1_500
+#: Its standard error is then about this share of ``g1``.
+_PROBING_ERROR = 1e-4
 #: A difference spans at most this share of its direction, and of the room to a singular ``V``.
 _STEP_SHARE = 1e-3
 _ROOM_SHARE = 0.02
@@ -77,8 +79,12 @@ class AreaAnalytic(Estimator[AreaFit, Reblup]):
         steps = moments.principal_steps()
         g1 = cov.prediction_var()
         changes = partial(_predictor_changes, cov, steps)
-        g3, _, _ = probed_variance(
-            cov.structure, lambda z: (changes(z) ** 2).sum(axis=0), EXACT_ROWS, progress
+        g3 = small_variance(
+            cov.structure,
+            lambda z: (changes(z) ** 2).sum(axis=0),
+            EXACT_ROWS,
+            _PROBING_ERROR * g1,
+            progress,
         )
         if cov.structure.is_variance.all():
             correction = 2 * g3  # V is linear in the parameters, so g4 is zero

@@ -10,6 +10,7 @@ import numpy as np
 from statsmodels_sae.covariance.diagonal import DiagonalStructure
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.fits.base import Fit
+from statsmodels_sae.mspe.mapped import for_replicates
 from statsmodels_sae.mspe.resampling import Outcome, Replicate, Resampler
 from statsmodels_sae.predictors.base import Draw, Predictor
 from statsmodels_sae.predictors.reblup import CellValues, WeightedPredictor
@@ -87,12 +88,8 @@ def _can_batch(fit: AreaFit) -> bool:
 
 def fastest_resampler(fit: Fit, generator: Fit, predictor: Predictor) -> Resampler:
     """Return the batched resampler where it applies, and else the general one."""
-    if (
-        isinstance(fit, AreaFit)
-        and isinstance(generator, AreaFit)
-        and isinstance(predictor, WeightedPredictor)
-        and generator.pool is None
-        and _can_batch(fit)
-    ):
+    if not (isinstance(fit, AreaFit) and isinstance(generator, AreaFit)):
+        return Resampler(fit, generator, predictor)
+    if isinstance(predictor, WeightedPredictor) and generator.pool is None and _can_batch(fit):
         return BatchedResampler(fit, generator, predictor)
-    return Resampler(fit, generator, predictor)
+    return Resampler(for_replicates(fit, generator), generator, predictor)

@@ -64,7 +64,7 @@ def estimator_moments(fit: LinearFit) -> Moments:
     method = fit.options.method
     if method == "moment":
         return _fay_herriot_moments(cov)
-    inverse = _inverse_information(cov, fit.x)
+    inverse = _inverse_information(cov.for_small_terms(), fit.x)
     if method == "reml":
         return Moments(inverse, np.zeros(len(cov.theta)))
     if method == "adjusted_reml":

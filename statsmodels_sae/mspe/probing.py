@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -16,8 +17,18 @@ from statsmodels_sae.covariance.terms import Term, row_sums
 from statsmodels_sae.mspe.base import Errors
 from statsmodels_sae.replicates import progress_bar
 
+#: The probes of a small variance that show how many more it needs.
+_FIRST_PROBES = 6
+#: A planar map takes about this many colours, for each innovation of an area.
+_USUAL_COLOURS = 100
+#: The floats in a block of those probes, whose results then stay in the cache.
+_SMALL_BLOCK = 150_000
 #: Independent sets of random signs; their spread gives the standard error.
 _REPEATS = 3
+
+
+def _is_exact(structure: Structure, exact_rows: int) -> bool:
+    return not structure.coupled.any() or max(structure.nobs, structure.n_areas) <= exact_rows
 
 
 def probed_variance(
@@ -28,7 +39,7 @@ def probed_variance(
     Where areas are coupled and there are more than `exact_rows` rows, several areas far apart
     are probed at a time, with random signs. The result then has a standard error.
     """
-    exact = not structure.coupled.any() or max(structure.nobs, structure.n_areas) <= exact_rows
+    exact = _is_exact(structure, exact_rows)
     generators = [None] if exact else [np.random.default_rng(0)] * _REPEATS
     n_probes = len(generators) * len(np.unique(structure.colours(exact))) if progress else None
     runs = []
@@ -43,6 +54,45 @@ def probed_variance(
     if exact:
         return Errors(runs[0])
     return Errors(np.mean(runs, axis=0), np.std(runs, axis=0, ddof=1) / np.sqrt(_REPEATS))
+
+
+def small_variance(
+    structure: Structure,
+    squares: Callable[[Array], Array],
+    exact_rows: int,
+    allowed_error: Array,
+    progress: bool = False,
+) -> Array:
+    """Return the variance of `probed_variance`, where it is a small part of a total.
+
+    Random signs on all the innovations at once estimate it with a relative standard error of at
+    most ``sqrt(2 / probes)``. Just enough are drawn to keep the root mean square of the errors,
+    each over its cell's `allowed_error`, below one; unless the colours would take fewer.
+    """
+    if _is_exact(structure, exact_rows):
+        return probed_variance(structure, squares, exact_rows, progress).mspe
+    size = structure.n_effects + structure.nobs
+    per_block = max(_SMALL_BLOCK // size, 2)
+    rng = np.random.default_rng(0)
+
+    def total(count: int, shown: bool) -> Array:
+        sums = np.zeros(len(allowed_error))
+        with progress_bar(shown, count, "probe") as bar:
+            for done in range(0, count, per_block):
+                signs = rng.choice([-1.0, 1.0], (min(per_block, count - done), size))
+                sums += squares(signs)
+                if bar is not None:
+                    bar.update(len(signs))
+        return sums
+
+    first = total(_FIRST_PROBES, shown=False)
+    ratios = np.where(first > 0, np.inf, 0.0)  # where no error is allowed
+    np.divide(first / _FIRST_PROBES, allowed_error, out=ratios, where=allowed_error > 0)
+    wanted = 2 * np.mean(ratios**2)
+    if not wanted <= _REPEATS * _USUAL_COLOURS * size / structure.n_areas:
+        return probed_variance(structure, squares, exact_rows, progress).mspe
+    count = max(math.ceil(wanted), _FIRST_PROBES)
+    return (first + total(count - _FIRST_PROBES, progress)) / count
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,10 +15,12 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import Covariance
 from statsmodels_sae.covariance.diagonal import DiagonalCovariance
+from statsmodels_sae.covariance.layered import LayeredCovariance
 from statsmodels_sae.covariance.nested import NestedCovariance
 from statsmodels_sae.covariance.twofold import TwoFoldCovariance
 from statsmodels_sae.solvers.correlated_effects import correlated_effects
 from statsmodels_sae.solvers.effect_system import inverse_effect_scale
+from statsmodels_sae.solvers.field_effects import field_effects
 from statsmodels_sae.solvers.influence import Huber, Influence
 from statsmodels_sae.solvers.nested_effects import nested_effects
 from statsmodels_sae.solvers.twofold_effects import twofold_effects
@@ -89,5 +91,6 @@ def _diagonal_effects(cov: DiagonalCovariance, resid: Array, k: float, start: Ar
 
 
 _huber_effects.register(DiagonalCovariance, _diagonal_effects)
+_huber_effects.register(LayeredCovariance, field_effects)
 _huber_effects.register(NestedCovariance, nested_effects)
 _huber_effects.register(TwoFoldCovariance, twofold_effects)

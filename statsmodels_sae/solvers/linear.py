@@ -92,6 +92,7 @@ def fit_linear(
         check_symmetry(options.norm)
     # Working on least squares residuals keeps a large origin of y out of every difference.
     origin = basis.least_squares(y)
+    structure = structure.for_search(options.tol)
     estimation = make_estimation(structure, basis.rows, y - origin @ basis.rows, options, y)
     start = _choose_start(estimation, basis, origin, theta, params)
     equations = estimation.equations(start.tuning)
