@@ -9,7 +9,7 @@ from statsmodels_sae._typing import Array
 #: The least positive float, which stands in for a zero that would be divided by.
 TINY = float(np.finfo(float).tiny)
 #: The rows that are factorised at a time, so that they fit the cache.
-_QR_ROWS = 50_000
+_QR_ROWS = 16_384
 #: The observations that are multiplied at a time, so that they fit the cache.
 _CHUNK = 16_384
 
@@ -30,6 +30,15 @@ def weighted_product(left: Array, weights: Array, right: Array) -> Array:
         part = slice(first, first + _CHUNK)
         total += (left[:, part] * weights[part]) @ right[:, part].T
     return total
+
+
+def wide_product(matrix: Array, rows: Array) -> Array:
+    """Return ``matrix rows`` for a few long rows, in one pass over the result."""
+    product = np.empty((len(matrix), rows.shape[1]))
+    for first in range(0, rows.shape[1], _CHUNK):
+        part = slice(first, first + _CHUNK)
+        np.matmul(matrix, rows[:, part], out=product[:, part])
+    return product
 
 
 def scaled_inverse(matrix: Array, free: Array) -> Array:

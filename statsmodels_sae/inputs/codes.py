@@ -160,7 +160,9 @@ def note_codes(values: Array, name: object, named: pd.Index) -> Array:
 
 
 def numbers_in(column: pd.Series) -> Array | None:
-    """Return a column as floats if it holds numbers, and else None."""
+    """Return a column as floats, which may be its own memory; None if it holds no numbers."""
+    if column.dtype == np.float64:
+        return column.to_numpy()
     if types.is_bool_dtype(column.dtype) or types.is_complex_dtype(column.dtype):
         return None
     holds_numbers = column.dtype == object and types.infer_dtype(column) in _NUMBER_KINDS

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Container, Hashable
 from dataclasses import InitVar, dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -268,26 +268,37 @@ def check_finite(matrix: Array, names: list[str], rows: pd.Index) -> None:
         check_rows(~np.isfinite(column), rows, problem, "Correct it, or drop those rows.")
 
 
-def evaluate(info: patsy.DesignInfo, covariates: dict[str, Covariate], index: pd.Index) -> Array:
-    """Return the design columns of cleaned covariates, whose rows have the given labels."""
+def evaluate(
+    info: patsy.DesignInfo,
+    covariates: dict[str, Covariate],
+    index: pd.Index,
+    order: Literal["C", "F"] = "C",
+) -> Array:
+    """Return the design columns of cleaned covariates, whose rows have the given labels.
+
+    The `order` "F" keeps each column together in memory, for checks that take one at a time.
+    """
     n_rows = len(index)
     ready = [_ready_column(term, covariates, n_rows) for term in info.terms]
     columns = [column for column in ready if column is not None]
     if len(columns) == len(ready):  # patsy would only copy these, slowly
-        return np.column_stack(columns).astype(float, copy=False)
+        stacked = np.empty((n_rows, len(columns)), order=order)
+        for j, column in enumerate(columns):
+            stacked[:, j] = column
+        return stacked
     try:
         with np.errstate(all="ignore"):
             frame = covariate_frame(covariates, index)
             (matrix,) = patsy.build_design_matrices([info], frame, NA_action=KEEP_NAN)
     except patsy.PatsyError as error:
         raise formula_error(error) from error
-    return np.asarray(matrix, dtype=float)
+    return np.asarray(matrix, dtype=float, order=order)
 
 
 def _ready_column(term: patsy.Term, covariates: dict[str, Covariate], n_rows: int) -> Array | None:
     """Return the column of the intercept, or of a term that is just a numeric covariate."""
     if not term.factors:
-        return np.ones(n_rows)
+        return np.broadcast_to(1.0, n_rows)
     code = term.factors[0].code
     if len(term.factors) > 1 or not code.isidentifier():
         return None

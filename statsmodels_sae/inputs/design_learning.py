@@ -55,7 +55,7 @@ def learn_design(
             f"The formula makes {len(info.column_names):,} columns from only {n_rows:,} rows: too "
             "few to identify the model. Drop terms, or merge levels."
         )
-    matrix = evaluate(info, covariates, index)
+    matrix = evaluate(info, covariates, index, order="F")
     other_names = sorted((usage.called | set(usage.names)) - set(covariates))
     environment = describe_environment(other_names, env.namespace)
     read = {name: values for name, values in covariates.items() if name in usage.in_expressions}

@@ -26,6 +26,8 @@ _FEWEST_ROWS = 10
 _DECISIVE_SHARE = 0.5
 #: The range of a column of which only the mean and the standard deviation are left, in those.
 _USUAL_REACH = 3.0
+#: The values that are centred at a time, so that they fit the cache.
+_CHUNK = 32_768
 
 
 class _Bulk(NamedTuple):
@@ -102,7 +104,10 @@ class Outline(NamedTuple):
     def of(cls, column: Array) -> Outline:
         """Outline a column from its values."""
         interquartile = _Bulk.of(column).interquartile if len(column) >= _FEWEST_ROWS else 0.0
-        return cls(column.mean(), column.std(), column.min(), column.max(), interquartile)
+        mean = column.mean()
+        parts = (column[first : first + _CHUNK] - mean for first in range(0, len(column), _CHUNK))
+        sd = np.sqrt(sum(part @ part for part in parts) / len(column))
+        return cls(mean, sd, column.min(), column.max(), interquartile)
 
     @classmethod
     def of_moments(cls, mean: float, sd: float) -> Outline:

@@ -11,6 +11,10 @@ from statsmodels_sae.wording import listing
 
 #: A column is collinear if the earlier ones leave only this share of its length: rounding error.
 _COLLINEAR = 1e-11
+#: An eigenvalue of the columns' cosines above this is far beyond the rounding of their products.
+_CLEARLY_INDEPENDENT = 1e-6
+#: The products of a shorter column may underflow.
+_SHORTEST_COLUMN = 1e-100
 #: An earlier column is named as a cause if it makes up more than this share, well over rounding.
 _CONTRIBUTES = 1e-7
 #: The rounding error in a share of variance, for each root of the number of rows summed.
@@ -33,6 +37,8 @@ def check_rank(exog: Array, names: list[str], spare: int, unit: str) -> None:
             f"Too few {unit} to identify the model: {n} for {p} coefficients and {spare} "
             f"variance parameters. It needs at least {p + spare}; drop terms or add data."
         )
+    if _is_clearly_independent(exog):
+        return
     # In X = QR, the diagonal of R is what the earlier columns leave of each column.
     r = triangular_factor(exog)
     lengths = np.linalg.norm(r, axis=0)
@@ -52,6 +58,17 @@ def check_rank(exog: Array, names: list[str], spare: int, unit: str) -> None:
         f"The column {names[j]!r} is collinear with {listing(causes)} among the {unit}. "
         "Drop one of them."
     )
+
+
+def _is_clearly_independent(exog: Array) -> bool:
+    """Whether the columns' products, which are cheap but inexact, rule out any collinearity."""
+    with np.errstate(all="ignore"):
+        products = exog.T @ exog
+        lengths = np.sqrt(products.diagonal())
+        cosines = products / lengths / lengths[:, None]
+    if not (np.isfinite(cosines).all() and (lengths > _SHORTEST_COLUMN).all()):
+        return False
+    return bool((np.linalg.eigvalsh(cosines) > _CLEARLY_INDEPENDENT).all())
 
 
 def check_area_variation(exog: Array, area: Array, spare: int = 1) -> None:
@@ -93,9 +110,12 @@ def check_total_row(y: Array, labels: pd.Index) -> None:
     """Refuse a last row that is a spreadsheet's total: no weight could undo its leverage."""
     check_total_label(labels)
     last = y[-1]
-    others = y[:-1][~np.isnan(y[:-1])]
-    could_be_parts = np.count_nonzero(others) > _CHANCE_SUM_ROWS and (others >= 0).all()
-    if could_be_parts and abs(last - others.sum()) <= _TOTAL_TOLERANCE * last:
+    others = y[:-1]
+    if ((others < 0) | (others > last * (1 + _TOTAL_TOLERANCE))).any():  # no parts of it
+        return
+    others = others[~np.isnan(others)]
+    has_many_parts = np.count_nonzero(others) > _CHANCE_SUM_ROWS
+    if has_many_parts and abs(last - others.sum()) <= _TOTAL_TOLERANCE * last:
         _refuse_total(labels)
 
 

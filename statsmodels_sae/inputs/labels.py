@@ -19,6 +19,8 @@ from statsmodels_sae.wording import listing, near_matches
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0*)?", re.A)
 #: From here on a float skips whole numbers, so it may not be the label that was written.
 _EXACT_FLOATS = 2**53
+#: Runs of one label save time if they are this long on average.
+_SHORTEST_RUNS = 4
 #: The labels shown when spellings clash: three pairs.
 _LISTED_TWINS = 6
 #: The dashes and apostrophes that a word processor puts in place of the plain ones.
@@ -135,10 +137,26 @@ def encode_labels(column: pd.Series, rows: pd.Index) -> Coded:
             f"{column.name!r} is missing in rows {listing(rows[missing].tolist())}. "
             "Fill in the label, or drop those rows."
         )
-    codes, values = pd.factorize(column)
+    codes, values = _factorize(column)
     labels = plain_index(values, column.name)
     check_spelling(labels)
     return Coded(codes, labels)
+
+
+def _factorize(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Return `pandas.factorize`; where whole numbers come in runs, only each first is looked up."""
+    if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu"):
+        return pd.factorize(column)
+    values = column.to_numpy()
+    changes = values[1:] != values[:-1]
+    if np.count_nonzero(changes) >= len(values) // _SHORTEST_RUNS:
+        return pd.factorize(column)
+    firsts = np.append(0, np.flatnonzero(changes) + 1)
+    heads = pd.Index(values[firsts])
+    codes, distinct = (np.arange(len(heads)), heads)
+    if not heads.is_monotonic_increasing:
+        codes, distinct = pd.factorize(heads)
+    return np.repeat(codes, np.diff(firsts, append=len(values))), distinct
 
 
 def _reading(label: Hashable) -> Hashable:

@@ -142,7 +142,7 @@ def select_rows(
         blank=blank,
         index=frame.index if all_selected else frame.index[selected],
         named=named if all_selected else named[selected],
-        n_dropped=int(candidates.sum() - selected.sum()),
+        n_dropped=int(np.count_nonzero(candidates) - np.count_nonzero(selected)),
         notes=notes,
     )
 

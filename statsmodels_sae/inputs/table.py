@@ -201,7 +201,8 @@ def read_table(
     )
 
     y = np.full(selection.n_rows, np.nan)
-    y[selection.observed[selection.selected]] = variables.response_values(selection.observed)
+    observed = selection.observed[selection.selected]
+    y[slice(None) if observed.all() else observed] = variables.response_values(selection.observed)
     design, matrix = variables.design(selection)
     extra = variables.extra_design(selection)
     if extra is None and by_name:
@@ -217,7 +218,7 @@ def read_table(
         response=variables.response_name,
         formula=variables.formula,
         labelled=variables.labelled,
-        nobs=int(selection.observed.sum()),
+        nobs=int(np.count_nonzero(selection.observed)),
         n_dropped=selection.n_dropped,
         notes=selection.notes,
     )

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.linalg import triangular_factor
+from statsmodels_sae.linalg import triangular_factor, wide_product
 
 
 class Basis:
@@ -30,7 +30,7 @@ class Basis:
     def __init__(self, exog: Array, order: Array | None = None) -> None:
         self.from_params = triangular_factor(exog) / np.sqrt(len(exog))
         self.to_params = linalg.solve_triangular(self.from_params, np.eye(exog.shape[1]))
-        self.rows = self.project(exog)
+        self.rows = wide_product(self.to_params.T, exog.T)
         if order is not None:
             self.rows = self.rows.take(order, axis=1)
 
