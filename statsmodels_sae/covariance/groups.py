@@ -12,6 +12,10 @@ from statsmodels_sae._typing import Array
 
 #: NumPy's stable sort is a radix sort, in linear time, for integers of up to 16 bits.
 _RADIX_SORT_BELOW = 2**16
+#: `reduceat` pays for each group, and `bincount` for each row and each call. The second is faster
+#: from so many groups on, if they average fewer than so many rows.
+_MANY_GROUPS = 500
+_TINY_GROUP = 6
 
 
 class MiddleRows(NamedTuple):
@@ -48,9 +52,14 @@ class Groups:
         self.counts = np.bincount(codes, minlength=size)
         self.starts = np.cumsum(self.counts) - self.counts
         self._filled = None if self.counts.all() else np.flatnonzero(self.counts)
+        self._are_tiny = _MANY_GROUPS <= size <= len(codes) < _TINY_GROUP * size
 
     def sum(self, x: Array) -> Array:
         """Add up the last axis of `x` by group."""
+        if self._are_tiny and x.dtype == np.float64:
+            rows = x.reshape(-1, len(self.codes))
+            sums = np.array([np.bincount(self.codes, row, self.size) for row in rows])
+            return sums.reshape(*x.shape[:-1], self.size)
         if self._filled is None:
             return np.add.reduceat(x, self.starts, axis=-1)
         total = np.zeros((*x.shape[:-1], self.size))
@@ -79,6 +88,11 @@ class Groups:
         """Return the groups of a mask, numbered anew, for the rows ``expand(chosen)``."""
         counts = self.counts[chosen]
         return Groups(np.repeat(np.arange(len(counts)), counts), len(counts))
+
+    def of_rows(self, rows: slice) -> Groups:
+        """Return the groups of some consecutive rows, numbered anew."""
+        codes = self.codes[rows]
+        return Groups(codes - codes[0], int(codes[-1] - codes[0]) + 1)
 
     @cached_property
     def _members_by_count(self) -> dict[int, Array]:

@@ -3,17 +3,53 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import Covariance, Inflation
+from statsmodels_sae.covariance.blocks import Span, spans
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.covariance.units import UNIT_VAR, EffectCovariance, UnitStructure
 from statsmodels_sae.parameters import Parameter
 
 #: The position of `area_var`.
 AREA_VAR = 0
+
+
+class CoefficientForms(NamedTuple):
+    """The sums over areas from which REML learns what the coefficients cost.
+
+    With the working covariance ``W`` and ``L = X' W^-1``, they are as below. Without survey
+    weights ``W`` is ``V``, and only the first is needed.
+
+    Attributes
+    ----------
+    own : ndarray
+        ``L dV_l L'``, a matrix for each parameter.
+    crossed, spread : ndarray, optional
+        ``L dV_l W^-1 V L'`` likewise, and ``L V L'``.
+    """
+
+    own: Array
+    crossed: Array | None = None
+    spread: Array | None = None
+
+    @classmethod
+    def total(cls, parts: list[CoefficientForms]) -> CoefficientForms:
+        """Add up the forms of several sets of areas."""
+        terms = zip(*parts, strict=True)
+        return cls(*(np.sum(term, axis=0) for term in terms if term[0] is not None))
+
+    def lost(self, precision: Array) -> Array:
+        """Return `lost_to_coefficients`, given ``X' W^-1 X``."""
+        inverse = np.linalg.inv(precision)
+        forms = self.own
+        if self.crossed is not None and self.spread is not None:
+            forms = 2 * self.crossed - self.own @ inverse @ self.spread
+        return np.sum(forms * inverse, axis=(1, 2))
 
 
 class InterceptStructure(UnitStructure):
@@ -58,6 +94,15 @@ class InterceptStructure(UnitStructure):
         """Return the structure of the areas of a mask."""
 
     @abstractmethod
+    def block(self, span: Span) -> InterceptStructure:
+        """Return the structure of some consecutive areas, whose terms add up to the whole's."""
+
+    @cached_property
+    def blocks(self) -> list[tuple[Span, InterceptStructure]]:
+        """The parts in which a large sample is worked through; none for a small one."""
+        return [(span, self.block(span)) for span in spans(self.groups)]
+
+    @abstractmethod
     def gather(self, x: Array) -> Array:
         """Return ``Z' x``: the sums by area, and then by any cluster."""
 
@@ -77,6 +122,8 @@ class InterceptStructure(UnitStructure):
         return inflation
 
     def loadings(self) -> Array:
+        if self.all_random:
+            return np.broadcast_to(1.0, (1, self.nobs))
         return self.groups.expand(self.random)[None]
 
     def effect_covariance(self, theta: Array) -> EffectCovariance:
@@ -151,6 +198,10 @@ class InterceptCovariance(Covariance):
     @abstractmethod
     def within_areas(self, centred: Array) -> Array:
         """Return ``unit_var V_i^-1 x_i``, without `area_weights`, where `area_mean` is zero."""
+
+    @abstractmethod
+    def coefficient_forms(self, left: Array) -> CoefficientForms:
+        """Return the forms of ``left = solve(x)``."""
 
     @abstractmethod
     def leverage(self) -> Array:

@@ -9,8 +9,14 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import WeightedSolver
+from statsmodels_sae.covariance.blocks import Span
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.covariance.intercepts import AREA_VAR, InterceptCovariance, InterceptStructure
+from statsmodels_sae.covariance.intercepts import (
+    AREA_VAR,
+    CoefficientForms,
+    InterceptCovariance,
+    InterceptStructure,
+)
 from statsmodels_sae.covariance.units import StartVariances
 from statsmodels_sae.parameters import variance
 
@@ -41,6 +47,11 @@ class NestedStructure(InterceptStructure):
         weights = self.weights[self.groups.expand(areas)] if self.weighted else None
         random = None if self.all_random else self.random[areas]
         return NestedStructure(self.groups.subset(areas), weights, random)
+
+    def block(self, span: Span) -> NestedStructure:
+        weights = self.weights[span.units] if self.weighted else None
+        random = None if self.all_random else self.random[span.areas]
+        return NestedStructure(self.groups.of_rows(span.units), weights, random)
 
     def gather(self, x: Array) -> Array:
         return self.groups.sum(x)
@@ -119,6 +130,13 @@ class NestedCovariance(InterceptCovariance):
         between = np.vdot(sums, structure.random * sums)
         within = np.vdot(a, a / structure.weights if structure.weighted else a)
         return np.array([between, within])
+
+    def coefficient_forms(self, left: Array) -> CoefficientForms:
+        structure = self.structure
+        sums = self.groups.sum(left)
+        between = (structure.random * sums) @ sums.T
+        within = (left / structure.weights) @ left.T
+        return CoefficientForms(np.array([between, within]))
 
     def area_traces(self) -> Array:
         structure = self.structure

@@ -24,14 +24,17 @@ under ``V`` itself. With equal weights, all of this is the usual algebra of ``V`
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import START_PARTS, WeightedSolver, median_variance
+from statsmodels_sae.covariance.blocks import Span
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.covariance.intercepts import InterceptCovariance, InterceptStructure
+from statsmodels_sae.covariance.intercepts import (
+    CoefficientForms,
+    InterceptCovariance,
+    InterceptStructure,
+)
 from statsmodels_sae.covariance.units import StartVariances
 from statsmodels_sae.linalg import weighted_product
 from statsmodels_sae.parameters import variance
@@ -52,6 +55,8 @@ class TwoFoldStructure(InterceptStructure):
         False for the areas that have no random effect.
     clusters : Groups, optional
     survey_weights : ndarray, optional
+    rescale : bool
+        Whether to give those a mean of one. A block keeps the scale of its whole sample.
 
     Attributes
     ----------
@@ -72,6 +77,7 @@ class TwoFoldStructure(InterceptStructure):
         random: Array | None = None,
         clusters: Groups | None = None,
         survey_weights: Array | None = None,
+        rescale: bool = True,
     ) -> None:
         names = ["area_var"] if clusters is None else ["area_var", "cluster_var"]
         super().__init__([variance(name) for name in names], groups, weights, random)
@@ -84,7 +90,8 @@ class TwoFoldStructure(InterceptStructure):
 
         w = np.ones(self.nobs)
         if survey_weights is not None:
-            w = self.survey_weights = survey_weights / survey_weights.mean()
+            w = survey_weights / survey_weights.mean() if rescale else survey_weights
+            self.survey_weights = w
         self.unit_weights = w * self.weights
         self.cell_totals = cells.sum(self.unit_weights)
         self.cell_weights = cells.sum(w * self.unit_weights) / self.cell_totals
@@ -128,6 +135,16 @@ class TwoFoldStructure(InterceptStructure):
             None if self.all_random else self.random[areas],
             None if clusters is None else clusters.subset(self.cells_by_area.expand(areas)),
             None if self.survey_weights is None else self.survey_weights[units],
+        )
+
+    def block(self, span: Span) -> TwoFoldStructure:
+        return TwoFoldStructure(
+            self.groups.of_rows(span.units),
+            self.weights[span.units] if self.weighted else None,
+            None if self.all_random else self.random[span.areas],
+            None if self.clusters is None else self.clusters.of_rows(span.units),
+            None if self.survey_weights is None else self.survey_weights[span.units],
+            rescale=False,
         )
 
     def gather(self, x: Array) -> Array:
@@ -207,7 +224,7 @@ class TwoFoldCovariance(InterceptCovariance):
 
     def solve(self, x: Array) -> Array:
         solved = self._less(x, self._predicted(self.structure.cell_mean(x)))
-        solved *= self.structure.unit_weights / self.unit_var
+        solved *= self.structure.unit_weights * (1 / self.unit_var)
         return solved
 
     # The decorrelating map treats the clusters first, and then the areas. It takes no survey
@@ -248,25 +265,48 @@ class TwoFoldCovariance(InterceptCovariance):
         )
 
     def _forms(self, a_sums: Array, b_sums: Array, of_units: Array) -> Array:
-        """Return ``a' derivatives(b)``, given the cells' sums and the form of `unit_var`."""
+        """Return ``a derivatives(b)'``, given the cells' sums and the form of `unit_var`."""
         structure = self.structure
-        c_area = self._areas.expand(self._c_area)
-        area_products = self._areas.sum(a_sums) * self._areas.sum(b_sums)
+        area_form = structure.random / self._c_area**2
+        cell_form = 1 / (structure.cell_weights * self._areas.expand(self._c_area))
         return self._by_parameter(
-            np.sum(structure.random * area_products / self._c_area**2),
-            np.sum(a_sums * b_sums / (structure.cell_weights * c_area)),
+            (self._areas.sum(a_sums) * area_form) @ self._areas.sum(b_sums).T,
+            (a_sums * cell_form) @ b_sums.T,
             of_units,
         )
 
-    @cached_property
     def _unit_form(self) -> Array:
-        """The diagonal of the last matrix of `derivatives`."""
+        """Return the diagonal of the last matrix of `derivatives`."""
         return self.groups.expand(1 / self._c_area) / self.structure.unit_weights
 
     def quadratic(self, a: Array) -> Array:
+        if a.ndim > 1:
+            return np.sum([self.quadratic(row) for row in a], axis=0)
         sums = self.structure.cell_sum(a)
-        squares = np.einsum("ij,ij->j", np.atleast_2d(a), np.atleast_2d(a))
-        return self._forms(sums, sums, squares @ self._unit_form)
+        return self._forms(sums, sums, (a * self._unit_form()) @ a)
+
+    def coefficient_forms(self, left: Array) -> CoefficientForms:
+        structure = self.structure
+        w = structure.survey_weights
+        unit_form = self._unit_form()
+        sums = structure.cell_sum(left)
+        own = self._forms(sums, sums, weighted_product(left, unit_form, left))
+        if w is None:
+            return CoefficientForms(own)
+
+        # L V is L R plus a term by cell, so B = L V W^-1 is w L plus w p times another such term.
+        of_effects = self._areas.expand(self.area_var * self._areas.sum(sums))
+        of_effects += self.cluster_var * sums
+        scaled = left / structure.weights if structure.weighted else left
+        mean_error = self.unit_var * structure.cell_mean(scaled)
+        by_cell = (of_effects - self._predicted(mean_error + of_effects)) / self.unit_var
+        b_sums = structure.cell_totals * (mean_error / self.unit_var + by_cell)
+        with_b = weighted_product(left, w * unit_form, left)
+        with_b += (sums / self._areas.expand(self._c_area)) @ by_cell.T
+
+        of_errors = weighted_product(left, np.broadcast_to(self.error_var, len(w)), left)
+        spread = of_errors + of_effects @ sums.T
+        return CoefficientForms(own, self._forms(sums, b_sums, with_b), spread)
 
     def lost_to_coefficients(self, h: Array) -> Array:
         """Return ``tr(A (W^-1 V W^-1 - P V P))`` for each matrix ``A`` of `derivatives`.
@@ -274,25 +314,7 @@ class TwoFoldCovariance(InterceptCovariance):
         With the working covariance ``W`` and ``P = W^-1 - H' H``, that is the form of ``H`` with
         ``2 B - S H``, where ``B = H V W^-1`` and ``S = H V H'``.
         """
-        structure = self.structure
-        w = structure.survey_weights
-        if w is None:
-            return self.quadratic(h)
-
-        # H V is H R plus a term by cell, so B is w H plus w p times another such term.
-        sums = structure.cell_sum(h)
-        of_effects = self._areas.expand(self.area_var * self._areas.sum(sums))
-        of_effects += self.cluster_var * sums
-        scaled = h / structure.weights if structure.weighted else h
-        mean_error = self.unit_var * structure.cell_mean(scaled)
-        by_cell = (of_effects - self._predicted(mean_error + of_effects)) / self.unit_var
-        b_sums = structure.cell_totals * (mean_error / self.unit_var + by_cell)
-        s = weighted_product(h, np.broadcast_to(self.error_var, len(w)), h) + of_effects @ sums.T
-
-        with_b = np.einsum("ij,ij->j", h, h) @ (w * self._unit_form)
-        with_b += np.sum(sums * by_cell / self._areas.expand(self._c_area))
-        with_s = np.vdot(s, weighted_product(h, self._unit_form, h))
-        return self._forms(sums, 2 * b_sums - s @ sums, 2 * with_b - with_s)
+        return self.coefficient_forms(h).lost(np.eye(len(h)))
 
     def coefficient_cov(self, x: Array, precision: Array) -> Array:
         if self.structure.survey_weights is None:

@@ -15,7 +15,7 @@ from statsmodels_sae.solvers.influence import Psi, blended_slope
 #: because the variance equations are differenced at these solutions.
 COEFFICIENT_TOLERANCE = 1e-11
 #: Below this error, a step that does not halve it has met rounding error.
-_ROUNDING_ERROR = 1e-8
+ROUNDING_ERROR = 1e-8
 #: The primal-dual slopes get this many steps; then reweighting, slow but sure, gets the rest.
 _PRIMAL_DUAL_STEPS = 100
 _MAX_STEPS = 200
@@ -99,7 +99,7 @@ def solve_coefficients(
             predicted_psi = np.zeros_like(z)
             continue
         there = evaluate(here.beta + step)
-        if here.error < _ROUNDING_ERROR and not there.error < here.error / 2:
+        if here.error < ROUNDING_ERROR and not there.error < here.error / 2:
             break
         if predicted_psi is not None:
             predicted_psi = influence.psi(z) - slope * (step @ design)

@@ -15,6 +15,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import Structure
 from statsmodels_sae.covariance.intercepts import InterceptStructure
 from statsmodels_sae.covariance.units import UNIT_VAR, UnitStructure
+from statsmodels_sae.solvers.blockwise import BlockwiseRestricted, BlockwiseSinhaRao
 from statsmodels_sae.solvers.collapse import ScaleFloor
 from statsmodels_sae.solvers.divergence import FIRST_PILOT, Divergence, choose_gamma
 from statsmodels_sae.solvers.equations import (
@@ -28,6 +29,7 @@ from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.solvers.options import Options, Target
 from statsmodels_sae.solvers.roots import find_root
 from statsmodels_sae.solvers.schoch import Influences, Schoch
+from statsmodels_sae.solvers.scoring_slope import scoring_slope
 from statsmodels_sae.solvers.solution import DivergenceTuning
 from statsmodels_sae.solvers.start import huber_regression, trimmed_regression, within_regression
 
@@ -201,7 +203,13 @@ class NestedEstimation(UnitEstimation):
             return Schoch(self.structure, self.x, self.y, influences, options.centering == "median")
         if tuning is not None and tuning.gamma != 0:  # a power of zero is the likelihood
             return Divergence(self.structure, self.x, self.y, tuning.gamma, tuning.scale_var)
-        return super().equations()
+        if not self.structure.blocks:
+            return super().equations()
+        if options.method == "reml":
+            return BlockwiseRestricted(self.structure, self.x, self.y)
+        if options.method in _CLASSICAL_EQUATIONS:
+            return super().equations()
+        return BlockwiseSinhaRao(self.structure, self.x, self.y, options.influence())
 
     def subsample_start(self) -> SearchStart | None:
         """Fit a large model to a few hundred of its areas, for a start and a slope."""
@@ -213,8 +221,9 @@ class NestedEstimation(UnitEstimation):
         if part is None:
             return None
         start = part.default_start()
+        equations = part.equations()
         root = find_root(
-            part.equations(),
+            equations,
             start.theta,
             start.beta,
             _SUBSAMPLE_TOLERANCE,
@@ -223,7 +232,10 @@ class NestedEstimation(UnitEstimation):
         )
         if not root.converged:
             return None
-        return SearchStart(root.point.theta, root.point.beta, root.slope)
+        point = root.point
+        # The search's own slope still bears the marks of its first, long steps.
+        slope = None if root.at_boundary.any() else scoring_slope(equations, point)
+        return SearchStart(point.theta, point.beta, slope)
 
     def prepare(self, start: SearchStart, variances_given: bool) -> SearchStart:
         if self.options.method != "dpd":
@@ -263,9 +275,9 @@ class NestedEstimation(UnitEstimation):
         if stride < _LEAST_STRIDE:
             return None
         areas = np.arange(structure.n_areas) % stride == 0
-        units = structure.groups.expand(areas)
+        units = np.flatnonzero(structure.groups.expand(areas))
         part = structure.subset(areas)
-        x = self.x[:, units]
+        x = self.x.take(units, axis=1)
         y = self.y[units]
         shows_unit_var = part.within_squares(y)[1].any()
         if not shows_unit_var or np.linalg.eigvalsh(x @ x.T).min() < _LEAST_MEAN_SQUARE * len(y):

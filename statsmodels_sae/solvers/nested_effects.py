@@ -16,7 +16,9 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.groups import Groups
+from statsmodels_sae.covariance.intercepts import InterceptCovariance
 from statsmodels_sae.covariance.nested import NestedCovariance
+from statsmodels_sae.solvers.block_effects import effects_by_block
 
 #: Enough for bisection alone to narrow any bracket to rounding error.
 _MAX_STEPS = 200
@@ -98,8 +100,12 @@ class _OpenAreas:
         )
 
 
-def nested_effects(cov: NestedCovariance, resid: Array, k: float, start: Array) -> Array:
+def nested_effects(cov: NestedCovariance, resid: Array, k: float, start: Array) -> Array | None:
     """Solve every area's equation, from the one-step predictor `start`."""
+    return effects_by_block(_solve_areas, cov, resid, k, start)
+
+
+def _solve_areas(cov: InterceptCovariance, resid: Array, k: float, start: Array) -> Array:
     groups = cov.structure.groups
     # A root lies among zero and the area's residuals; the bracket takes in the start as well.
     areas = _OpenAreas(

@@ -6,10 +6,14 @@ primal-dual Newton steps solve most areas within a few passes, and only the othe
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.covariance.intercepts import InterceptCovariance
 from statsmodels_sae.covariance.twofold import TwoFoldCovariance
+from statsmodels_sae.solvers.block_effects import effects_by_block
 from statsmodels_sae.solvers.correlated_effects import (
     SOLVED_SIZE,
     correlated_effects,
@@ -25,7 +29,7 @@ _DROP_SHARE = 0.5
 _FEWEST_DROPPED = 5_000
 
 
-def _unsolved_areas(system: EffectSystem, cov: TwoFoldCovariance, sizes: Array) -> Array:
+def _unsolved_areas(system: EffectSystem, cov: InterceptCovariance, sizes: Array) -> Array:
     moved = np.zeros(cov.structure.n_effects)
     moved[system.clippable] = ~(sizes < SOLVED_SIZE)
     return cov.structure.sum_effects(moved) > 0
@@ -35,6 +39,12 @@ def twofold_effects(
     cov: TwoFoldCovariance, resid: Array, k: float, start: Array, max_steps: int = _MAX_STEPS
 ) -> Array | None:
     """Solve every area's equations from the predictor `start`; None if no solution is found."""
+    return effects_by_block(partial(_solve_areas, max_steps=max_steps), cov, resid, k, start)
+
+
+def _solve_areas(
+    cov: InterceptCovariance, resid: Array, k: float, start: Array, max_steps: int
+) -> Array | None:
     influence = Huber(k)
     if max_steps == 0:
         return correlated_effects(cov, resid, influence, start)
@@ -53,7 +63,7 @@ def twofold_effects(
             break
 
     open_effects = unsolved[structure.effect_area]
-    rest = twofold_effects(
+    rest = _solve_areas(
         structure.subset(unsolved).at(cov.theta),
         resid[structure.groups.expand(unsolved)],
         k,
