@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import warnings
 from collections.abc import Callable, Generator, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from statsmodels_sae._threads import single_thread
-
-if TYPE_CHECKING:
-    from tqdm.auto import tqdm
+from statsmodels_sae.delivery import delivered
+from statsmodels_sae.progress import inside_replicate, progress_bar
 
 T = TypeVar("T")
 
@@ -45,19 +43,8 @@ def replicate_rng(seed: int, replicate: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate,)))
 
 
-def progress_bar(
-    show: bool, total: int | None, unit: str
-) -> contextlib.AbstractContextManager[tqdm | None]:
-    """Return a context with a tqdm bar, or with None."""
-    if not show:
-        return contextlib.nullcontext()
-    from tqdm.auto import tqdm
-
-    return tqdm(total=total, unit=unit)
-
-
 def _run_batch(task: Callable[[int, Sequence[int]], T], seed: int, batch: Sequence[int]) -> T:
-    with single_thread():
+    with single_thread(), inside_replicate():
         return task(seed, batch)
 
 
@@ -68,7 +55,7 @@ def run_batches(
     *,
     batch_size: int,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
 ) -> Generator[T, None, None]:
     """Yield ``task(seed, batch)`` for consecutive batches of replicates, in their order.
 
@@ -79,8 +66,12 @@ def run_batches(
     starts = range(0, len(replicates), batch_size)
     batches = [replicates[start : start + batch_size] for start in starts]
     # Workers that are threads may not be allowed to limit BLAS, so their parent does.
-    with single_thread(), progress_bar(progress, len(replicates), "replicate") as bar:
-        outcomes = _dispatch(task, seed, batches, n_jobs)
+    with (
+        single_thread(),
+        progress_bar(progress, len(replicates), "replicate") as bar,
+        delivered(task, n_jobs) as stand_in,
+    ):
+        outcomes = _dispatch(stand_in, seed, batches, n_jobs)
         try:
             for batch, outcome in zip(batches, outcomes, strict=True):
                 if bar is not None:

@@ -141,7 +141,7 @@ class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
         tol: float = 1e-8,
         effects: str = "fellner",
         effects_k: float | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> AreaResults:
         """Estimate the parameters and predict the effects. The model is left unchanged.
 
@@ -169,8 +169,9 @@ class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
             Fellner's equation, or the one-step predictor.
         effects_k : float, optional
             Another Huber constant for predicting the effects.
-        progress : bool
-            Whether to show the iterations as they go.
+        progress : bool, optional
+            By default a bar appears after two seconds, in a terminal or a notebook.
+            True always shows one, and False never.
 
         Returns
         -------

@@ -262,7 +262,7 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
         reps: int = 200,
         rng: Any = None,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
         generate: str = "fit",
     ) -> BootstrapResults:
         """Run a bootstrap that refits every parameter with this fit's options.
@@ -275,7 +275,9 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
         rng : int or numpy.random.Generator, optional
         n_jobs : int, optional
             The number of joblib workers; -1 for all cores. The result does not depend on it.
-        progress : bool
+        progress : bool, optional
+            By default a bar appears after two seconds, in a terminal or a notebook.
+            True always shows one, and False never.
         generate : {"fit", "classical", "residuals"}
             Draw from this fit; from the maximum likelihood fit, whose variances include the
             outliers (Jiongo, Haziza and Duchesne); or from this fit's own residuals, as an

@@ -20,8 +20,8 @@ from statsmodels_sae.inputs.columns import as_frame
 from statsmodels_sae.inputs.selection import subset_mask
 from statsmodels_sae.inputs.table import FormulaSource
 from statsmodels_sae.inputs.units import UnitRows
+from statsmodels_sae.progress import progress_bar
 from statsmodels_sae.protocols import DATA_REMOVED
-from statsmodels_sae.replicates import progress_bar
 from statsmodels_sae.solvers.options import BinaryOptions, Options
 
 M = TypeVar("M", bound="SmallAreaModel")
@@ -109,7 +109,10 @@ class SmallAreaModel(Model, Generic[RowsT, ProblemT]):
         return self.problem
 
     def _solve(
-        self, options: Options | BinaryOptions, start_params: Any = None, progress: bool = False
+        self,
+        options: Options | BinaryOptions,
+        start_params: Any = None,
+        progress: bool | None = None,
     ) -> Fit:
         problem = self._problem
         start = read_start(start_params, self.rows.names, problem.variance_parameters)
@@ -117,8 +120,7 @@ class SmallAreaModel(Model, Generic[RowsT, ProblemT]):
 
             def report(error: float) -> None:
                 if bar is not None:
-                    bar.set_postfix_str(f"largest equation {error:.1e}", refresh=False)
-                    bar.update()
+                    bar.update(remark=f"largest equation {error:.1e}")
 
             return problem.solve(options, start, report)
 

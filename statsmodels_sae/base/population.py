@@ -110,8 +110,9 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
                 The seed.
             n_jobs : int
                 The number of joblib workers; -1 for all cores. The result does not depend on it.
-            progress : bool
-                Whether to show a progress bar.
+            progress : bool, optional
+                By default a bar appears after two seconds, in a terminal or a notebook.
+                True always shows one, and False never.
             generate : {"fit", "classical", "residuals"}
                 Draw from this fit; from the maximum likelihood fit, whose variances include the
                 outliers (Jiongo, Haziza and Duchesne); or from this fit's own residuals, as an

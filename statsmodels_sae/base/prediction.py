@@ -84,7 +84,7 @@ def run_bootstrap(
     reps: int = 200,
     rng: Any = None,
     n_jobs: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     generate: str = "fit",
 ) -> Bootstrap:
     """Check a bootstrap's keywords and run it; a `store` of None keeps the errors if they fit."""
@@ -213,7 +213,7 @@ class Request:
             if (doubt := estimator.doubt(self.fit, self.predictor)) is not None:
                 labels = listing(self.index[doubt.targets].tolist())
                 warn(f"The {name} MSPE of {labels} {doubt.reason}")
-            errors = estimator.estimate(self.fit, self.predictor, options.get("progress", False))
+            errors = estimator.estimate(self.fit, self.predictor, options.get("progress"))
             uncertainty = Uncertainty(self._estimates, errors.mspe, errors.covariance)
             if self.pooling is not None:
                 matrix = self.pooling.matrix

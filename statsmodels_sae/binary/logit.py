@@ -156,6 +156,7 @@ class LogitBHF(SmallAreaModel[BinaryRows, LogitProblem]):
         start_params: Any = None,
         maxiter: int = 200,
         tol: float = 1e-8,
+        progress: bool | None = None,
     ) -> LogitResults:
         """Estimate the parameters and predict the effects. The model is left unchanged.
 
@@ -177,6 +178,9 @@ class LogitBHF(SmallAreaModel[BinaryRows, LogitProblem]):
         maxiter : int
         tol : float
             The largest standardised equation that counts as solved.
+        progress : bool, optional
+            By default a bar appears after two seconds, in a terminal or a notebook.
+            True always shows one, and False never.
 
         Returns
         -------
@@ -195,4 +199,4 @@ class LogitBHF(SmallAreaModel[BinaryRows, LogitProblem]):
         )
         if draws is not None:
             options = replace(options, draws=check_count("draws", draws, 2), seed=root_seed(rng))
-        return self._results_class(self, self._solve(options, start_params))
+        return self._results_class(self, self._solve(options, start_params, progress))

@@ -127,6 +127,7 @@ class MedianLogit(SmallAreaModel[BinaryRows, MedianProblem]):
         start_params: Any = None,
         maxiter: int = 200,
         tol: float = 1e-8,
+        progress: bool | None = None,
     ) -> MedianResults:
         """Estimate the coefficients. The model is left unchanged.
 
@@ -144,6 +145,9 @@ class MedianLogit(SmallAreaModel[BinaryRows, MedianProblem]):
         maxiter : int
         tol : float
             The largest standardised equation that counts as solved.
+        progress : bool, optional
+            By default a bar appears after two seconds, in a terminal or a notebook.
+            True always shows one, and False never.
 
         Returns
         -------
@@ -161,4 +165,4 @@ class MedianLogit(SmallAreaModel[BinaryRows, MedianProblem]):
             tol=check_number("tol", tol, 0, np.inf),
             maxiter=check_count("maxiter", maxiter, 0),
         )
-        return self._results_class(self, self._solve(options, start_params))
+        return self._results_class(self, self._solve(options, start_params, progress))

@@ -114,7 +114,7 @@ def _hold_out(fit: Fit, fold: Array, seed: int, batch: Sequence[int]) -> HeldOut
     return fit.held_out(fold == number)
 
 
-def _score(results: Results, fold: Array, n_jobs: int | None, progress: bool) -> _Scored:
+def _score(results: Results, fold: Array, n_jobs: int | None, progress: bool | None) -> _Scored:
     fit = fit_of(results)
     rows = results.rows
     numbers = range(fold.max() + 1)
@@ -149,7 +149,12 @@ def _check_responses(fits: list[Results]) -> None:
 
 @strict
 def cross_validate(
-    fits: Any, *, folds: int = 10, rng: Any = 0, n_jobs: int | None = None, progress: bool = False
+    fits: Any,
+    *,
+    folds: int = 10,
+    rng: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
 ) -> pd.DataFrame:
     """Score fits by predicting areas that they have not seen; robust fits have no AIC.
 
@@ -165,7 +170,9 @@ def cross_validate(
         As many as there are areas, or more, leaves out one at a time.
     rng : int or numpy.random.Generator
     n_jobs : int, optional
-    progress : bool
+    progress : bool, optional
+        By default a bar appears after two seconds, in a terminal or a notebook.
+        True always shows one, and False never.
 
     Returns
     -------

@@ -124,7 +124,7 @@ class LogitProblem(BinaryProblem):
     ) -> LogitFit:
         joined = None if start is None else np.append(start.params, start.variances)
         y = self.nesting.counted(self.data.y[self.order])
-        solution = fit_logit(self.nesting, self.basis, y, options, joined)
+        solution = fit_logit(self.nesting, self.basis, y, options, joined, report)
         return self.solved(options, solution)
 
     def solved(self, options: BinaryOptions, solution: Solution) -> LogitFit:

@@ -45,7 +45,8 @@ class MedianProblem(BinaryProblem):
         self, options: BinaryOptions, start: Start | None = None, report: Report | None = None
     ) -> MedianFit:
         params = None if start is None else start.params
-        return self.solved(options, fit_median(self.basis, self.data.y, self.link, options, params))
+        solution = fit_median(self.basis, self.data.y, self.link, options, params, report)
+        return self.solved(options, solution)
 
     def solved(self, options: BinaryOptions, solution: Solution) -> MedianFit:
         return MedianFit(self, options, solution)

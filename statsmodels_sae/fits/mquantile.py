@@ -35,7 +35,7 @@ class MQuantileProblem(Problem[Options]):
         self, options: Options, start: Start | None = None, report: Report | None = None
     ) -> MQuantileFit:
         nested = self.nested
-        solution = fit_mquantile(nested.structure.groups, nested.basis, nested.y, options)
+        solution = fit_mquantile(nested.structure.groups, nested.basis, nested.y, options, report)
         return self.solved(options, solution)
 
     def solved(self, options: Options, solution: Solution) -> MQuantileFit:

@@ -71,7 +71,7 @@ class AreaAnalytic(Estimator[AreaFit, Reblup]):
     def holds(self, fit: AreaFit) -> bool:
         return fit.gives_eblup
 
-    def estimate(self, fit: AreaFit, predictor: Reblup, progress: bool) -> Errors:
+    def estimate(self, fit: AreaFit, predictor: Reblup, progress: bool | None) -> Errors:
         cov = fit.cov
         moments = estimator_moments(fit)
         steps = moments.principal_steps()

@@ -103,5 +103,5 @@ class Estimator(ABC, Generic[FitT, PredictorT]):
         return None
 
     @abstractmethod
-    def estimate(self, fit: FitT, predictor: PredictorT, progress: bool) -> Errors:
+    def estimate(self, fit: FitT, predictor: PredictorT, progress: bool | None) -> Errors:
         """Return the MSPE of each of the predictor's targets."""

@@ -51,7 +51,7 @@ class DesignAnalytic(Estimator[NestedFit, ReblupMeans]):
     def holds(self, fit: NestedFit) -> bool:
         return fit.gives_eblup and fit.problem.structure.has_design
 
-    def estimate(self, fit: NestedFit, predictor: ReblupMeans, progress: bool) -> Errors:
+    def estimate(self, fit: NestedFit, predictor: ReblupMeans, progress: bool | None) -> Errors:
         targets = predictor.targets
         theta = fit.solution.theta
         var = Variances(fit.cov.error_var, fit.cov.effect_var())

@@ -121,7 +121,7 @@ class Mixture(Estimator[AreaFit, CellPredictor]):
     fit_type = AreaFit
     predictor_type = CellPredictor
 
-    def estimate(self, fit: AreaFit, predictor: CellPredictor, progress: bool) -> Errors:
+    def estimate(self, fit: AreaFit, predictor: CellPredictor, progress: bool | None) -> Errors:
         targets = predictor.targets
         observed = fit.cov.structure.observed
         sampling_var = fit.cov.error_var

@@ -59,7 +59,7 @@ class AreaPosterior(Estimator[AreaFit, CellPredictor]):
     fit_type = AreaFit
     predictor_type = CellPredictor
 
-    def estimate(self, fit: AreaFit, predictor: CellPredictor, progress: bool) -> Errors:
+    def estimate(self, fit: AreaFit, predictor: CellPredictor, progress: bool | None) -> Errors:
         targets = predictor.targets
         cell = targets.cell
         reference = _area_reference(fit)
@@ -93,7 +93,7 @@ class UnitPosterior(Estimator[MeanFit, MeanPredictor]):
     def yields_to_bootstrap(self, fit: MeanFit) -> bool:
         return isinstance(fit, MQuantileFit)
 
-    def estimate(self, fit: MeanFit, predictor: MeanPredictor, progress: bool) -> Errors:
+    def estimate(self, fit: MeanFit, predictor: MeanPredictor, progress: bool | None) -> Errors:
         targets = predictor.targets
         reference = _unit_reference(fit)
         posterior = AdaptiveMeans(targets).posterior(targets.sums(reference), reference.solution)

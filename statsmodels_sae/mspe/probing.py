@@ -14,14 +14,17 @@ from statsmodels_sae.covariance.base import AreaCovariance, AreaStructure, Struc
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.covariance.terms import Term, row_sums
 from statsmodels_sae.mspe.base import Errors
-from statsmodels_sae.replicates import progress_bar
+from statsmodels_sae.progress import may_show, progress_bar
 
 #: Independent sets of random signs; their spread gives the standard error.
 _REPEATS = 3
 
 
 def probed_variance(
-    structure: Structure, squares: Callable[[Array], Array], exact_rows: int, progress: bool = False
+    structure: Structure,
+    squares: Callable[[Array], Array],
+    exact_rows: int,
+    progress: bool | None = False,
 ) -> Errors:
     """Return a variance by cell, given the sum of squares over a block of innovation vectors.
 
@@ -30,7 +33,9 @@ def probed_variance(
     """
     exact = not structure.coupled.any() or max(structure.nobs, structure.n_areas) <= exact_rows
     generators = [None] if exact else [np.random.default_rng(0)] * _REPEATS
-    n_probes = len(generators) * len(np.unique(structure.colours(exact))) if progress else None
+    n_probes = None
+    if may_show(progress):
+        n_probes = len(generators) * len(np.unique(structure.colours(exact)))
     runs = []
     with progress_bar(progress, n_probes, "probe") as bar:
         for rng in generators:

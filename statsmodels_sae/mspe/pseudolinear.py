@@ -82,7 +82,7 @@ class AreaPseudolinear(Estimator[AreaFit, WeightedPredictor]):
         )
         return Doubt(impossible, reason)
 
-    def estimate(self, fit: AreaFit, predictor: WeightedPredictor, progress: bool) -> Errors:
+    def estimate(self, fit: AreaFit, predictor: WeightedPredictor, progress: bool | None) -> Errors:
         cov = fit.cov
         to_beta, to_effects, contrast = predictor.pseudolinear(fit)
 

@@ -134,7 +134,7 @@ class LogitAnalytic(Estimator[LogitFit, RatePredictor]):
     def yields_to_bootstrap(self, fit: LogitFit) -> bool:
         return True
 
-    def estimate(self, fit: LogitFit, predictor: RatePredictor, progress: bool) -> Errors:
+    def estimate(self, fit: LogitFit, predictor: RatePredictor, progress: bool | None) -> Errors:
         return _mean_squared_error(fit, fit, predictor)
 
 
@@ -151,7 +151,7 @@ class MedianPosterior(Estimator[MedianFit, RatePredictor]):
     def yields_to_bootstrap(self, fit: MedianFit) -> bool:
         return True
 
-    def estimate(self, fit: MedianFit, predictor: RatePredictor, progress: bool) -> Errors:
+    def estimate(self, fit: MedianFit, predictor: RatePredictor, progress: bool | None) -> Errors:
         options = BinaryOptions("quadrature", likelihood_nodes(n_periods=1))
         reference = LogitProblem.of(fit.problem.data, period_labels=None).solve(options)
         check_reference(reference)

@@ -138,7 +138,7 @@ class Run:
     seed: int
     store: bool = False
     n_jobs: int | None = None
-    progress: bool = False
+    progress: bool | None = None
 
 
 def _tally_batch(

@@ -49,7 +49,7 @@ class UnitAnalytic(Estimator[UnitFit, ReblupMeans]):
     def holds(self, fit: UnitFit) -> bool:
         return fit.gives_eblup and not fit.problem.structure.has_design
 
-    def estimate(self, fit: UnitFit, predictor: ReblupMeans, progress: bool) -> Errors:
+    def estimate(self, fit: UnitFit, predictor: ReblupMeans, progress: bool | None) -> Errors:
         targets = predictor.targets
         unit_var = fit.unit_var
         g, g_derivatives = fit.problem.structure.effect_covariance(fit.solution.theta)

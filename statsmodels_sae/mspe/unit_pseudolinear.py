@@ -74,7 +74,7 @@ class UnitPseudolinear(Estimator[NestedFit, WeightedMeans]):
     def holds(self, fit: NestedFit) -> bool:
         return fit.has_pseudolinear_form
 
-    def estimate(self, fit: NestedFit, predictor: WeightedMeans, progress: bool) -> Errors:
+    def estimate(self, fit: NestedFit, predictor: WeightedMeans, progress: bool | None) -> Errors:
         targets = predictor.targets
         form = predictor.pseudolinear(fit)
         mspe, shared = _conditional_variance(fit, targets, form)

@@ -32,7 +32,7 @@ class CensusPredictor(Predictor[NestedFit]):
     ----------
     draws : int
         The number of simulated populations, where there is no closed form.
-    progress : bool
+    progress : bool or None
         Whether `estimates` shows a progress bar for those.
     empirical : bool
         Whether the errors are drawn from the fit's residuals, and not from the normal.
@@ -40,7 +40,7 @@ class CensusPredictor(Predictor[NestedFit]):
 
     targets: CensusTargets
     draws: int
-    progress: bool
+    progress: bool | None
     empirical: bool = False
 
     @abstractmethod
@@ -110,7 +110,7 @@ class CensusPredictor(Predictor[NestedFit]):
         fit: NestedFit,
         indicators: Sequence[Indicator],
         rng: np.random.Generator,
-        progress: bool = False,
+        progress: bool | None = False,
     ) -> Array:
         """Return the estimates of several indicators, a row each, from one set of draws."""
         given = self.distribution(fit)

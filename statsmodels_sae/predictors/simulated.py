@@ -119,7 +119,7 @@ class Simulator:
         return None if self.cells.persons is None else self.cells.persons[block.cell]
 
     def expectations(
-        self, indicators: Sequence[Indicator], draws: int, progress: bool = False
+        self, indicators: Sequence[Indicator], draws: int, progress: bool | None = False
     ) -> Array:
         """Return the means of indicators that are not additive, over one set of populations."""
         totals = np.zeros((len(indicators), self.cells.n_domains))

@@ -37,7 +37,7 @@ def run_study(
     reps: int,
     rng: Any,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
     folder: str | os.PathLike[str] | None,
 ) -> Run:
     """Run the replicates that `folder` does not hold yet."""

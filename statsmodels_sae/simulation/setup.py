@@ -120,7 +120,7 @@ class Setup:
         *,
         rng: Any = None,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
         folder: str | os.PathLike[str] | None = None,
     ) -> Run:
         """Run the replicates.
@@ -133,7 +133,9 @@ class Setup:
         n_jobs : int, optional
             The number of joblib workers; -1 for all cores. Inside
             ``joblib.parallel_config(backend="dask")`` the run goes to the cluster.
-        progress : bool
+        progress : bool, optional
+            By default a bar appears after two seconds, in a terminal or a notebook.
+            True always shows one, and False never.
         folder : str or path, optional
             Where finished replicates are kept. The same call resumes an interrupted run, and a
             larger `reps` extends it. One kept replicate is run again to check that the setup

@@ -10,7 +10,7 @@ from scipy import special
 from statsmodels_sae._typing import Array
 from statsmodels_sae.linalg import scaled_inverse
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.broyden import ROUNDING_LEVEL, Outcome, search
+from statsmodels_sae.solvers.broyden import ROUNDING_LEVEL, Outcome, Report, search
 from statsmodels_sae.solvers.glmm import Nesting
 from statsmodels_sae.solvers.iterate import Iterate, Limits
 from statsmodels_sae.solvers.logit_equations import DIFFERENCE_STEP, LogitEquations
@@ -149,11 +149,11 @@ def _has_run_away(here: _LogitIterate, iteration: int) -> bool:
 
 
 def _solve(
-    equations: LogitEquations, start: Array, tol: float, maxiter: int
+    equations: LogitEquations, start: Array, tol: float, maxiter: int, report: Report | None = None
 ) -> Outcome[_LogitIterate]:
     hopeless = _has_run_away if equations.options.method == "msm" else None
     with np.errstate(all="ignore"):
-        return search(_LogitIterate(equations, start), tol, maxiter, hopeless=hopeless)
+        return search(_LogitIterate(equations, start), tol, maxiter, report, hopeless=hopeless)
 
 
 def _starting_values(
@@ -177,7 +177,12 @@ def _starting_values(
 
 
 def fit_logit(
-    nesting: Nesting, basis: Basis, y: Array, options: BinaryOptions, start: Array | None = None
+    nesting: Nesting,
+    basis: Basis,
+    y: Array,
+    options: BinaryOptions,
+    start: Array | None = None,
+    report: Report | None = None,
 ) -> Solution:
     """Estimate the parameters; the effects are the modes by area, then by cell.
 
@@ -185,7 +190,7 @@ def fit_logit(
     """
     equations = LogitEquations(nesting, basis.rows, y, options)
     start = _starting_values(nesting, basis, y, options, start)
-    outcome = _solve(equations, start, options.tol, options.maxiter)
+    outcome = _solve(equations, start, options.tol, options.maxiter, report)
     end = outcome.end
     theta = end.position[end.is_variance]
     at_boundary = ~end.free

@@ -17,6 +17,7 @@ from scipy import linalg
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.solvers.basis import Basis
+from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.logit import MAX_COEFFICIENT_STEP, logistic_regression
 from statsmodels_sae.solvers.options import BinaryOptions
 from statsmodels_sae.solvers.solution import Solution
@@ -168,7 +169,7 @@ class MedianObjective:
         at_start = self.moments(self.default_start).bread + _RIDGE * np.eye(len(bread))
         return bool(linalg.eigvalsh(bread, at_start).min() < _LEAST_SLOPE_SHARE)
 
-    def descend(self, beta: Array, loss: Loss, tol: float) -> Descent:
+    def descend(self, beta: Array, loss: Loss, tol: float, report: Report | None = None) -> Descent:
         """Minimise a loss by Newton's method with a line search."""
         history = []
         steps_away = 0
@@ -179,6 +180,8 @@ class MedianObjective:
             expected = self.moments(beta)
             error = float(np.abs(gradient / np.sqrt(expected.meat.diagonal())).max())
             history.append([*beta, error])
+            if report is not None:
+                report(error)
             flat = self.is_flat(expected.bread)
             if not error > tol or iteration == self.options.maxiter or steps_away == _RUNAWAY_STEPS:
                 break
@@ -222,7 +225,12 @@ def _downhill_step(gradient: Array, hessian: Array, expected: Array, error: floa
 
 
 def fit_median(
-    basis: Basis, y: Array, link: Link, options: BinaryOptions, start: Array | None = None
+    basis: Basis,
+    y: Array,
+    link: Link,
+    options: BinaryOptions,
+    start: Array | None = None,
+    report: Report | None = None,
 ) -> Solution:
     """Estimate the coefficients; `start` holds them in the user's units."""
     problem = MedianObjective(basis.rows, y, link, options)
@@ -231,13 +239,13 @@ def fit_median(
         beta = basis.from_params @ np.where(np.isnan(start), basis.to_params @ beta, start)
     with np.errstate(all="ignore"):
         # The modified estimate is the limit of the others, and so their start.
-        descent = problem.descend(beta, problem.integrated, options.tol)
+        descent = problem.descend(beta, problem.integrated, options.tol, report)
         histories = [descent.history]
         if not problem.is_modified:
             final_tol = max(options.tol, _LEAST_FINAL_TOLERANCE)
             for width in _WIDTHS:
                 tol = _ROUGH_TOLERANCE if width > _FINAL_WIDTH else final_tol
-                descent = problem.descend(descent.beta, problem.smoothed(width), tol)
+                descent = problem.descend(descent.beta, problem.smoothed(width), tol, report)
                 histories.append(descent.history)
     return Solution(
         params=basis.to_params @ descent.beta,

@@ -13,7 +13,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.linalg import TINY
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.broyden import ROUNDING_LEVEL
+from statsmodels_sae.solvers.broyden import ROUNDING_LEVEL, Report
 from statsmodels_sae.solvers.coefficients import (
     linear_residuals,
     solve_coefficients,
@@ -115,12 +115,18 @@ class QuantileRegression:
     """
 
     def __init__(
-        self, x: Array, y: Array, options: Options, collapsed: Callable[[float], bool]
+        self,
+        x: Array,
+        y: Array,
+        options: Options,
+        collapsed: Callable[[float], bool],
+        report: Report | None = None,
     ) -> None:
         self.x = x
         self.y = y
         self.options = options
         self.collapsed = collapsed
+        self.report = report
 
     def fit(self, order: float, beta: Array) -> QuantileFit:
         """Solve the equation of one order from the start `beta`."""
@@ -131,6 +137,8 @@ class QuantileRegression:
         for iteration in range(self.options.maxiter + 1):
             here = _Surface(self.x, self.y, psi, beta)
             history.append(here.history_row())
+            if self.report is not None:
+                self.report(here.error)
             collapsed = self.collapsed(here.scale**2)
             if collapsed or here.error <= self.options.tol:
                 break
@@ -223,13 +231,15 @@ def _unit_orders(x: Array, y: Array, betas: Array) -> Array:
     return unit_orders
 
 
-def fit_mquantile(groups: Groups, basis: Basis, y: Array, options: Options) -> Solution:
+def fit_mquantile(
+    groups: Groups, basis: Basis, y: Array, options: Options, report: Report | None = None
+) -> Solution:
     """Fit the M-quantile model; the effects are each area's coefficients less the median's."""
     x = basis.rows
     origin = basis.least_squares(y)
     resid = y - origin @ x
     floor = ScaleFloor(groups, y, resid)
-    regression = QuantileRegression(x, resid, options, floor.is_above)
+    regression = QuantileRegression(x, resid, options, floor.is_above, report)
     median = regression.fit(_MEDIAN, huber_regression(x, resid, np.zeros(len(x))))
     fits = regression.fit_all_orders(median)
     betas = np.array([fit.beta for fit in fits])

@@ -94,7 +94,7 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
         absent_areas: str = "raise",
         draws: int = 200,
         rng: Any = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> Any:
         """Return an estimate for each area of a population, sampled or not.
 
@@ -134,7 +134,9 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
             The number of populations behind a simulated indicator.
         rng : int or numpy.random.Generator, optional
             The seed of those; zero by default.
-        progress : bool
+        progress : bool, optional
+            By default a bar appears after two seconds, in a terminal or a notebook.
+            True always shows one, and False never.
 
         Returns
         -------

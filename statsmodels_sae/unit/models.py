@@ -202,7 +202,7 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
         effects: str = "fellner",
         effects_k: float | None = None,
         rng: Any = 0,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> UnitResults:
         """Estimate the parameters and predict the effects. The model is left unchanged.
 
@@ -243,8 +243,9 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
             they are otherwise not clipped.
         rng : int or numpy.random.Generator
             The seed of the search of ``start="lts"``.
-        progress : bool
-            Whether to show the iterations as they go.
+        progress : bool, optional
+            By default a bar appears after two seconds, in a terminal or a notebook.
+            True always shows one, and False never.
 
         Returns
         -------

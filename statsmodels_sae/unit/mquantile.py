@@ -101,7 +101,13 @@ class MQuantile(SmallAreaModel[LinearRows, MQuantileProblem]):
 
     @strict
     def fit(
-        self, method: str = "huber", *, k: float = DEFAULT_K, maxiter: int = 200, tol: float = 1e-8
+        self,
+        method: str = "huber",
+        *,
+        k: float = DEFAULT_K,
+        maxiter: int = 200,
+        tol: float = 1e-8,
+        progress: bool | None = None,
     ) -> MQuantileResults:
         """Fit the surfaces, and find each area's order.
 
@@ -114,10 +120,14 @@ class MQuantile(SmallAreaModel[LinearRows, MQuantileProblem]):
             For each surface.
         tol : float
             The largest standardised equation that counts as solved.
+        progress : bool, optional
+            By default a bar appears after two seconds, in a terminal or a notebook.
+            True always shows one, and False never.
 
         Returns
         -------
         MQuantileResults
         """
         options = read_options(method, ("huber",), k=k, maxiter=maxiter, tol=tol)
-        return self._results_class(self, self._solve(replace(options, method="mquantile")))
+        options = replace(options, method="mquantile")
+        return self._results_class(self, self._solve(options, progress=progress))

@@ -54,7 +54,7 @@ class PredictOptions:
     absent_areas: str = "raise"
     draws: int = 200
     rng: Any = None
-    progress: bool = False
+    progress: bool | None = None
 
     @property
     def several(self) -> bool:

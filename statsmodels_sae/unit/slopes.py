@@ -168,7 +168,7 @@ class RandomSlopesBHF(SmallAreaModel[LinearRows, SlopesProblem]):
         tol: float = 1e-8,
         effects: str = "fellner",
         effects_k: float | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> SlopesResults:
         """Estimate the parameters and predict the random coefficients.
 
