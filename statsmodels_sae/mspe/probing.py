@@ -15,7 +15,7 @@ from statsmodels_sae.covariance.base import AreaCovariance, AreaStructure, Struc
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.covariance.terms import Term, row_sums
 from statsmodels_sae.mspe.base import Errors
-from statsmodels_sae.replicates import progress_bar
+from statsmodels_sae.progress import may_show, progress_bar
 
 #: The probes of a small variance that show how many more it needs.
 _FIRST_PROBES = 6
@@ -32,7 +32,10 @@ def _is_exact(structure: Structure, exact_rows: int) -> bool:
 
 
 def probed_variance(
-    structure: Structure, squares: Callable[[Array], Array], exact_rows: int, progress: bool = False
+    structure: Structure,
+    squares: Callable[[Array], Array],
+    exact_rows: int,
+    progress: bool | None = False,
 ) -> Errors:
     """Return a variance by cell, given the sum of squares over a block of innovation vectors.
 
@@ -41,7 +44,9 @@ def probed_variance(
     """
     exact = _is_exact(structure, exact_rows)
     generators = [None] if exact else [np.random.default_rng(0)] * _REPEATS
-    n_probes = len(generators) * len(np.unique(structure.colours(exact))) if progress else None
+    n_probes = None
+    if may_show(progress):
+        n_probes = len(generators) * len(np.unique(structure.colours(exact)))
     runs = []
     with progress_bar(progress, n_probes, "probe") as bar:
         for rng in generators:

@@ -127,7 +127,7 @@ class Simulator:
         indicators: Sequence[Indicator],
         domains: Sequence[int],
         draws: int,
-        progress: bool = False,
+        progress: bool | None = False,
     ) -> Array:
         """Return some domains' means of indicators that are not additive, from one set of draws."""
         totals = np.zeros((len(indicators), len(domains)))
