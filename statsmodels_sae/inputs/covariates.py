@@ -172,6 +172,9 @@ def _refuse_numbers_as_text(column: pd.Series) -> None:
 
 
 def _clean_numbers(column: pd.Series, usage: Usage, maybe_integers: bool) -> Covariate:
+    is_only_bare = column.name in usage.bare and column.name not in usage.in_expressions
+    if column.dtype == np.float64 and is_only_bare:
+        return column.to_numpy()  # the design copies it, and no expression can write to it
     values = as_fitted_numbers(column, were_integers=types.is_integer_dtype(column.dtype))
     if usage.only_coded(column.name):
         wide = values.astype(float) if values.dtype.kind == "f" else values

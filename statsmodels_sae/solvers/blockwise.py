@@ -99,7 +99,8 @@ class BlockwiseSinhaRao(SinhaRao):
     def _clipped(self, block: _Block, beta: Array) -> tuple[Array, Array]:
         """Return the standardised residuals ``z``, and ``U^1/2 psi(z)``."""
         sd = np.sqrt(block.cov.diagonal)
-        z = block.y - beta @ block.x
+        z = beta @ block.x
+        np.subtract(block.y, z, out=z)
         z *= 1 / sd
         return z, sd * self.influence.psi(z)
 
