@@ -66,7 +66,7 @@ def small_variance(
     squares: Callable[[Array], Array],
     exact_rows: int,
     allowed_error: Array,
-    progress: bool = False,
+    progress: bool | None = False,
 ) -> Array:
     """Return the variance of `probed_variance`, where it is a small part of a total.
 

@@ -142,7 +142,7 @@ class CensusPredictor(Predictor[NestedFit]):
             if rows and len(domains):
                 simulator = Simulator(cells, fit, given, rng)
                 chosen = [indicators[j] for j in rows]
-                values[np.ix_(rows, domains)] = simulator.expectations(
+                values[np.ix_(np.array(rows), domains)] = simulator.expectations(
                     chosen, domains.tolist(), self.draws, progress
                 )
         return values

@@ -12,7 +12,7 @@ from statsmodels_sae.covariance.base import BLOCK
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator, checked_line
 from statsmodels_sae.predictors.census import CensusCells, Conditional
-from statsmodels_sae.replicates import progress_bar
+from statsmodels_sae.progress import progress_bar
 from statsmodels_sae.weighted import Ranked
 
 #: The most simulated responses that are held at a time, unless one domain has more.
