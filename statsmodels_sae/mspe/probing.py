@@ -80,7 +80,7 @@ def small_variance(
     per_block = max(_SMALL_BLOCK // size, 2)
     rng = np.random.default_rng(0)
 
-    def total(count: int, shown: bool) -> Array:
+    def total(count: int, shown: bool | None) -> Array:
         sums = np.zeros(len(allowed_error))
         with progress_bar(shown, count, "probe") as bar:
             for done in range(0, count, per_block):
