@@ -25,6 +25,16 @@ def listing(values: Iterable[object], most: int = 5) -> str:
     return text if len(distinct) <= most else f"{text} and {len(distinct) - most:,} more"
 
 
+def in_full(value: float, digits: int = 6) -> str:
+    """Show a number to so many significant digits, with separators and without an exponent."""
+    whole_digits = len(f"{abs(value):.0f}")
+    text = np.format_float_positional(
+        value, precision=max(digits, whole_digits), fractional=False, trim="-"
+    )
+    whole, point, decimals = text.partition(".")
+    return f"{float(whole):,.0f}{point}{decimals}"
+
+
 def near_matches(values: Iterable[object], known: Iterable[object]) -> str:
     """Suggest known labels that resemble the first few values; empty if none does."""
     spelled = {str(label).casefold(): label for label in list(known)[:_SEARCHED_LABELS]}

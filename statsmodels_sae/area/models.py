@@ -102,6 +102,7 @@ class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
             exog=rows.exog,
             direct=rows.direct,
             direct_var=rows.direct_var,
+            sample_size=np.nan if rows.sample_size is None else rows.sample_size,
             scale=None if rows.transform is None else SCALES[rows.transform],
             keys=RowKeys(rows.area, rows.time, rows.group),
             n_areas=n_areas,

@@ -25,15 +25,19 @@ from statsmodels_sae.inputs.new_rows import NewRows, read_new_rows
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
 from statsmodels_sae.parameters import Kind
 from statsmodels_sae.prediction import Prediction, Subject
+from statsmodels_sae.prediction.about import about_estimates
+from statsmodels_sae.prediction.quantities import of_direct_estimates
 from statsmodels_sae.predictors.cells import CellTargets
 from statsmodels_sae.predictors.registry import AREA_PREDICTORS
 from statsmodels_sae.solvers.options import Options
-from statsmodels_sae.summary.content import Fact, Note
+from statsmodels_sae.summary.content import Fact
+from statsmodels_sae.summary.notes import Caveat, Note
 
 #: An area with a smaller robustness weight counts as strongly down-weighted.
 _LOW_WEIGHT = 0.5
 #: It must also lie so far out that clean data have as many such areas with only this chance.
 _FALSE_ALARM = 0.01
+_SCALES_OF_SHARES = ("logit", "arcsine")
 _PREDICT_KEYWORDS = ("exog", "kind", "bias_correction")
 
 
@@ -63,8 +67,11 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
                 fit = fit.extended(RowKeys(new.area, new.time, new.group))
                 targets = CellTargets.of(fit, new.exog, fit.problem.layout.new_cell)
         predictor = with_correction(AREA_PREDICTORS[kind](targets), bias_correction)
+        is_share = self.rows.transform in _SCALES_OF_SHARES
+        quantity = of_direct_estimates(self.rows.response, is_share)
+        about = about_estimates(quantity, kind, predictor.correction)
         request = self._request_for(
-            fit, predictor, index, describe(predictor, kind), Subject(periods=periods)
+            fit, predictor, index, describe(predictor, kind), Subject(periods=periods), about
         )
         return replace(request, doubted=doubted)
 
@@ -126,21 +133,25 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
         by_chance = self.options.influence().weight(-special.stdtrit(self.df_resid, tail / 2))
         return bool(((weights < _LOW_WEIGHT) & (weights <= by_chance)).any())
 
-    def _advice(self) -> list[str]:
+    def _advice(self) -> list[Note]:
         if self.method == "huber" and self._has_outlying_area():
-            return [
+            text = (
                 "Some areas are strongly down-weighted. This fit takes them for bad measurements "
                 "and shrinks them far; if their values are real, use fit('adaptive')."
-            ]
+            )
+            caveat = Caveat(text, lambda prediction: not prediction.about.corrected)
+            return [Note("", caveat=caveat)]
         if not self.options.likelihood:
             return []
         clear_of_zero = self._variances > self.variance_params_bse.to_numpy()
         for parameter, clear in zip(self._variance_parameters, clear_of_zero, strict=True):
             if parameter.kind is Kind.VARIANCE and not clear:
-                return [
+                text = (
                     f"Because {parameter.name} is near zero, the default MSPE may be too small. "
                     "mspe='posterior' allows for the uncertainty of the variance."
-                ]
+                )
+                caveat = Caveat.of_errors(text, "analytic", "pseudolinear", "bootstrap")
+                return [Note("", caveat=caveat)]
         return []
 
     def _predict_without_data(self, exog: Any, kind: str) -> pd.Series | None:

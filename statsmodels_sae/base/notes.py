@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.adaptive.solution import AdaptiveSolution
-from statsmodels_sae.exceptions import SmallAreaWarning
+from statsmodels_sae.exceptions import BoundaryWarning, SmallAreaWarning
 from statsmodels_sae.fits.failures import collapse_note, ties_note
 from statsmodels_sae.parameters import Kind, Parameter
 from statsmodels_sae.solvers.collapse import MANY_TIES
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.solution import Solution
-from statsmodels_sae.summary.content import Note
+from statsmodels_sae.summary.notes import Caveat, Note
 
 #: Gross errors are rare. More than this share, and more than this many, suggest a real tail.
 _MANY_ERRORS = 0.05
@@ -45,31 +45,39 @@ def moments_runaway_note() -> str:
 
 def boundary_note(
     parameters: Sequence[Parameter], values: Array, position: int, method: str
-) -> str:
+) -> Note:
     """Say what follows from one of the variance parameters being at a boundary."""
     parameter = parameters[position]
     name = parameter.name
     value = values[position]
-    if parameter.kind is Kind.VARIANCE and value == 0:
-        if method == "adaptive":
-            return (
-                f"{name} is estimated at zero, and has no standard error. The estimates and their "
-                "errors allow for the larger values that the data leave open."
-            )
-        return (
-            f"{name} is estimated at zero: those effects vanish, and the estimates rest on "
-            "the rest of the model. The 'analytic' and 'pseudolinear' errors of a linear model "
-            "are then likely to be too small."
+    caveat = None
+    if parameter.kind is Kind.VARIANCE and value == 0 and method == "adaptive":
+        text = (
+            f"{name} is estimated at zero, and has no standard error. The estimates and their "
+            "errors allow for the larger values that the data leave open."
         )
-    if parameter.kind is not Kind.CORRELATION or parameter.owner is None:
-        return f"{name} is at a bound of its range, so it has no standard error."
-    if values[parameter.owner] == 0:
+    elif parameter.kind is Kind.VARIANCE and value == 0:
+        text = (
+            f"{name} is estimated at zero: those effects vanish, and the estimates rest on "
+            "the rest of the model."
+        )
+        caveat = Caveat.of_errors(
+            "The 'analytic' and 'pseudolinear' errors of a linear model are then likely to be too "
+            "small.",
+            "analytic",
+            "pseudolinear",
+        )
+    elif parameter.kind is not Kind.CORRELATION or parameter.owner is None:
+        text = f"{name} is at a bound of its range, so it has no standard error."
+    elif values[parameter.owner] == 0:
         owner = parameters[parameter.owner].name
-        return f"{name} is not identified, because {owner} is zero; its value has no effect."
-    return (
-        f"{name} is at its bound, {value:g}, and has no standard error. The estimates are "
-        "valid, but the data may lack a trend or a covariate, or be too few for this model."
-    )
+        text = f"{name} is not identified, because {owner} is zero; its value has no effect."
+    else:
+        text = (
+            f"{name} is at its bound, {value:g}, and has no standard error. The estimates are "
+            "valid, but the data may lack a trend or a covariate, or be too few for this model."
+        )
+    return Note(text, BoundaryWarning, caveat)
 
 
 def left_out_notes(options: Options, solution: Solution, nobs: int) -> list[Note]:

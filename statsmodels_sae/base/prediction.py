@@ -25,7 +25,8 @@ from statsmodels_sae.mspe.bootstrap import Bootstrap, BootstrapResults, bootstra
 from statsmodels_sae.mspe.registry import ESTIMATORS
 from statsmodels_sae.mspe.resampling import MAX_STORED, Run
 from statsmodels_sae.parameters import coefficient
-from statsmodels_sae.prediction import Origin, Prediction, Subject
+from statsmodels_sae.prediction import About, Origin, Prediction, Subject
+from statsmodels_sae.prediction.about import errors_by
 from statsmodels_sae.prediction.uncertainty import Uncertainty
 from statsmodels_sae.predictors.balances import balances
 from statsmodels_sae.predictors.base import Direct, Estimates, Predictor
@@ -67,6 +68,7 @@ class Estimated(NamedTuple):
     uncertainty: Uncertainty
     relative_error: float
     counts: dict[str, int]
+    in_words: str
 
 
 class Pooling(NamedTuple):
@@ -126,6 +128,7 @@ class Request:
     coefficients: list[str]
     origin: Origin
     subject: Subject
+    about: About
     doubted: Array | None = None
     pooling: Pooling | None = None
     known_estimates: Estimates | None = None
@@ -208,7 +211,8 @@ class Request:
         """Return the errors that a bootstrap of these estimates gives."""
         counts = {"reps": outcome.reps, "n_failed": outcome.n_failed}
         uncertainty = outcome.uncertainty(self._estimates)
-        return Estimated("bootstrap", uncertainty, outcome.errors.relative_error, counts)
+        relative_error = outcome.errors.relative_error
+        return Estimated("bootstrap", uncertainty, relative_error, counts, outcome.in_words())
 
     def from_closed_form(self, estimator: Estimator, options: Keywords) -> Estimated:
         """Return the errors that an estimator gives."""
@@ -228,7 +232,7 @@ class Request:
                 covariance = uncertainty.joint()
                 mspe = np.maximum(covariance.variances(matrix), 0.0)
                 uncertainty = Uncertainty(self._estimates, mspe, Mapped(covariance, matrix))
-        return Estimated(name, uncertainty, errors.relative_error, {})
+        return Estimated(name, uncertainty, errors.relative_error, {}, errors_by(name))
 
     def _estimate_errors(self, method: str | None, options: Keywords, store: bool) -> Estimated:
         estimator = self.estimator(method, options)
@@ -255,7 +259,7 @@ class Request:
         """Estimate the MSPE."""
         return self.as_series(self._estimate_errors(method, options, store=False))
 
-    def as_prediction(self, method: str, uncertainty: Uncertainty) -> Prediction:
+    def as_prediction(self, method: str, uncertainty: Uncertainty, in_words: str) -> Prediction:
         """Return the estimates with some errors."""
         converged = self.fit.solution.converged
         with single_thread():
@@ -268,6 +272,7 @@ class Request:
             method=method,
             origin=self.origin,
             subject=self.subject,
+            about=replace(self.about, errors=in_words),
             doubted=self.doubted if converged else np.arange(len(self.index)),
             balances=checks,
         )
@@ -276,23 +281,24 @@ class Request:
         same_targets = outcome.estimate.index.equals(self.index)
         if not (same_targets and np.allclose(outcome.estimate, self._estimates.values, atol=0)):
             raise ValueError("This bootstrap is of other estimates; repeat its options here.")
-        return self.as_prediction("bootstrap", outcome.uncertainty)
+        return self.as_prediction("bootstrap", outcome.uncertainty, outcome.errors_in_words)
 
     def _with_given(self, mspe: Any) -> Prediction:
         values = per_row(pd.DataFrame(index=self.index), mspe, "mspe")
-        about = getattr(mspe, "attrs", {})
-        self.origin.check_stamp(about, self._estimates.values)
+        attrs = getattr(mspe, "attrs", {})
+        self.origin.check_stamp(attrs, self._estimates.values)
         numbers = as_numbers(values)
         check_rows(~(numbers >= 0), self.index, "mspe is negative or missing", "Correct it.")
         note_codes(numbers, "mspe", self.index)
         estimates = Estimates(self._estimates.values, self._estimates.limits)
-        return self.as_prediction(about.get("method", "given"), Uncertainty(estimates, numbers))
+        method = attrs.get("method", "given")
+        return self.as_prediction(method, Uncertainty(estimates, numbers), errors_by(method))
 
     def prediction(self, mspe: Any, options: Keywords) -> Prediction:
         """Return the estimates with the errors that `mspe` names or holds."""
         if mspe is None or isinstance(mspe, str):
             errors = self._estimate_errors(mspe, options, store=True)
-            return self.as_prediction(errors.method, errors.uncertainty)
+            return self.as_prediction(errors.method, errors.uncertainty, errors.in_words)
         if options:
             raise ValueError(f"{listing(options)}: not used, since mspe is already computed.")
         if isinstance(mspe, BootstrapResults):

@@ -27,11 +27,11 @@ from statsmodels_sae.base.notes import boundary_note, convergence_note, moments_
 from statsmodels_sae.base.plotting import PlotMethods
 from statsmodels_sae.base.prediction import Request
 from statsmodels_sae.checks import check_alpha
-from statsmodels_sae.exceptions import BoundaryWarning, NoLikelihoodError, warn
+from statsmodels_sae.exceptions import NoLikelihoodError, warn
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.linear import RESTRICTED_METHODS
 from statsmodels_sae.parameters import Parameter
-from statsmodels_sae.prediction import Origin, Subject
+from statsmodels_sae.prediction import About, Origin, Subject
 from statsmodels_sae.predictors.balances import balances
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.protocols import DATA_REMOVED, as_results
@@ -42,12 +42,11 @@ from statsmodels_sae.storage.state import Parts, restore, state_of
 from statsmodels_sae.summary.content import (
     Fact,
     Likelihood,
-    Note,
     Remarks,
-    balance_facts,
     summarise,
 )
 from statsmodels_sae.summary.formats import Content, Summary, Summary2
+from statsmodels_sae.summary.notes import Note
 
 FitT = TypeVar("FitT", bound=Fit)
 
@@ -87,9 +86,9 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
     def __init__(self, model: SmallAreaModel, fit: Fit) -> None:
         """Hold a fresh fit, and give its warnings."""
         self._hold(Parts(model, fit.options, fit.solution, {}), fit)
-        for text, category in self._notes():
-            if category is not None:
-                warn(text, category)
+        for note in self._notes():
+            if note.category is not None:
+                warn(note.text, note.category)
 
     def _hold(self, parts: Parts, fit: Fit | None) -> None:
         model, options, solution, figures = parts
@@ -133,12 +132,13 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         index: pd.Index,
         options: str,
         subject: Subject,
+        about: About,
         seed: int = 0,
     ) -> Request:
         origin = Origin(self._solution.params, options, seed)
         n_sampled = int(np.count_nonzero(np.bincount(fit.area)))
         subject = replace(subject, df=max(n_sampled - 1, 1))
-        return Request(fit, predictor, index, self.rows.names, origin, subject)
+        return Request(fit, predictor, index, self.rows.names, origin, subject, about)
 
     # The figures that outlive the data.
 
@@ -195,14 +195,14 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         """Return the model's own counts and settings."""
         return []
 
-    def _advice(self) -> list[str]:
+    def _advice(self) -> list[Note]:
         """Return remarks that are worth their cost only in a summary."""
         return []
 
     def _n_parameters(self) -> int:
         return len(self._solution.params) + len(self._solution.theta)
 
-    def _boundary_note(self, position: int) -> str:
+    def _boundary_note(self, position: int) -> Note:
         return boundary_note(self._variance_parameters, self._variances, position, self.method)
 
     def _convergence_note(self) -> str:
@@ -218,7 +218,7 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         if self._solution.collapsed:
             return notes  # the other variances vanish with the scale
         for position in np.flatnonzero(self._solution.at_boundary).tolist():
-            notes.append(Note(self._boundary_note(position), BoundaryWarning))
+            notes.append(self._boundary_note(position))
         return notes
 
     # The public surface.
@@ -401,10 +401,10 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
         likelihood = None
         if self._loglike is not None:
             likelihood = Likelihood(self.llf, self.aic, self.bic, self.method in RESTRICTED_METHODS)
-        notes = [*(note.text for note in self._notes()), *self._advice()]
-        notes += [balance.note() for balance in self._balances if not balance.adds_up]
-        facts = [*self._facts(), *balance_facts(self._balances)]
-        remarks = Remarks(self.model.title, facts, likelihood, self._least_weights, notes)
+        notes = [*self._notes(), *self._advice()]
+        remarks = Remarks(
+            self.model.title, self._facts(), likelihood, self._least_weights, notes, self._balances
+        )
         return summarise(
             as_results(self), remarks, yname=yname, xname=xname, title=title, alpha=alpha
         )

@@ -129,12 +129,11 @@ class Requests:
         requests = self._with_estimates()
         if mspe is None or isinstance(mspe, str):
             errors = self._errors(requests, mspe, options, store=True)
-            return Predictions(
-                {
-                    name: own.as_prediction(errors[name].method, errors[name].uncertainty)
-                    for name, own in requests.items()
-                }
-            )
+            by_name = {}
+            for name, request in requests.items():
+                own = errors[name]
+                by_name[name] = request.as_prediction(own.method, own.uncertainty, own.in_words)
+            return Predictions(by_name)
         if not isinstance(mspe, Mapping | pd.DataFrame) or not all(n in mspe for n in requests):
             raise ValueError(
                 f"mspe must hold the errors of each of {listing(requests, 50)}, as the result of "

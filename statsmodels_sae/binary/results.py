@@ -18,6 +18,8 @@ from statsmodels_sae.fits.binary import BinaryFit
 from statsmodels_sae.inputs.agreement import Linking, read_checked_population
 from statsmodels_sae.inputs.binary import BinaryRows
 from statsmodels_sae.inputs.indicators import are_several, check_names, named_entries
+from statsmodels_sae.prediction.about import about_estimates
+from statsmodels_sae.prediction.quantities import of_binary
 from statsmodels_sae.predictors.rates import RatePredictor
 from statsmodels_sae.predictors.together import InTurn
 
@@ -77,7 +79,19 @@ class BinaryResults(PopulationResults[BinaryRows, BinaryFitT]):
                 census_eb=not linking.linked or None,
                 by=list(linking.wanted.by) or None,
             )
-            request = self._request_for(fit, predictor, rates.labels, description, rates.subject)
+            about = about_estimates(
+                of_binary(self.rows.response, is_total=entry == "total"),
+                kind,
+                census_eb=not linking.linked,
+                counted_by=population.counted_by,
+                pooled=bool(linking.wanted.by),
+            )
+            if change is not None:
+                step = f"Each figure is that of {change[1]} less that of {change[0]}."
+                about = about.as_difference("change", step)
+            request = self._request_for(
+                fit, predictor, rates.labels, description, rates.subject, about
+            )
             in_doubt = np.flatnonzero(doubted[rates.domain])
             requests[name] = replace(request, doubted=in_doubt, pooling=rates.pooling)
         return Requests(requests, InTurn.of) if are_several(indicator) else requests[indicator]

@@ -151,11 +151,13 @@ def _pooled_direct(
     whole: RateTargets, fit: BinaryFit, unknown: Array | None
 ) -> Callable[[], Direct]:
     def direct() -> Direct:
-        estimate, se, in_sample = whole.direct(fit)
+        own = whole.direct(fit)
         if unknown is None:
-            return Direct(estimate, se, in_sample)
+            return own
         blank = np.where(unknown, np.nan, 1.0)
-        return Direct(blank * estimate, blank * se, in_sample | unknown)
+        return Direct(
+            blank * own.estimate, blank * own.se, own.in_sample | unknown, blank * own.size
+        )
 
     return direct
 

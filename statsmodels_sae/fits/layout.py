@@ -55,6 +55,8 @@ class AreaData:
         On the model's scale; NaN for an unsampled row.
     direct, direct_var : ndarray
         The same on the original scale.
+    sample_size : ndarray or float
+        The units behind each direct estimate; NaN if they are not known.
     scale : Scale, optional
         The transformation between the two.
     n_areas : int
@@ -68,6 +70,7 @@ class AreaData:
     exog: Array
     direct: Array
     direct_var: Array
+    sample_size: Array | float
     scale: Scale | None
     keys: RowKeys
     n_areas: int

@@ -11,7 +11,7 @@ import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_choice
-from statsmodels_sae.inputs.columns import check_rows, is_missing
+from statsmodels_sae.inputs.columns import as_numbers, check_rows, is_missing
 from statsmodels_sae.inputs.identification import check_area_variation, check_rank
 from statsmodels_sae.inputs.labels import encode_labels, locate_fixed_areas, plain_index
 from statsmodels_sae.inputs.neighbors import LabelledMap, read_neighbors
@@ -53,6 +53,8 @@ class AreaRows(Rows):
         Each row's position in `groups`, which each have their own area variance.
     neighbors : tuple of ndarray, optional
         The row-standardised map as compressed sparse rows.
+    sample_size : ndarray, optional
+        The units behind each direct estimate, if the data say.
     sources : dict
         The names of the columns behind the keywords, by which new rows are read.
     """
@@ -62,6 +64,7 @@ class AreaRows(Rows):
         "sampling_var",
         "direct",
         "direct_var",
+        "sample_size",
         "targets",
         "area",
         "time",
@@ -84,6 +87,7 @@ class AreaRows(Rows):
     neighbors: tuple[Array, Array, Array] | None = None
     group: Array | None = None
     groups: pd.Index | None = None
+    sample_size: Array | None = None
 
     def fitted_rows(self) -> Array | slice:
         sampled = ~np.isnan(self.endog)
@@ -163,7 +167,19 @@ def _area_rows(table: Table, transform: str | None, moe_level: float) -> AreaRow
         transform=transform,
         time=layout.time,
         grid=layout.grid,
+        sample_size=_read_sample_size(table),
     )
+
+
+def _read_sample_size(table: Table) -> Array | None:
+    """Return the ``n`` of a table from `direct_estimates`, or else the model's `sample_size`."""
+    columns = list(table.frame.columns)
+    if "estimate" in columns and columns.count("n") == 1:
+        n = table.frame["n"][table.selected]
+        if n.dtype.kind in "iuf":
+            return as_numbers(n)
+    given = table.columns.get("sample_size")
+    return None if given is None else as_numbers(given)
 
 
 def _read_layout(table: Table) -> _Layout:
@@ -262,7 +278,7 @@ def _read_map(table: Table, neighbors: Any, areas: pd.Index) -> LabelledMap:
         all_areas = plain_index(column[~is_missing(column)].unique())
         return read_neighbors(neighbors, areas, all_areas)
 
-    index = table.all_index
+    index = table.frame.index
     positions = pd.RangeIndex(len(index))
     has_default_index = index.equals(positions) and not index.name
     # Row numbers start at 0, so a dict without that key is keyed by something else.

@@ -174,6 +174,11 @@ class Population:
         name = getattr(self._weights, "name", self._weights)
         return name if isinstance(name, str) else None
 
+    @property
+    def counted_by(self) -> str | None:
+        """What a report calls its weights, if it has any."""
+        return None if self._weights is None else self.weights_name or "weights"
+
     def has_details(self, clusters: bool) -> bool:
         """Whether it has weights, or names its clusters if those matter."""
         return self._weights is not None or (clusters and self._cluster is not None)

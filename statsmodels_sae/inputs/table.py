@@ -118,8 +118,8 @@ class Table:
     ----------
     columns, all_columns : dict of Series
         By keyword, its column: for the selected rows, and for every row of the data.
-    all_index : Index
-        The index of the data.
+    frame : DataFrame
+        The data.
     selected, blank : ndarray of bool
         Which rows of the data are in `rows`, and which have no value at all.
     named : Index
@@ -131,7 +131,7 @@ class Table:
     rows: Rows
     columns: dict[str, pd.Series]
     all_columns: dict[str, pd.Series]
-    all_index: pd.Index
+    frame: pd.DataFrame
     selected: Array
     blank: Array
     named: pd.Index
@@ -233,7 +233,7 @@ def read_table(
         rows=rows.doubting(_note_odd_values(rows, numeric, selection)),
         columns={keyword: selection.take(column) for keyword, column in by_keyword.items()},
         all_columns=by_keyword,
-        all_index=variables.frame.index,
+        frame=variables.frame,
         selected=selection.selected,
         blank=selection.blank,
         named=selection.named,

@@ -17,6 +17,7 @@ from statsmodels_sae.mspe.batched import fastest_resampler
 from statsmodels_sae.mspe.resampling import Run, Tally, resample
 from statsmodels_sae.parameters import Parameter
 from statsmodels_sae.prediction import Origin
+from statsmodels_sae.prediction.about import errors_by_bootstrap
 from statsmodels_sae.prediction.uncertainty import Uncertainty
 from statsmodels_sae.predictors.base import Estimates, Predictor
 
@@ -30,10 +31,13 @@ class Bootstrap:
     tally : Tally
     shift : ndarray
         The fit's parameters less those that the replicates were drawn from.
+    generate : str
+        The keyword that named that generator.
     """
 
     tally: Tally
     shift: Array
+    generate: str
 
     @property
     def errors(self) -> Errors:
@@ -55,13 +59,17 @@ class Bootstrap:
         """The number of replicates that were run."""
         return len(self.tally.estimates) + self.n_failed
 
+    def in_words(self) -> str:
+        """Say how it was run."""
+        return errors_by_bootstrap(self.reps, self.n_failed, self.generate)
+
 
 def bootstrap(fit: Fit, predictor: Predictor, run: Run, generate: str = "fit") -> Bootstrap:
     """Draw from the generator that `generate` names, and refit every parameter."""
     with single_thread():
         generator = fit.generator(generate)
     tally = resample(fastest_resampler(fit, generator, predictor), run)
-    return Bootstrap(tally, fit.estimates - fit.estimates_under(generator))
+    return Bootstrap(tally, fit.estimates - fit.estimates_under(generator), generate)
 
 
 class BootstrapResults:
@@ -101,6 +109,7 @@ class BootstrapResults:
         self.mspe.attrs = origin.stamp(estimates.values)
         self.mc_error = pd.Series(mspe * relative_error, index, name="mc_error")
 
+        self.errors_in_words = outcome.in_words()
         self.reps = outcome.reps
         self.n_failed = outcome.n_failed
         failures = pd.Series(tally.failures, dtype=object, name="reason")

@@ -73,6 +73,16 @@ def read_weights(index: pd.Index, weights: Any) -> Array:
     return w
 
 
+def least_by_row(matrix: sparse.csr_array, values: Array) -> Array:
+    """Return the least of the values that each combination involves; NaN if one is, or for none."""
+    entries = sparse.coo_array(matrix)
+    used = entries.data != 0
+    least = np.full(matrix.shape[0], np.inf)
+    with np.errstate(invalid="ignore"):
+        np.minimum.at(least, entries.row[used], values[entries.col[used]])
+    return np.where(np.isinf(least), np.nan, least)
+
+
 def _level(index: pd.Index, position: int) -> Coded:
     codes, labels = pd.factorize(index.get_level_values(position))
     return Coded(codes, labels.rename(index.names[position]))

@@ -14,12 +14,14 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.balance import Balance
 from statsmodels_sae.checks import check_alpha, check_count, check_number, strict
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
+from statsmodels_sae.prediction.about import About
 from statsmodels_sae.prediction.combining import (
     Combination,
     aggregates,
     by_estimate,
     changes,
     contrasts,
+    least_by_row,
     read_weights,
 )
 from statsmodels_sae.prediction.origin import Origin, Subject
@@ -54,6 +56,9 @@ class Prediction:
     direct, direct_se : Series
         The direct estimates and their standard errors; missing where there is none.
     in_sample : Series of bool
+    sample_size : Series
+        The sampled units behind each direct estimate; missing where that is not known. An
+        area-level model knows it from ``sample_size=``, or from a table of `direct_estimates`.
     credible : Series of bool
         False where the error is zero, the fit did not converge, or the estimate rests on input
         that was warned of as unlikely to be meant. `release_flags` gives those its worst flag.
@@ -72,6 +77,7 @@ class Prediction:
         method: str,
         origin: Origin,
         subject: Subject,
+        about: About,
         doubted: Array | None = None,
         balances: Sequence[Balance] = (),
     ) -> None:
@@ -82,6 +88,7 @@ class Prediction:
         self.direct = pd.Series(direct.estimate, index, name="direct")
         self.direct_se = pd.Series(direct.se, index, name="direct_se")
         self.in_sample = pd.Series(direct.in_sample, index, name="in_sample")
+        self.sample_size = pd.Series(direct.size, index, name="sample_size", dtype=float)
         self.mspe.attrs = origin.stamp(estimates.values)
         self.doubted = np.zeros(len(index), dtype=bool)
         if doubted is not None:
@@ -92,6 +99,7 @@ class Prediction:
         self.limits = estimates.limits
         self.origin = origin
         self.subject = subject
+        self.about = about
         self.uncertainty = uncertainty
         self.balances = list(balances)
 
@@ -180,15 +188,17 @@ class Prediction:
         return table
 
     def _combined(
-        self, combination: Combination, subject: Subject, limits: tuple[float, float], what: str
+        self, combination: Combination, about: About, limits: tuple[float, float], what: str
     ) -> Prediction:
         matrix = combination.matrix
         involved = abs(matrix)
+        sizes = self.sample_size.to_numpy()
         # The direct estimates count as independent. One that is missing leaves a gap.
         direct = Direct(
             matrix @ self.direct.to_numpy(),
             np.sqrt(matrix.power(2) @ self.direct_se.to_numpy() ** 2),
             involved @ self.in_sample.to_numpy(float) > 0,
+            least_by_row(involved, sizes) if about.is_difference else involved.sign() @ sizes,
         )
         with single_thread():
             uncertainty = self.uncertainty.combined(matrix, limits)
@@ -198,7 +208,8 @@ class Prediction:
             direct,
             method=self.method,
             origin=replace(self.origin, options=f"{self.origin.options}, {what}"),
-            subject=replace(subject, sizes=combination.sizes, periods=combination.periods),
+            subject=replace(self.subject, sizes=combination.sizes, periods=combination.periods),
+            about=about,
             doubted=np.flatnonzero(involved @ self.doubted.astype(float)),
             balances=self.balances,
         )
@@ -236,7 +247,9 @@ class Prediction:
             by_area = read_weights(index, weights)
         mean = subject.combines == "mean"
         combination = aggregates(index, groups, by_area, mean=mean, periods=subject.periods)
-        return self._combined(combination, subject, self.limits, "aggregated")
+        step = f"Each figure is the {'weighted mean' if mean else 'sum'} of its areas' estimates."
+        about = replace(self.about.then(step), pooled=True)
+        return self._combined(combination, about, self.limits, "aggregated")
 
     @strict
     def contrast(self, matrix: Any) -> Prediction:
@@ -253,7 +266,9 @@ class Prediction:
         Prediction
         """
         combination = contrasts(self.estimate.index, matrix)
-        return self._combined(combination, self.subject, UNLIMITED, "contrasted")
+        step = "Each figure is a linear combination of the estimates, chosen by the analyst."
+        about = replace(self.about.as_difference("contrast", step), pooled=True)
+        return self._combined(combination, about, UNLIMITED, "contrasted")
 
     @strict
     def change(self, lag: int = 1) -> Prediction:
@@ -274,7 +289,9 @@ class Prediction:
             raise ValueError("change is for the estimates of a model with `time=`, by period.")
         lag = check_count("lag", lag)
         combination = changes(self.estimate.index, subject.periods, lag, subject.sizes)
-        return self._combined(combination, subject, UNLIMITED, f"change over {lag}")
+        earlier = "the period before" if lag == 1 else f"{lag} periods before"
+        about = self.about.as_difference("change", f"Each figure is less that of {earlier}.")
+        return self._combined(combination, about, UNLIMITED, f"change over {lag}")
 
     @strict
     def prob_above(self, threshold: Any) -> pd.Series:

@@ -22,11 +22,15 @@ NO_WEIGHTS = "These estimates are no weighted sum of the responses."
 
 
 class Direct(NamedTuple):
-    """The targets' direct estimates and standard errors, NaN where there is none."""
+    """The targets' direct estimates and standard errors, NaN where there is none.
+
+    `size` counts the sampled units behind each, and is NaN where that is not known.
+    """
 
     estimate: Array
     se: Array
     in_sample: Array
+    size: Array | float = np.nan
 
 
 class Draw(NamedTuple):

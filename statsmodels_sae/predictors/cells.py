@@ -52,7 +52,10 @@ class CellTargets(Targets[AreaFit]):
         estimate, var = np.full((2, len(layout.observation)), np.nan)
         estimate[layout.cell] = data.direct
         var[layout.cell] = np.where(np.isnan(data.direct), np.nan, data.direct_var)
-        return Direct(estimate[self.cell], np.sqrt(var[self.cell]), self.observation >= 0)
+        size = np.zeros(len(layout.observation))
+        size[layout.cell] = np.where(np.isnan(data.direct), 0.0, data.sample_size)
+        cell = self.cell
+        return Direct(estimate[cell], np.sqrt(var[cell]), self.observation >= 0, size[cell])
 
     def draw(self, generator: AreaFit, rng: np.random.Generator) -> Draw:
         y, truth = self.realize(generator, self.innovations(generator, rng))

@@ -132,12 +132,14 @@ class Domains:
 
         sample_size = sample.counts[:-1]
         in_sample = sample_size > 0
+        known_size = sample_size.astype(float)
         if self.unknown is not None:
             figures[:, self.unknown] = np.nan
             in_sample |= self.unknown
+            known_size[self.unknown] = np.nan
         if indicator.is_total:
             figures *= self.sizes
         estimate, se = figures
         if self.n_units is not None:
             se *= np.sqrt(np.maximum(1 - sample_size / self.n_units, 0.0))
-        return Direct(estimate, se, in_sample)
+        return Direct(estimate, se, in_sample, known_size)

@@ -165,7 +165,11 @@ class RateTargets(Targets[BinaryFit]):
         size = self.population_size
         var = self.independent_var(size**2 * share_var)
         estimate = self.from_successes(size * share)
-        return Direct(estimate, np.sqrt(var), ~np.isnan(estimate))
+        if self.change is None:
+            sample_size = n[self.present]
+        else:
+            sample_size = self._both_periods(n, self.change).min(axis=0)
+        return Direct(estimate, np.sqrt(var), ~np.isnan(estimate), sample_size)
 
     def draw(self, generator: BinaryFit, rng: np.random.Generator) -> Draw:
         data = generator.problem.data

@@ -3,65 +3,101 @@
 from __future__ import annotations
 
 import io
-import math
-import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
-
-import pandas as pd
 
 from statsmodels_sae.checks import strict
 from statsmodels_sae.diagnostics.estimates import LABELS, THRESHOLDS
 from statsmodels_sae.exceptions import require
-from statsmodels_sae.report.content import flattened, gather
+from statsmodels_sae.report.content import Content, Section, gather
+from statsmodels_sae.report.options import MIN_SAMPLE, Options
+from statsmodels_sae.report.sheets import Sheet, sheet_name, width_of
+from statsmodels_sae.report.tables import Column, Table
 from statsmodels_sae.storage.files import write_bytes
+from statsmodels_sae.summary.formats import Table as SummaryTable
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
 
 #: A worksheet's rows, less one for the header.
 _MAX_ROWS = 1_048_575
-#: A spreadsheet keeps 15 digits, so a longer code must be text.
-_LARGEST_CODE = 1e15
-#: The characters that XML 1.0 does not allow.
-_UNSTORABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+#: The widths of the columns, in characters, on the sheets that hold more than one table.
+_ABOUT_WIDTHS = (24, 110)
+_TABLE_WIDTHS = (44, 26, *[17] * 6)
+_TITLE_SIZE = 15
 
 
-def _is_number(value: object) -> bool:
-    if isinstance(value, float):
-        return math.isfinite(value)
-    return isinstance(value, int) and abs(value) < _LARGEST_CODE
+def _sheet_names(sections: Sequence[Section]) -> list[str]:
+    if len(sections) == 1:
+        return ["Estimates"]
+    return [sheet_name(f"{n} {own.table.heading}") for n, own in enumerate(sections, 1)]
 
 
-class _Sheet:
-    """A worksheet in which text stays text, whatever it starts with."""
+def _add_estimates(book: Workbook, name: str, section: Section) -> None:
+    table = section.table
+    if table.n_rows > _MAX_ROWS:
+        raise ValueError(
+            f"A worksheet holds {_MAX_ROWS:,} estimates, not {table.n_rows:,}. Use CSV."
+        )
+    sheet = Sheet(book, name, [width_of(column) for column in table.columns])
+    sheet.add_table(table)
+    sheet.make_browsable([column.rounding is None for column in table.columns].index(False))
 
-    def __init__(self, book: Workbook, name: str, first_width: int) -> None:
-        self.sheet = book.create_sheet(name)
-        self.row = 0
-        self.bold = require("openpyxl.styles", "excel").Font(bold=True)
-        for letter in "ABCDEFGHIJK":
-            self.sheet.column_dimensions[letter].width = first_width if letter == "A" else 15
 
-    def add(self, values: Sequence[object], bold: bool = False) -> None:
-        self.row += 1
-        for column, value in enumerate(values, 1):
-            if isinstance(value, float) and math.isnan(value):
-                continue
-            number = _is_number(value)
-            text = value if number else _UNSTORABLE.sub("\ufffd", str(value))
-            cell = self.sheet.cell(self.row, column, text)
-            if not number:
-                cell.data_type, cell.number_format = "s", "@"
-            if bold:
-                cell.font = self.bold
+def _add_about(book: Workbook, content: Content, sheet_names: Sequence[str]) -> None:
+    sheet = Sheet(book, "About", _ABOUT_WIDTHS)
+    sheet.add_heading(content.options.title, _TITLE_SIZE)
+    for note in content.notes:
+        sheet.add_fact("Note", note)
+    blocks = []
+    for name, section in zip(sheet_names, content.sections, strict=True):
+        notes = [("Note", note) for note in section.notes]
+        blocks.append((section.table.heading, [("Sheet", name), *section.facts, *notes]))
+    blocks += [("The model", content.facts), ("Glossary", content.glossary)]
+    for heading, facts in blocks:
+        sheet.skip()
+        sheet.add_heading(heading)
+        for label, text in facts:
+            sheet.add_fact(label, text)
 
-    def add_table(self, table: pd.DataFrame, unnamed: str = "") -> None:
-        header, rows = flattened(table, unnamed)
-        self.add(header, bold=True)
-        for row in rows:
-            self.add(row)
-        self.add([])
+
+def _rounded_as_printed(table: SummaryTable) -> Table:
+    """Return one of a summary's tables, with the figures that it prints as numbers."""
+
+    def value_of(text: str) -> object:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+    header, *rows = table.block().lines()
+    labels, *figures = zip(*rows, strict=True)
+    columns = [Column(header[0], labels)]
+    for heading, texts in zip(header[1:], figures, strict=True):
+        columns.append(Column(heading, [value_of(text) for text in texts]))
+    return Table("", columns)
+
+
+def _add_model(book: Workbook, content: Content) -> None:
+    summary = content.summary.content
+    sheet = Sheet(book, "Model", _TABLE_WIDTHS)
+    sheet.add_heading(summary.heading)
+    for pair in summary.fact_pairs():
+        sheet.add_row(pair)
+    for table in summary.tables:
+        sheet.skip()
+        sheet.add_table(_rounded_as_printed(table))
+
+
+def _add_checks(book: Workbook, content: Content) -> None:
+    sheet = Sheet(book, "Diagnostics", _TABLE_WIDTHS)
+    for table in content.checks:
+        sheet.add_heading(table.heading)
+        if table.legend:
+            sheet.add_row([table.legend])
+        if table.n_rows:
+            sheet.add_table(table)
+        sheet.skip()
 
 
 @strict
@@ -71,43 +107,53 @@ def write_excel(
     *,
     prediction: Any = None,
     title: str = "Small area estimates",
+    label: str | None = None,
+    unit: str | None = None,
+    per: float | None = None,
+    names: Any = None,
+    sample_size: Any = None,
+    min_sample: int = MIN_SAMPLE,
+    withhold: bool = False,
     alpha: float = 0.05,
     thresholds: Sequence[float] = THRESHOLDS,
     labels: Sequence[str] = LABELS,
 ) -> None:
-    """Write the sheets Estimates, Model and Diagnostics to a workbook. It needs openpyxl.
+    """Write a report as a workbook, with the figures of `write_html`. It needs openpyxl.
+
+    The first sheet is "Estimates", or there is a numbered one for each of several tables. Then
+    come "About", which says what was estimated and how, "Model" and "Diagnostics". A figure's
+    cell keeps every digit behind its number format, unless it is rounded to tens or more.
 
     Parameters
     ----------
     results : results
     fname : str, path or binary file
-    prediction, title, alpha, thresholds, labels
+    prediction, title, label, unit, per, names, sample_size, min_sample, withhold
+        As in `write_html`.
+    alpha, thresholds, labels
         As in `write_html`.
     """
     book = require("openpyxl", "excel").Workbook()
-    content = gather(results, prediction, alpha, thresholds, labels)
-    if len(content.estimates) > _MAX_ROWS:
-        raise ValueError(
-            f"A worksheet holds {_MAX_ROWS:,} estimates, not {len(content.estimates):,}. Use CSV."
-        )
+    options = Options(
+        title=title,
+        label=label,
+        unit=unit,
+        per=per,
+        names=names,
+        sample_size=sample_size,
+        min_sample=min_sample,
+        withhold=withhold,
+        alpha=alpha,
+        thresholds=thresholds,
+        labels=labels,
+    )
+    content = gather(results, prediction, options)
     book.remove(book.active)
-    estimates = _Sheet(book, "Estimates", 20)
-    estimates.add_table(content.estimates, "area")
-    estimates.sheet.freeze_panes = "A2"
-    model = _Sheet(book, "Model", 28)
-    model.add([title], bold=True)
-    summary = content.summary.content
-    for text in (summary.heading, content.about, *summary.notes):
-        model.add([text])
-    model.add([])
-    for label, value in summary.fact_pairs():
-        model.add([label, value])
-    model.add([])
-    for summary_table in summary.tables:
-        model.add_table(summary_table.frame)
-    checks = _Sheet(book, "Diagnostics", 28)
-    for name, table in content.checks.items():
-        checks.add([name], bold=True)
-        checks.add_table(table)
+    sheet_names = _sheet_names(content.sections)
+    for name, section in zip(sheet_names, content.sections, strict=True):
+        _add_estimates(book, name, section)
+    _add_about(book, content, sheet_names)
+    _add_model(book, content)
+    _add_checks(book, content)
     book.save(stream := io.BytesIO())
     write_bytes(fname, stream.getvalue())

@@ -13,16 +13,10 @@ from statsmodels_sae.balance import Balance
 from statsmodels_sae.checks import check_number
 from statsmodels_sae.protocols import Results
 from statsmodels_sae.summary.formats import Block, Content, Table, number
+from statsmodels_sae.summary.notes import Note
 
 #: A label, and a count or a setting.
 Fact = tuple[str, object]
-
-
-class Note(NamedTuple):
-    """A remark for the summary, and the warning that `fit` gives with it, if any."""
-
-    text: str
-    category: type[Warning] | None = None
 
 
 class Likelihood(NamedTuple):
@@ -42,16 +36,19 @@ class Remarks:
     ----------
     least_weights : Series
         The smallest robustness weights below one, by area.
+    balances : list of Balance
+        The checks of the default estimates' totals.
     """
 
     title: str
     facts: list[Fact]
     likelihood: Likelihood | None
     least_weights: pd.Series
-    notes: list[str]
+    notes: list[Note]
+    balances: list[Balance]
 
 
-def balance_facts(balances: list[Balance]) -> list[Fact]:
+def _balance_facts(balances: list[Balance]) -> list[Fact]:
     """Return whether the estimates add up, with the worst gap in the sample's standard errors."""
     if not balances:
         return []
@@ -82,6 +79,7 @@ def _facts(results: Results, remarks: Remarks, yname: str | None) -> Block:
         ("Iterations:", results.fit_history["iteration"]),
         ("No. Observations:", results.nobs),
         *remarks.facts,
+        *_balance_facts(remarks.balances),
         ("Rows Left Out:", results.rows.n_dropped),
     ]
     if (likelihood := remarks.likelihood) is not None:
@@ -137,5 +135,6 @@ def summarise(
     if len(remarks.least_weights):
         tables.append(_least_weights(remarks.least_weights))
     heading = title or f"{remarks.title} Results"
-    notes = [*results.rows.notes, *remarks.notes]
-    return Content(heading, _facts(results, remarks, yname), tables, notes)
+    notes = [*results.rows.notes, *(note.text for note in remarks.notes)]
+    notes += [balance.note() for balance in remarks.balances if not balance.adds_up]
+    return Content(heading, _facts(results, remarks, yname), tables, notes, remarks.notes)

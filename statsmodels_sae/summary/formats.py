@@ -15,6 +15,8 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from statsmodels_sae.summary.notes import Note
+
 WIDTH = 78
 #: Figures outside this range are written with an exponent.
 _SMALLEST_PLAIN = 1e-4
@@ -75,12 +77,16 @@ class Table:
 
 @dataclass(frozen=True)
 class Content:
-    """What a summary says. Its `facts` are two columns of labels, each with its values."""
+    """What a summary says. Its `facts` are two columns of labels, each with its values.
+
+    `notes` are all that it prints. `of_fit` are those among them that are about the solution.
+    """
 
     heading: str
     facts: Block
     tables: list[Table]
     notes: list[str]
+    of_fit: Sequence[Note] = ()
 
     def fact_pairs(self) -> list[tuple[str, str]]:
         """Return each fact's label and value, the first column before the second."""

@@ -19,10 +19,19 @@ from statsmodels_sae.prediction import Prediction, as_prediction
 from statsmodels_sae.prediction.combining import by_estimate, read_weights
 from statsmodels_sae.predictors.base import Direct, Estimates
 from statsmodels_sae.survey.benchmark_errors import with_adjustment, with_constraint
-from statsmodels_sae.wording import listing
+from statsmodels_sae.wording import in_full, listing
 
 #: A target this many standard errors off the estimates, and a factor of two, looks like a slip.
 _FAR_OFF = 3
+_METHODS = {
+    "ratio": "a common factor",
+    "difference": "a common shift",
+    "mspe": "shifts that are largest for the least certain",
+}
+_ERROR_RULES = {
+    "adjustment": "Their errors include the adjustment.",
+    "covariance": "Their errors allow for what the target tells of them.",
+}
 
 
 class _Regions(NamedTuple):
@@ -60,6 +69,15 @@ def _read_regions(index: pd.Index, by: Any, target: Any) -> _Regions:
     remedy = "Drop it, or correct `by`."
     check_rows(unused, given.index, "There is a target but no estimate", remedy)
     return _Regions(code, labels, as_numbers(given)[found])
+
+
+def _in_words(regions: _Regions, statistic: str, method: str, errors: str) -> str:
+    target = f"the given {statistic} of each of {len(regions.labels):,} groups"
+    if len(regions.labels) == 1:
+        target = f"the given {statistic}, {in_full(regions.target[0])}"
+    return (
+        f"The estimates are benchmarked to {target}, by {_METHODS[method]}. {_ERROR_RULES[errors]}"
+    )
 
 
 @strict
@@ -114,8 +132,8 @@ def benchmark(
     "covariance". The shares ``s`` count as fixed, and the target's error ``e_T`` as independent.
     """
     check_choice("statistic", statistic, ("mean", "total"))
-    check_choice("method", method, ("ratio", "difference", "mspe"))
-    check_choice("errors", errors, ("adjustment", "covariance"))
+    check_choice("method", method, _METHODS)
+    check_choice("errors", errors, _ERROR_RULES)
     if target_se is not None and errors != "covariance":
         raise ValueError("target_se goes with errors='covariance'.")
     before = as_prediction(prediction)
@@ -165,13 +183,16 @@ def benchmark(
         shares = direction / reach[regions.code]
         with single_thread():
             uncertainty = with_constraint(own, estimates, regions.code, w, shares, se * to_total)
+    direct = (before.direct, before.direct_se, before.in_sample, before.sample_size)
+    step = _in_words(regions, statistic, method, errors)
     return Prediction(
         index,
         uncertainty,
-        Direct(before.direct.to_numpy(), before.direct_se.to_numpy(), before.in_sample.to_numpy()),
+        Direct(*(column.to_numpy() for column in direct)),
         method=f"{before.method}, benchmarked",
         origin=replace(before.origin, options=f"{before.origin.options}, benchmarked"),
         subject=before.subject,
+        about=replace(before.about.then(step), benchmarked=True),
         doubted=np.flatnonzero(~before.credible.to_numpy()),
     )
 

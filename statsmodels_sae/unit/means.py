@@ -58,9 +58,11 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
         seed = root_seed(seed_or_default(chosen.rng))
         requests = {}
         for name, indicator in planner.indicators.items():
-            predictor, description, subject, pooling = planner.plan(indicator)
+            predictor, description, subject, about, pooling = planner.plan(indicator)
             labels = planner.census.labels
-            request = self._request_for(self._fit, predictor, labels, description, subject, seed)
+            request = self._request_for(
+                self._fit, predictor, labels, description, subject, about, seed
+            )
             requests[name] = replace(
                 request, doubted=np.flatnonzero(planner.doubted), pooling=pooling
             )

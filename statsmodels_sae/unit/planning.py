@@ -20,7 +20,9 @@ from statsmodels_sae.inputs.agreement import Linking, read_checked_population
 from statsmodels_sae.inputs.indicators import are_several, read_indicator, read_indicators
 from statsmodels_sae.inputs.notes import note
 from statsmodels_sae.inputs.population import Population
-from statsmodels_sae.prediction import Subject
+from statsmodels_sae.prediction import About, Subject
+from statsmodels_sae.prediction.about import about_estimates
+from statsmodels_sae.prediction.quantities import of_indicator
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.predictors.best import CensusPredictor
 from statsmodels_sae.predictors.census import CensusCells
@@ -94,6 +96,7 @@ class Planned(NamedTuple):
     predictor: Predictor
     description: str
     subject: Subject
+    about: About
     pooling: Pooling | None = None
 
 
@@ -286,7 +289,17 @@ class Planner:
             census_eb=options.census_eb or None,
             by=list(self.linking.wanted.by) or None,
         )
-        subject = Subject("sum" if indicator.is_total else "mean", self.census.sizes())
-        return Planned(
-            predictor, description, subject if indicator.additive else Subject(None), pooling
+        subject = Subject(None)
+        if indicator.additive:
+            subject = Subject("sum" if indicator.is_total else "mean", self.census.sizes())
+        about = about_estimates(
+            of_indicator(indicator, self.model.rows.response),
+            options.kind,
+            predictor.correction,
+            empirical=distribution is not None,
+            draws=None if indicator.additive else options.draws,
+            census_eb=options.census_eb,
+            counted_by=self.population.counted_by,
+            pooled=options.by is not None,
         )
+        return Planned(predictor, description, subject, about, pooling)

@@ -22,7 +22,8 @@ from statsmodels_sae.predictors.registry import (
 )
 from statsmodels_sae.solvers.collapse import MANY_TIES
 from statsmodels_sae.solvers.options import Options
-from statsmodels_sae.summary.content import Fact, Note
+from statsmodels_sae.summary.content import Fact
+from statsmodels_sae.summary.notes import Note
 from statsmodels_sae.unit.means import MeanResults
 from statsmodels_sae.unit.planning import Family
 

@@ -13,12 +13,14 @@ from statsmodels_sae._threads import single_thread
 from statsmodels_sae.base.linear import read_options
 from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.checks import strict
+from statsmodels_sae.exceptions import BoundaryWarning
 from statsmodels_sae.fits.units import SlopesFit, SlopesProblem
 from statsmodels_sae.inputs.columns import as_frame
 from statsmodels_sae.inputs.table import FormulaSource, array_frame
 from statsmodels_sae.inputs.units import LinearRows, read_units
 from statsmodels_sae.parameters import Kind
 from statsmodels_sae.solvers.influence import DEFAULT_K
+from statsmodels_sae.summary.notes import Note
 from statsmodels_sae.unit.models import unit_data
 from statsmodels_sae.unit.results import MixedResults
 
@@ -30,17 +32,20 @@ def _random_terms(rows: LinearRows) -> list[str]:
 class SlopesResults(MixedResults[SlopesFit]):
     """The results of `RandomSlopesBHF`; `random_effects` are those of the first random term."""
 
-    def _boundary_note(self, position: int) -> str:
+    def _boundary_note(self, position: int) -> Note:
         parameter = self._variance_parameters[position]
         name = parameter.name
         if parameter.kind is Kind.COVARIANCE:
-            return f"{name} is not estimated freely, because the covariance matrix is singular."
-        if self._variances[position] == 0:
-            return f"{name} is estimated at zero: that coefficient does not vary between areas."
-        return (
-            f"The effects behind {name} are perfectly correlated with the others: the covariance "
-            "matrix is singular. The estimates are valid; correlated=False may be enough."
-        )
+            text = f"{name} is not estimated freely, because the covariance matrix is singular."
+        elif self._variances[position] == 0:
+            text = f"{name} is estimated at zero: that coefficient does not vary between areas."
+        else:
+            text = (
+                f"The effects behind {name} are perfectly correlated with the others: the "
+                "covariance matrix is singular. The estimates are valid; correlated=False may be "
+                "enough."
+            )
+        return Note(text, BoundaryWarning)
 
     @property
     def random_coefficients(self) -> pd.DataFrame:

@@ -1,0 +1,155 @@
+"""What may be shown of one prediction, and its table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from statsmodels_sae._typing import Array
+from statsmodels_sae.diagnostics.estimates import release_flags
+from statsmodels_sae.report.options import ByLevel, Options, read_sample_sizes
+from statsmodels_sae.report.parts import Part
+from statsmodels_sae.report.tables import COUNT, Column, Rounding, Table, label_columns
+
+_OF_MODEL = ["estimate", "rmspe", "lower", "upper"]
+_OF_SAMPLE = ["direct", "direct_se"]
+_CV = Rounding(1, percent=True)
+#: An estimate within this share of a withheld direct estimate gives that away. An area without
+#: sampling error is fitted to some 1e-9.
+_SAME_FIGURE = 1e-6
+
+
+@dataclass(frozen=True)
+class Release:
+    """One part of a report, after all that must not show has been taken out.
+
+    Attributes
+    ----------
+    shown : DataFrame
+        As from `Prediction.summary_frame`, with NaN for what is withheld.
+    flags : Series
+        As from `release_flags`. A difference gets the best one, unless it is not credible.
+    names : Series, optional
+        Each row's name, beside its code.
+    withheld, direct_withheld : ndarray of bool
+    """
+
+    part: Part
+    shown: pd.DataFrame
+    flags: pd.Series
+    sample_size: Array
+    names: pd.Series | None
+    withheld: Array
+    direct_withheld: Array
+
+    @property
+    def is_worst(self) -> Array:
+        """The estimates with the worst flag."""
+        return self.flags.cat.codes.to_numpy() == len(self.flags.cat.categories) - 1
+
+    @property
+    def has_direct(self) -> bool:
+        """Whether any direct estimate shows."""
+        return bool(self.shown["direct"].notna().any())
+
+    def scaled(self, factor: float) -> pd.DataFrame:
+        """Return `shown` with all figures in the estimates' unit multiplied."""
+        return self.shown.assign(**{c: factor * self.shown[c] for c in _OF_MODEL + _OF_SAMPLE})
+
+
+def _flags(part: Part, table: pd.DataFrame, options: Options) -> pd.Series:
+    flags = release_flags(table, thresholds=options.thresholds, labels=options.labels)
+    if not part.prediction.about.is_difference:
+        return flags
+    ranks = np.where(part.prediction.credible, 0, len(options.labels) - 1)
+    return pd.Series(pd.Categorical.from_codes(ranks, dtype=flags.dtype), table.index)
+
+
+def release(part: Part, options: Options, names: ByLevel, sample_sizes: ByLevel) -> Release:
+    """Flag a part's estimates, and withhold what the options say."""
+    prediction = part.prediction
+    table = prediction.summary_frame(options.alpha)
+    index = table.index
+    of_areas = not prediction.about.pooled
+    flags = _flags(part, table, options)
+
+    sizes = prediction.sample_size.to_numpy()
+    if not prediction.about.is_difference:
+        given = sample_sizes.of(index, of_areas)
+        if given is not None:
+            sizes = read_sample_sizes(given, index, prediction.in_sample.to_numpy())
+
+    direct = table["direct"].to_numpy()
+    direct_withheld = np.zeros(len(table), dtype=bool)
+    if options.protects_units:
+        large_enough = sizes >= options.min_sample  # which an unknown size is not
+        safe = large_enough & (not prediction.about.quantity.may_be_one_value)
+        direct_withheld = ~np.isnan(direct) & ~safe
+    withheld = direct_withheld & np.isclose(table["estimate"], direct, rtol=_SAME_FIGURE, atol=0)
+    if options.withhold:
+        withheld |= (flags == options.labels[-1]).to_numpy()
+        direct_withheld |= withheld & ~np.isnan(direct)
+
+    table.loc[withheld, [*_OF_MODEL, "cv"]] = np.nan
+    table.loc[direct_withheld, _OF_SAMPLE] = np.nan
+    return Release(part, table, flags, sizes, names.of(index, of_areas), withheld, direct_withheld)
+
+
+def _yes_or_no(marks: Array) -> list[str]:
+    return ["yes" if mark else "no" for mark in marks]
+
+
+def _quality_columns(own: Release) -> list[Column]:
+    table = own.shown
+    if not own.part.prediction.about.is_difference:
+        return [Column.of_figures("CV", table["cv"], _CV), Column("Quality", own.flags.tolist())]
+    clear_of_zero = (table["lower"] > 0) | (table["upper"] < 0)
+    verdicts = np.where(own.is_worst, "not known", _yes_or_no(clear_of_zero.to_numpy()))
+    return [Column("Differs from zero", verdicts.tolist())]
+
+
+def _remarks(own: Release) -> list[str]:
+    of_direct = np.where(own.direct_withheld & own.has_direct, "direct estimate withheld", "")
+    return np.where(own.withheld, "withheld", of_direct).tolist()
+
+
+def as_table(own: Release, options: Options) -> Table:
+    """Return a part's estimates under plain headings, rounded as far as their errors allow."""
+    part = own.part
+    table = own.shown if part.is_percent else own.scaled(part.per)
+    credible = part.prediction.credible.to_numpy()
+    errors = table["rmspe"].to_numpy()
+    rounding = Rounding.following(
+        errors[credible] if credible.any() else errors,
+        table["estimate"].to_numpy(),
+        part.is_percent,
+    )
+
+    def figures(heading: str, column: str) -> Column:
+        return Column.of_figures(heading, table[column], rounding)
+
+    columns = label_columns(table.index)
+    if own.names is not None:
+        names = own.names.astype(object).where(own.names.notna(), "")
+        columns.insert(1, Column("Name", [str(name) for name in names]))
+    columns += [
+        figures(part.title if part.unit == "%" else part.title_with_unit, "estimate"),
+        figures("Standard error", "rmspe"),
+        figures(f"Lower {options.coverage} limit", "lower"),
+        figures(f"Upper {options.coverage} limit", "upper"),
+        *_quality_columns(own),
+    ]
+    in_sample = table["in_sample"].to_numpy()
+    if np.isnan(own.sample_size[in_sample]).all():
+        columns.append(Column("Sampled", _yes_or_no(in_sample)))
+    else:
+        columns.append(Column.of_figures("Sample size", own.sample_size, COUNT))
+    if own.has_direct:
+        columns.append(figures("Direct estimate", "direct"))
+    if table["direct_se"].notna().any():
+        columns.append(figures("Its standard error", "direct_se"))
+    if any(remarks := _remarks(own)):
+        columns.append(Column("Remark", remarks))
+    return Table(part.heading, columns)
