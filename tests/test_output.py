@@ -49,7 +49,7 @@ def test_added_tables_and_titles_reach_every_format():
 def test_the_workbook_opens_whatever_the_labels():
     openpyxl = pytest.importorskip("openpyxl")
     report.write_excel(fitted("rfh"), book := io.BytesIO(), title="".join(ODD) + "\ud800")
-    assert openpyxl.load_workbook(book)["Model"]["A1"].value == "a\ufffdb\ufffdc\ufffd#N/A\ufffd"
+    assert openpyxl.load_workbook(book)["About"]["A1"].value == "a\ufffdb\ufffdc\ufffd#N/A\ufffd"
     report.write_excel(odd_fit(), book := io.BytesIO())
     labels = [row[0] for row in openpyxl.load_workbook(book)["Estimates"].values]
     assert labels[1:5] == ["a\ufffd", "b\ufffd", "c\ufffd", "#N/A"]

@@ -66,7 +66,7 @@ def test_diagnostics_and_reports_take_it(case, tmp_path):
     assert sae.diagnostics.shrinkage(results)["gamma"].between(0, 1).all()
     pytest.importorskip("matplotlib")
     sae.report.write_html(results, tmp_path / "page.html", prediction=target)
-    assert "Totals against the sample" in (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert "Do the estimates add up?" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
 def test_what_does_not_apply_is_refused(case):

@@ -90,7 +90,7 @@ def test_a_column_has_the_same_decimals_and_the_cv_is_in_percent():
     rate = indicators()["poverty_rate"]
     table = page_of(villages()[2], prediction=rate).table()
     assert table["Poverty rate"].str.fullmatch(r"\d+\.\d%").all()
-    assert table["CV"].tolist() == [f"{cv:.1%}" for cv in rate.rmspe / rate.estimate]
+    assert table["CV"].tolist() == [f"{cv:.1%}" for cv in np.sqrt(rate.mspe) / rate.estimate]
 
 
 def test_a_scale_is_for_the_shares_alone():
@@ -113,7 +113,7 @@ def test_names_are_matched_by_label_and_may_be_a_column():
 def test_withheld_estimates_leave_no_figure():
     results = fitted("rfh")
     prediction = results.get_prediction()
-    cv = (prediction.rmspe / prediction.estimate.abs()).to_numpy()
+    cv = (np.sqrt(prediction.mspe) / prediction.estimate.abs()).to_numpy()
     limit = np.median(cv)
     options = {"thresholds": [limit / 2, limit], "withhold": True, "min_sample": 1}
     table = sheet_table(book_of(results, **options)["Estimates"])
@@ -163,7 +163,7 @@ def test_a_change_is_judged_by_its_interval():
     results = fitted("rtfh")
     change = results.get_prediction().change()
     table = sheet_table(book_of(results, prediction=change)["Estimates"])
-    clear = change.estimate.abs() > 1.959964 * change.rmspe
+    clear = change.estimate.abs() > 1.959964 * np.sqrt(change.mspe)
     assert "CV" not in table
     assert (table["Differs from zero"] == "yes").tolist() == clear.tolist()
 
