@@ -24,7 +24,7 @@ TEN_INDICATORS = {
 
 
 def poverty_map(districts):
-    """Return the census and the fit of docs/examples/ten_indicators.py."""
+    """Return the census and the fit of docs/tutorials/ten-indicators.md."""
     survey, households = sae.datasets.simulate_villages(districts)
     places = {"area": "district", "cluster": "village"}
     households = households.drop(columns="income")

@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-ROOT = Path(__file__).resolve().parent.parent
-TABLES, FIGURES = ROOT / "docs" / "tables", ROOT / "docs" / "figures"
+from benchmarks.manual import ROOT, pages, replace_table
+
+FIGURES = ROOT / "docs" / "figures"
 SEED = 2016
 
 
@@ -48,8 +49,7 @@ def write_table(name, rows, publish=True):
     text = "".join("| " + " | ".join(line) + " |\n" for line in lines)
     print(f"\n{name}\n{text}", flush=True)
     if publish:
-        TABLES.mkdir(exist_ok=True)
-        (TABLES / f"{name}.md").write_text(text, encoding="utf-8")
+        replace_table(name, text, pages())
 
 
 def percent(value, digits=1):
