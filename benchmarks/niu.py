@@ -16,6 +16,8 @@ FITS = {"ml": {"method": "ml"}, "huber": {}} | {
 }
 PARAMETERS = ["Intercept", "x", "area_var", "unit_var"]
 SIZES = (40, 80, 200)
+#: The paper's name for each scenario, and where it has outliers.
+SCENARIOS = {"(0, 0)": "None", "(u, 0)": "Effects", "(0, e)": "Errors", "(u, e)": "Both"}
 
 
 def scenario(units, which, share=0.1, var=25):
@@ -74,7 +76,7 @@ def estimate_parameters(names, frame):
 
 if __name__ == "__main__":
     study, rows = Study(__doc__, 500), []
-    for which in ("(0, 0)", "(u, 0)", "(0, e)", "(u, e)"):
+    for which in SCENARIOS:
         runs = study.run(scenario(max(SIZES), which).compute_sample(estimate), which).frame
         print(
             which,
@@ -89,7 +91,7 @@ if __name__ == "__main__":
             cells = {f"`{term}`": mean[f"{term} error"] for term in PARAMETERS}
             cells |= {f"Means, {key}": mean[f"means {key}"] for key in ("infinite", *SIZES)}
             rows.append(
-                {"Scenario": which, "Method": name}
+                {"Outliers": SCENARIOS[which], "Method": name}
                 | {k: "" if np.isnan(v) else f"{v:.3f}" for k, v in cells.items()}
             )
     study.table("niu", rows)
@@ -105,5 +107,7 @@ if __name__ == "__main__":
                 n: f"{mean.loc[n, 'area_var error']:.3g} / {mean.loc[n, 'unit_var error']:.3g}"
                 for n in names
             }
-            rows.append({"Scenario": which, "Share": f"{share:g}", "Variance": var} | cells)
+            rows.append(
+                {"Outliers": SCENARIOS[which], "Share": f"{share:g}", "Variance": var} | cells
+            )
     study.table("niu_contamination", rows)

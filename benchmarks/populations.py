@@ -1,4 +1,4 @@
-"""Error and coverage on real populations: the first table of the manual's page on validation.
+"""Error and coverage on real populations, for the manual's page on validation.
 
 A real data set is taken as the population, and samples are drawn from it again and again. It
 needs the extra ``benchmarks``.

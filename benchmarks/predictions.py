@@ -6,6 +6,7 @@ from benchmarks.common import Study, percent
 METHODS = ["Direct"] + [
     form.format(name) for name in warnholz.MODELS for form in ("{}", "R{}", "R{}.BC")
 ]
+GROUPS = ("regular areas", "outlying areas")
 
 
 def estimate(frame):
@@ -41,10 +42,10 @@ if __name__ == "__main__":
                 percent(table["rel_rmse_se"].median(), 2),
             )
             for method in METHODS:
-                parts = zip(("regular", "outlying"), warnholz.split(table.loc[method]), strict=True)
-                for group, part in parts if spoiled else [("", table.loc[method])]:
+                parts = zip(GROUPS, warnholz.split(table.loc[method]), strict=True)
+                for group, part in parts if spoiled else [("clean", table.loc[method])]:
                     bias = f" ({percent(part['rel_bias'].median(), 2)})" * spoiled
-                    rows[method][f"{scenario} {group}".strip()] = (
+                    rows[method][f"Correlation {rho}, {group}"] = (
                         percent(part["rel_rmse"].median(), 2) + bias
                     )
     study.table("predictions", list(rows.values()))

@@ -25,6 +25,8 @@ PUBLISHED = {
     ("(e, u)", 1.2): (0.6732, 1.0512, 0.2521, 0.0838, 0.4392, 0.5256, 0.2300, 0.2451),
 }
 CONSTANTS = (2000, 1.4, 1.2)
+#: His name for each scenario, and where it has outliers.
+SCENARIOS = {"(0, 0)": "None", "(e, 0)": "Errors", "(0, u)": "Effects", "(e, u)": "Both"}
 
 
 def estimate(frame):
@@ -61,14 +63,14 @@ if __name__ == "__main__":
         {"bias": np.mean, "variance": np.var},
         {"median error": np.median, "median absolute error": median_absolute},
     )
-    for scenario in ("(0, 0)", "(e, 0)", "(0, u)", "(e, u)"):
+    for scenario, label in SCENARIOS.items():
         runs = study.run(
             setup.generate(*(step for name, step in steps.items() if name in scenario)), scenario
         ).frame
         for k in CONSTANTS:
             own, theirs = runs[runs["k"] == k], iter(PUBLISHED[scenario, k])
             for rows, named in zip(tables, statistics, strict=True):
-                rows.append({"Scenario": scenario, "k": f"{k:g}"})
+                rows.append({"Outliers": label, "k": f"{k:g}"})
                 for name in ("area_var", "unit_var"):
                     for title, statistic in named.items():
                         rows[-1][f"`{name}`, {title}"] = beside(

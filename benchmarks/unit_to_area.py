@@ -10,6 +10,7 @@ from statsmodels_sae import survey
 
 METHODS = ["SM", "RM", "FH.SM", "RFH.SM", "RFH.SM.BC", "FH.SM.GVF", "RFH.SM.GVF", "FH.RM", "RFH.RM"]
 WITH_OUTLYING_UNITS = (4, 14, 24, 34)
+GROUPS = {"u": "outlying areas", "e": "areas with such units"}
 
 
 def respond(frame):
@@ -62,11 +63,11 @@ if __name__ == "__main__":
         sim.contaminate("e", mean=m, var=200, share=0.2, areas=WITH_OUTLYING_UNITS) for m in (20, 0)
     )
     scenarios = {
-        "(0, 0)": ([], {}),
-        "(u, 0)": ([warnholz.area_outliers()], {"u": warnholz.OUTLYING}),
-        "(0, e)": ([shifted], {"e": WITH_OUTLYING_UNITS}),
-        "(0, e-sym)": ([symmetric], {"e": WITH_OUTLYING_UNITS}),
-        "(u, e)": (
+        "No outliers": ([], {}),
+        "Outlying areas": ([warnholz.area_outliers()], {"u": warnholz.OUTLYING}),
+        "Shifted units": ([shifted], {"e": WITH_OUTLYING_UNITS}),
+        "Symmetric units": ([symmetric], {"e": WITH_OUTLYING_UNITS}),
+        "Outlying areas and shifted units": (
             [warnholz.area_outliers(), shifted],
             {"u": warnholz.OUTLYING, "e": WITH_OUTLYING_UNITS},
         ),
@@ -76,10 +77,10 @@ if __name__ == "__main__":
         for method in METHODS:
             own = table.loc[method]
             regular = own.drop([area for areas in outlying.values() for area in areas])
-            rows[method][scenario] = percent(regular["rel_rmse"].median(), 2)
+            rows[method][f"{scenario}: regular areas"] = percent(regular["rel_rmse"].median(), 2)
             for kind, areas in outlying.items():
                 part = own.loc[list(areas)].median()
-                rows[method][f"{scenario} {kind}-areas"] = (
+                rows[method][f"{scenario}: {GROUPS[kind]}"] = (
                     f"{percent(part['rel_rmse'], 2)} ({percent(part['rel_bias'], 2)})"
                 )
     study.table("unit_to_area", list(rows.values()))
