@@ -12,7 +12,7 @@ import sys
 
 import pytest
 
-from tests.cases import ROOT
+from tests.cases import ROOT, close
 from tests.docs.reading import PAGES, blocks, text_of
 
 #: Its recipes change the package's registries, so tests/extending runs them.
@@ -64,3 +64,12 @@ def test_the_readme_and_every_tutorial_have_code():
 def test_docstring_examples(module):
     outcome = doctest.testmod(importlib.import_module(f"statsmodels_sae.{module}"))
     assert outcome.attempted > 0 and outcome.failed == 0
+
+
+def test_the_benchmark_measures_the_readmes_own_example():
+    pytest.importorskip("matplotlib")
+    districts = importlib.import_module("benchmarks.districts")
+    names = {}
+    exec(blocks(text_of("README.md"), "python")[0], names)
+    measured = districts.scores(districts.SAMPLE_SIZES[0], seed=0)
+    close((names["errors"] ** 2).mean(), [measured["Direct"], measured["Adaptive"]])

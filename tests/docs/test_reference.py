@@ -1,4 +1,4 @@
-"""The reference lists every public name, and the contents list every page."""
+"""The reference lists every public name, the contents every page, the bibliography every work."""
 
 import importlib
 import inspect
@@ -6,6 +6,7 @@ import pkgutil
 import re
 
 from docs import sphinx_pages
+from tests.cases import ROOT
 from tests.docs.reading import PAGES, text_of
 from tests.test_api import own_members, public_objects
 
@@ -44,3 +45,12 @@ def test_every_page_is_in_the_contents_once():
         directive = sphinx_pages.toctree(text_of(f"docs/{name}.md"))
         listed += re.findall(r"^[\w/-]+$", directive, re.M)
     assert sorted(["README.md", *(f"docs/{name}.md" for name in listed)]) == sorted(PAGES)
+
+
+def test_every_work_in_a_docstring_is_in_the_bibliography():
+    entry = r"([A-Z][\w-]+)(?:, [A-Z]\.[^()]*?)? \((\d{4})\)\."
+    known = set(re.findall(f"^- {entry}", text_of("docs/bibliography.md"), re.M))
+    code = "".join(path.read_text("utf-8") for path in (ROOT / "statsmodels_sae").rglob("*.py"))
+    cited = set(re.findall(f"^ +{entry}", code, re.M))
+    assert ("Fellner", "1986") in cited
+    assert cited - known == set()
