@@ -15,10 +15,12 @@ import statsmodels.api as sm
 from statsmodels.robust.norms import TukeyBiweight
 
 import statsmodels_sae as sae
+from statsmodels_sae.storage.classes import _HOMES
 from statsmodels_sae.storage.encoding import decode, encode
 from statsmodels_sae.storage.migrations import FORMAT
 from tests.cases import ROOT, close
 from tests.saved.figures import TERMS, figures
+from tests.saved.options import OPTIONS, figures_with
 from tests.zoo import ZOO, fitted, names
 
 every_model = pytest.mark.parametrize("name", names())
@@ -49,8 +51,9 @@ def test_every_model_opens_in_a_fresh_process(tmp_path):
 
 
 @every_model
-def test_format_1_still_opens(name):
-    folder = ROOT / "tests" / "saved" / "format_1"
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_every_format_still_opens(name, version):
+    folder = ROOT / "tests" / "saved" / f"format_{version}"
     results, expected = (
         sae.load(folder / f"{name}.sae"),
         json.loads((folder / "figures.json").read_text())[name],
@@ -78,6 +81,26 @@ def test_every_option_of_format_1_still_opens(file):
         close(copy.random_effects, expected["random_effects"], 1e-9)
         if expected["estimates"] is not None:
             close(copy.predict(*ZOO[expected["specimen"]].target()), expected["estimates"], 1e-7)
+
+
+@pytest.mark.parametrize("suffix", ["", "_without_data"])
+@pytest.mark.parametrize("option", OPTIONS)
+def test_every_option_of_format_2_still_opens(option, suffix):
+    folder = ROOT / "tests" / "saved" / "format_2_options"
+    expected = json.loads((folder / "figures.json").read_text())[option + suffix]
+    results = sae.load(folder / f"{option}{suffix}.sae")
+    found = figures_with(option, results)
+    assert found.keys() >= expected.keys()
+    for key, values in expected.items():
+        close(found[key], values, 1e-7)
+    assert type(results.model).__name__ in str(results.summary())
+
+
+def test_the_fixtures_hold_every_kind_of_record():
+    texts = set()
+    for file in (ROOT / "tests" / "saved").glob("format_*/*.sae"):
+        texts |= {str(argument) for _, argument, _ in pickletools.genops(file.read_bytes())}
+    assert set(_HOMES) - texts == set()
 
 
 @every_model

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from statsmodels_sae.storage.migrations import FORMAT
+from tests.saved.options import OPTIONS, figures_with, fit_with
 from tests.zoo import ZOO
 
 TERMS = "x1 + np.log1p(x2) + C(g) + center(k)"
@@ -30,11 +31,34 @@ def figures(name, results):
     return {key: np.asarray(values, float).tolist() for key, values in found.items()}
 
 
-if __name__ == "__main__":
-    folder = Path(__file__).parent / f"format_{FORMAT}"
-    folder.mkdir()
-    fits = {name: specimen.fit(terms=TERMS) for name, specimen in ZOO.items()}
-    for name, results in fits.items():
-        results.save(folder / f"{name}.sae")
-    lines = [f'"{name}": {json.dumps(figures(name, results))}' for name, results in fits.items()]
+def _write_figures(folder, by_name):
+    lines = [f'"{name}": {json.dumps(found)}' for name, found in by_name.items()]
     (folder / "figures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def write_models(folder):
+    folder.mkdir()
+    by_name = {}
+    for name, specimen in ZOO.items():
+        results = specimen.fit(terms=TERMS)
+        results.save(folder / f"{name}.sae")
+        by_name[name] = figures(name, results)
+    _write_figures(folder, by_name)
+
+
+def write_options(folder):
+    folder.mkdir()
+    by_name = {}
+    for option in OPTIONS:
+        results = fit_with(option)
+        results.save(folder / f"{option}.sae")
+        by_name[option] = figures_with(option, results)
+        results.remove_data()
+        results.save(folder / f"{option}_without_data.sae")
+        by_name[f"{option}_without_data"] = figures_with(option, results)
+    _write_figures(folder, by_name)
+
+
+if __name__ == "__main__":
+    write_models(Path(__file__).parent / f"format_{FORMAT}")
+    write_options(Path(__file__).parent / f"format_{FORMAT}_options")
