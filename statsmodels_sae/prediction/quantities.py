@@ -106,5 +106,5 @@ def of_binary(response: str, is_total: bool) -> Quantity:
 
 def of_direct_estimates(response: str, is_share: bool) -> Quantity:
     """Describe what an area-level model estimates, of which it knows only the column's name."""
-    definition = f"The true value of what the survey's {response!r} estimates for each area."
+    definition = f"What the survey's direct estimates, {response!r}, measure in each area."
     return Quantity(response, definition, is_share=is_share)

@@ -12,9 +12,7 @@ from statsmodels_sae.exceptions import require
 from statsmodels_sae.report.content import Content, Section, gather
 from statsmodels_sae.report.options import MIN_SAMPLE, Options
 from statsmodels_sae.report.sheets import Sheet, sheet_name, width_of
-from statsmodels_sae.report.tables import Column, Table
 from statsmodels_sae.storage.files import write_bytes
-from statsmodels_sae.summary.formats import Table as SummaryTable
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -61,23 +59,6 @@ def _add_about(book: Workbook, content: Content, sheet_names: Sequence[str]) -> 
             sheet.add_fact(label, text)
 
 
-def _rounded_as_printed(table: SummaryTable) -> Table:
-    """Return one of a summary's tables, with the figures that it prints as numbers."""
-
-    def value_of(text: str) -> object:
-        try:
-            return float(text)
-        except ValueError:
-            return text
-
-    header, *rows = table.block().lines()
-    labels, *figures = zip(*rows, strict=True)
-    columns = [Column(header[0], labels)]
-    for heading, texts in zip(header[1:], figures, strict=True):
-        columns.append(Column(heading, [value_of(text) for text in texts]))
-    return Table("", columns)
-
-
 def _add_model(book: Workbook, content: Content) -> None:
     summary = content.summary.content
     sheet = Sheet(book, "Model", _TABLE_WIDTHS)
@@ -86,7 +67,8 @@ def _add_model(book: Workbook, content: Content) -> None:
         sheet.add_row(pair)
     for table in summary.tables:
         sheet.skip()
-        sheet.add_table(_rounded_as_printed(table))
+        headings, *rows = table.block().lines()
+        sheet.add_printed(headings, rows)
 
 
 def _add_checks(book: Workbook, content: Content) -> None:

@@ -28,6 +28,10 @@ _WIDEST = 50
 #: The height of a line of text, in points.
 _LINE_HEIGHT = 15
 _HEADING_FILL = "EEF2F6"
+#: A workbook's default font. One without a name would be the reader's choice.
+_FONT = "Calibri"
+_FONT_SIZE = 11
+_PRINTED_NUMBER = re.compile(r"-?\d+(?:\.(?P<decimals>\d+))?(?P<exponent>e[+-]\d+)?")
 
 
 def sheet_name(text: str) -> str:
@@ -40,6 +44,15 @@ def _is_number(value: object) -> bool:
     if isinstance(value, float):
         return math.isfinite(value)
     return isinstance(value, int) and not isinstance(value, bool) and abs(value) < _LARGEST_CODE
+
+
+def _format_of(text: str) -> str | None:
+    """Return the number format that shows a printed figure as it is; nothing for other text."""
+    number = _PRINTED_NUMBER.fullmatch(text)
+    if number is None:
+        return None
+    digits = "0." + "0" * len(number["decimals"]) if number["decimals"] else "0"
+    return f"{digits}E+00" if number["exponent"] else digits
 
 
 def width_of(column: Column) -> int:
@@ -94,7 +107,7 @@ class Sheet:
         """Add a line in bold."""
         self.row += 1
         if (cell := self._put(1, text)) is not None:
-            cell.font = self._styles.Font(bold=True, size=size)
+            cell.font = self._styles.Font(_FONT, size, bold=True)
 
     def add_row(self, values: Sequence[object]) -> None:
         """Add some values side by side."""
@@ -110,17 +123,37 @@ class Sheet:
                 cell.alignment = self._styles.Alignment(vertical="top", wrap_text=True)
         self._make_room((label, text), self._widths[:2])
 
+    def _add_headings(self, headings: Sequence[str], of_labels: Sequence[bool]) -> None:
+        """Add a table's headings: those of labels to the left, those of figures to the right."""
+        self.row += 1
+        to_the_left = self._styles.Alignment("left", "top", wrap_text=True, indent=1)
+        to_the_right = self._styles.Alignment("right", "top", wrap_text=True)
+        for position, (heading, is_label) in enumerate(zip(headings, of_labels, strict=True), 1):
+            self._put(position, heading)
+            cell = self.sheet.cell(self.row, position)
+            cell.font = self._styles.Font(_FONT, _FONT_SIZE, bold=True)
+            cell.fill = self._styles.PatternFill("solid", start_color=_HEADING_FILL)
+            cell.alignment = to_the_left if is_label else to_the_right
+        self._make_room(headings, self._widths)
+
+    def add_printed(self, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+        """Add a table of texts, a label first in each row. Its figures become numbers."""
+        self._add_headings(headings, [True] + [False] * (len(headings) - 1))
+        for label, *texts in rows:
+            self.row += 1
+            if (cell := self._put(1, label)) is not None:
+                cell.alignment = self._styles.Alignment("left", indent=1)
+            for position, text in enumerate(texts, 2):
+                number_format = _format_of(text)
+                cell = self._put(position, text if number_format is None else float(text))
+                if cell is not None:
+                    cell.alignment = self._styles.Alignment("right")
+                    cell.number_format = number_format or cell.number_format
+
     def add_table(self, table: Table) -> None:
         """Add the headings of a table's columns, and its rows."""
-        self.row += 1
-        for position, column in enumerate(table.columns, 1):
-            if (cell := self._put(position, column.heading)) is not None:
-                side = "left" if column.rounding is None else "right"
-                cell.font = self._styles.Font(bold=True)
-                cell.fill = self._styles.PatternFill("solid", start_color=_HEADING_FILL)
-                cell.alignment = self._styles.Alignment(side, "top", wrap_text=True)
-        self._make_room([column.heading for column in table.columns], self._widths)
-
+        headings = [column.heading for column in table.columns]
+        self._add_headings(headings, [column.rounding is None for column in table.columns])
         to_the_left = self._styles.Alignment("left", indent=1)
         for values in zip(*(column.values for column in table.columns), strict=True):
             self.row += 1

@@ -38,6 +38,17 @@ def test_the_workbook_holds_numbers_as_numbers_and_labels_as_text():
     close(table["Y"], results.predict(), 1e-14)
 
 
+def test_the_workbook_shows_the_summary_with_its_printed_digits():
+    results = fitted("rfh")
+    sheet = book_of(results)["Model"]
+    coefficient, *_, p_value = next(row[1:5] for row in sheet if row[0].value == "Intercept")
+    assert coefficient.value == round(results.params["Intercept"], 4)
+    assert coefficient.number_format == "0.0000"
+    assert (p_value.value, p_value.number_format) == (0, "0.000")
+    equation = [row[1] for row in sheet if row[0].value == "Intercept"][-1]
+    assert equation.number_format == "0.0E+00"
+
+
 def test_the_workbook_has_a_filter_and_frozen_headings():
     sheet = book_of(fitted("rfh"))["Estimates"]
     assert sheet.auto_filter.ref == sheet.dimensions
