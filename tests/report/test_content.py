@@ -137,6 +137,39 @@ def test_one_units_own_value_does_not_show_unasked():
     close(sheet_table(everything["Estimates"])["Direct estimate"], means, 1e-12)
 
 
+def test_outlying_units_are_counted_and_not_listed():
+    data = ZOO["rbhf"].data()
+    data.loc[5, "y"] += 12
+    results = ZOO["rbhf"].fit(data)
+    prediction = results.get_prediction(*ZOO["rbhf"].target())
+    text = book_text(book_of(results, prediction=prediction))
+    assert "How many units are outlying?" in text and "Which units" not in text
+    assert "Which units" in book_text(book_of(results, prediction=prediction, min_sample=1))
+
+
+def test_a_warning_that_quotes_a_record_is_left_out():
+    data = ZOO["rbhf"].data()
+    data.loc[[5, 50, 100], "y"] = 99_999
+    with pytest.warns(sae.DataWarning, match="99999") as caught:
+        results = ZOO["rbhf"].fit(data)
+    quotation = str(caught[0].message)
+    prediction = results.get_prediction(*ZOO["rbhf"].target())
+    text = book_text(book_of(results, prediction=prediction))
+    assert "unlikely to be meant" in text and quotation not in text
+    assert quotation in book_text(book_of(results, prediction=prediction, min_sample=1))
+
+
+def test_an_estimate_that_equals_a_withheld_direct_one_is_withheld():
+    data = ZOO["rfh"].data()
+    data.loc[0, "var"] = 0  # as for an area whose only unit was sampled
+    with pytest.warns(sae.DataWarning, match="fitted as exact"):
+        results = ZOO["rfh"].fit(data)
+    sizes = pd.Series(np.where(data["id"] == 1, 1, 10), data["id"])
+    table = sheet_table(book_of(results, sample_size=sizes)["Estimates"])
+    assert table["Y"].isna().tolist() == [True] + [False] * 59
+    assert table["Remark"][0] == "withheld"
+
+
 def test_a_direct_quantile_is_a_units_own_value_and_so_is_withheld():
     book = book_of(villages()[2], prediction=indicators()["median"])
     assert "Direct estimate" not in sheet_table(book["Estimates"])
