@@ -13,7 +13,7 @@ _KINDS = {
     "synthetic": "The estimates come from the regression alone, and not from an area's own sample.",
 }
 _CLOSED_FORMS = {
-    "analytic": "By formula, for normal effects and errors (the analytic MSPE).",
+    "analytic": "By formula, taking the model to be true and free of outliers (the analytic MSPE).",
     "posterior": (
         "By formula, from what the data leave open about each true value (the posterior MSPE). "
         "It allows for outliers."

@@ -26,6 +26,10 @@ _FITS = {
     "laplace": "Maximum likelihood, by Laplace's approximation",
     "pql": "Penalised quasi-likelihood",
     "msm": "The method of simulated moments",
+    "mquantile": "M-quantile regression, which limits the pull of outliers",
+    "median": "The median estimator, which limits the pull of outliers",
+    "enhanced": "The enhanced median estimator, which limits the pull of outliers",
+    "modified": "The modified median estimator, which limits the pull of outliers",
 }
 _ADAPTIVE_FITS = {
     "real": "The adaptive method, which takes outliers for real values and keeps them in totals",

@@ -59,6 +59,13 @@ def test_both_formats_say_what_was_estimated_and_how():
             assert words in text
 
 
+@pytest.mark.parametrize("name", ["mquantile", "median_logit"])
+def test_the_fit_is_named_in_words(name):
+    results = fitted(name)
+    book = book_of(results, prediction=results.get_prediction(*ZOO[name].target()))
+    assert "limits the pull of outliers" in dict(book["About"].values)["Fitted by"]
+
+
 def test_benchmarking_is_stated():
     results = fitted("rfh")
     target = round(results.predict().mean(), 1)
