@@ -2,7 +2,8 @@
 
 from statsmodels_sae.graphics.estimates import plot_bland_altman, plot_cv, plot_estimates
 from statsmodels_sae.graphics.fits import plot_convergence, plot_qq, plot_weights
-from statsmodels_sae.graphics.maps import plot_map
+from statsmodels_sae.graphics.maps import plot_map, plot_period_maps
+from statsmodels_sae.graphics.panels import plot_over_time
 
 __all__ = [
     "plot_bland_altman",
@@ -10,6 +11,8 @@ __all__ = [
     "plot_cv",
     "plot_estimates",
     "plot_map",
+    "plot_over_time",
+    "plot_period_maps",
     "plot_qq",
     "plot_weights",
 ]

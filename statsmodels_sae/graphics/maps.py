@@ -1,69 +1,314 @@
-"""A choropleth of estimates."""
+"""Choropleths of estimates: one map, or one for each period."""
 
 from __future__ import annotations
 
-import contextlib
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.checks import strict
 from statsmodels_sae.exceptions import require
-from statsmodels_sae.graphics.axes import as_text, prepare
-from statsmodels_sae.inputs.columns import as_numbers, find_column, is_text, per_row
-from statsmodels_sae.inputs.labels import encode_labels, find_labels, locate_labels, plain_index
-from statsmodels_sae.inputs.notes import note
-from statsmodels_sae.inputs.periods import latest_period
-from statsmodels_sae.inputs.row_numbers import check_row_numbers
-from statsmodels_sae.prediction import as_table
-from statsmodels_sae.wording import listing
+from statsmodels_sae.graphics.axes import (
+    FIGURE_SIZE,
+    MOST_VECTORS,
+    Size,
+    literal,
+    new_figure,
+    prepare,
+    spelled,
+    text_or,
+    wrapped,
+)
+from statsmodels_sae.graphics.classes import CLASSES, class_colours, class_limits
+from statsmodels_sae.graphics.lettering import name_shapes
+from statsmodels_sae.graphics.shapes import Shapes, check_geometry, label_column, read_shapes
+from statsmodels_sae.graphics.shown import UNNAMED, Shown, read_estimates, read_names
+from statsmodels_sae.inputs.columns import per_row
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: A map that is this many times as wide as it is high gets its legend below.
+#: A map that is this many times as wide as it is high gets its colours' key below.
 _WIDE = 1.8
-#: With more areas than this, their borders would hide them.
+#: With more areas than these, their borders would hide them, and no name would fit.
 _MOST_OUTLINED = 500
-_NAME_THE_LABELS = "Name its labels with `area=` of plot_map, or make them its index."
+_MOST_NAMED = 200
+#: In points.
+_BORDER = 0.4
+_NO_ESTIMATE = (0.82, 0.82, 0.82, 1.0)
+_BLANK = (1.0, 1.0, 1.0, 1.0)
+_INK = "#333333"
+#: In inches: the width of a sheet of maps, the most height of one map on it, and the room for
+#: a map's title and for the sheet's title and keys.
+_SHEET_WIDTH = 10.0
+_TALLEST_MAP = 4.0
+_TITLE_ROOM = 0.35
+_KEY_ROOM = 1.2
+#: A sheet has this many maps side by side, unless they are wide or many.
+_SHEET_COLUMNS = 4
+
+#: By a column of a prediction's table: its title, given the figures' label.
+_TITLES = {
+    "estimate": "{}",
+    "direct": "{}: direct estimate",
+    "lower": "{}: lower limit",
+    "upper": "{}: upper limit",
+    "rmspe": "{}: standard error",
+    "direct_se": "{}: standard error of the direct estimate",
+    "cv": "{}: coefficient of variation",
+    "in_sample": "{}: sampled areas",
+}
+#: The columns whose figures are negative where a difference is.
+_SIGNED = ("estimate", "direct", "lower", "upper")
 
 
-def _by_shape(values: pd.Series, geometry: pd.DataFrame, area: str | None) -> Array:
-    """Return the value of each row of the geometry; NaN where there is none."""
-    if area is None and values.index.name in geometry.columns:
-        area = values.index.name
-    labels = geometry.index.to_series() if area is None else per_row(geometry, area, "area")
-    codes, known = encode_labels(labels, geometry.index)
-    by_unnamed_index = area is None and known.name is None
-    if by_unnamed_index or values.index.name is None:
-        check_row_numbers(values.index, known, "the geometry", _NAME_THE_LABELS)
-    found = locate_labels(values.index, known, "the geometry", _NAME_THE_LABELS)
-    if by_unnamed_index and known.dtype.kind in "iu" and values.index.name is not None:
-        _note_rival_column(values.index, geometry, found)
-    by_label = np.full(len(known), np.nan)
-    by_label[found] = as_numbers(values)
-    return by_label[codes]
+class _Mark(NamedTuple):
+    """Shapes that are set apart, with their entry in the legend."""
+
+    word: str
+    shapes: Array
+    style: dict[str, Any]
 
 
-def _note_rival_column(areas: pd.Index, geometry: pd.DataFrame, found: Array) -> None:
-    """Note a column that has all the areas too, in other rows than the geometry's index has."""
-    if not geometry.index.is_unique:
+class _Layer(NamedTuple):
+    """What one map shows, by shape."""
+
+    values: Array
+    marks: list[_Mark]
+
+
+def _layer(shown: Shown, shapes: Shapes) -> _Layer:
+    areas = shown.table.index
+    if not areas.is_unique:
+        raise ValueError("A map needs one estimate for each area, but some have several.")
+    found = shapes.locate(areas)
+    values = np.full(len(shapes.labels), np.nan)
+    values[found] = shown.column("estimate")
+    suppressed, unreliable = np.zeros((2, len(values)), dtype=bool)
+    suppressed[found] = shown.suppressed
+    unreliable[found] = shown.unreliable
+    is_empty = np.isnan(values)
+    hatched = {"edgecolor": _INK, "linewidth": 0.0}
+    marks = [
+        _Mark(
+            shown.unreliable_word,
+            unreliable & ~is_empty,
+            {"facecolor": "none", "hatch": "////", **hatched},
+        ),
+        _Mark(shown.suppressed_word, suppressed, {"facecolor": _BLANK, "hatch": "xxxx", **hatched}),
+        _Mark(
+            "No estimate",
+            is_empty & ~suppressed,
+            {"facecolor": _NO_ESTIMATE, "edgecolor": "white", "linewidth": _border(shapes)},
+        ),
+    ]
+    return _Layer(values, marks)
+
+
+def _border(shapes: Shapes) -> float:
+    return _BORDER if len(shapes.labels) <= _MOST_OUTLINED else 0.0
+
+
+def _colour_scale(shown: Shown, layers: Sequence[_Layer], classes: Any) -> Any:
+    """Return the map from figures to colours that some layers share; None if they have none."""
+    values = np.concatenate([layer.values for layer in layers])
+    values = values[~np.isnan(values)]
+    if len(values) == 0:
+        return None
+    limits = class_limits(values, classes, shown.is_difference)
+    colors = require("matplotlib.colors", "plot")
+    palette = colors.ListedColormap(class_colours(limits, shown.is_difference))
+    norm = colors.BoundaryNorm(limits, palette.N)
+    return require("matplotlib.cm", "plot").ScalarMappable(norm, palette)
+
+
+def _paint(ax: Any, shapes: Shapes, layer: _Layer, scale: Any) -> None:
+    collection = require("matplotlib.collections", "plot").PathCollection
+    rasterized = len(shapes.paths) > MOST_VECTORS
+    if scale is not None:
+        border = _border(shapes)
+        has_value = np.flatnonzero(~np.isnan(layer.values))
+        coloured = collection(
+            [shapes.paths[i] for i in has_value],
+            cmap=scale.cmap,
+            norm=scale.norm,
+            edgecolor="white",
+            linewidth=border,
+            antialiased=border > 0,  # which without borders would leave seams
+            rasterized=rasterized,
+        )
+        coloured.set_array(layer.values[has_value])
+        ax.add_collection(coloured, autolim=False)
+    for mark in layer.marks:
+        if mark.shapes.any():
+            paths = [shapes.paths[i] for i in np.flatnonzero(mark.shapes)]
+            marked = collection(paths, label=mark.word, rasterized=rasterized, **mark.style)
+            ax.add_collection(marked, autolim=False)
+    ax.update_datalim(shapes.bounds.reshape(2, 2))
+    ax.margins(0.01)
+    ax.autoscale_view()
+    ax.set_aspect(shapes.aspect)
+    ax.set_axis_off()
+
+
+def _add_colour_key(axes: Sequence[Any], shown: Shown, scale: Any, below: bool) -> None:
+    if scale is None:
         return
-    for name, column in geometry.items():
-        if column.dtype.kind not in "iuf" and not is_text(column):
-            continue
-        # A column that holds lists, or one label twice, does not name the shapes.
-        with contextlib.suppress(TypeError, ValueError, pd.errors.InvalidIndexError):
-            rows = find_labels(areas, plain_index(column), "the geometry")
-            if (rows >= 0).all() and (rows != found).any():
-                note(
-                    f"The areas are matched to the geometry's unnamed index, but its column "
-                    f"{name!r} has them too, in other rows. {_NAME_THE_LABELS}"
-                )
-                return
+    limits = scale.norm.boundaries
+    key = axes[0].figure.colorbar(
+        scale,
+        ax=axes[0] if len(axes) == 1 else list(axes),
+        orientation="horizontal" if below else "vertical",
+        ticks=limits,
+        shrink=0.7,
+        aspect=30 if below else 20,
+    )
+    key.set_ticklabels([shown.written(limit) for limit in limits], fontsize="small")
+    key.outline.set_visible(False)
 
 
+def _add_legend(owner: Any, layers: Sequence[_Layer], **place: Any) -> None:
+    """Give axes or a figure the legend of those marks that some layer uses."""
+    patch = require("matplotlib.patches", "plot").Patch
+    handles = [
+        patch(label=literal(alike[0].word), **alike[0].style)
+        for alike in zip(*(layer.marks for layer in layers), strict=True)
+        if any(mark.shapes.any() for mark in alike)
+    ]
+    if handles:
+        style = {"frameon": False, "fontsize": "small", "handleheight": 1.3, "borderaxespad": 0}
+        owner.legend(handles=handles, ncols=len(handles), **style, **place)
+
+
+def _add_names(ax: Any, shown: Shown, shapes: Shapes, layer: _Layer, scale: Any) -> None:
+    found = shapes.locate(shown.table.index)
+    values = layer.values[found]
+    colours = np.where(shown.suppressed[:, None], _BLANK, _NO_ESTIMATE)
+    has_value = ~np.isnan(values)
+    if has_value.any():
+        colours[has_value] = scale.to_rgba(values[has_value])
+    name_shapes(ax, list(shown.names), [shapes.outlines[i] for i in found], colours)
+
+
+def _is_wide(shapes: Shapes) -> bool:
+    return _WIDE * shapes.height_to_width < 1
+
+
+def map_size(shapes: Shapes) -> Size:
+    """Return the size of a figure for one map."""
+    width, height = FIGURE_SIZE
+    if _is_wide(shapes):
+        return width, width * shapes.height_to_width + _TITLE_ROOM + _KEY_ROOM
+    return width, height + _KEY_ROOM
+
+
+def draw_map(
+    shown: Shown,
+    shapes: Shapes,
+    title: str | None = None,
+    ax: Any = None,
+    *,
+    classes: Any = CLASSES,
+    named: bool = True,
+) -> Figure:
+    """Draw `plot_map` for the estimates of one period."""
+    layer = _layer(shown, shapes)
+    scale = _colour_scale(shown, [layer], classes)
+    ax = prepare(ax, text_or(shown.label, title), size=map_size(shapes))
+    _paint(ax, shapes, layer, scale)
+    _add_colour_key([ax], shown, scale, below=_is_wide(shapes))
+    _add_legend(ax, [layer], loc="upper center", bbox_to_anchor=(0.5, 0.0))
+    if named and len(shown.table) <= _MOST_NAMED:
+        _add_names(ax, shown, shapes, layer, scale)
+    return ax.figure
+
+
+def _sheet_grid(shapes: Shapes, count: int) -> tuple[int, int]:
+    """Return the rows and the columns of a sheet of so many maps."""
+    most = max(_SHEET_COLUMNS, math.ceil(math.sqrt(count)))
+    n_rows = math.ceil(count / (most // 2 if _is_wide(shapes) else most))
+    return n_rows, math.ceil(count / n_rows)
+
+
+def sheet_size(shapes: Shapes, count: int) -> Size:
+    """Return the size of a figure for so many maps."""
+    n_rows, n_columns = _sheet_grid(shapes, count)
+    height = min(_SHEET_WIDTH / n_columns * shapes.height_to_width, _TALLEST_MAP)
+    return _SHEET_WIDTH, n_rows * (height + _TITLE_ROOM) + _KEY_ROOM
+
+
+def sheet_axes(figure: Figure, shapes: Shapes, count: int) -> list[Any]:
+    """Divide an empty figure among so many maps."""
+    grid = figure.add_gridspec(*_sheet_grid(shapes, count))
+    return [figure.add_subplot(grid[position]) for position in range(count)]
+
+
+def draw_period_maps(
+    shown: Shown,
+    shapes: Shapes,
+    periods: Sequence[Any],
+    axes: Sequence[Any],
+    title: str | None = None,
+    *,
+    classes: Any = CLASSES,
+) -> Figure:
+    """Draw `plot_period_maps` for estimates that have been read."""
+    layers = [_layer(shown.at(period), shapes) for period in periods]
+    scale = _colour_scale(shown, layers, classes)
+    for ax, period, layer in zip(axes, periods, layers, strict=True):
+        _paint(prepare(ax, spelled(period)), shapes, layer, scale)
+    figure = axes[0].figure
+    figure.suptitle(wrapped(text_or(shown.label, title)))
+    _add_colour_key(axes, shown, scale, below=True)
+    _add_legend(figure, layers, loc="outside lower center")
+    return figure
+
+
+def _of_column(shown: Shown, column: str, label: str | None) -> Shown:
+    """Return the estimates with another column's figures in their place."""
+    if column == "estimate":
+        return shown
+    table = pd.DataFrame({"estimate": shown.column(column)}, shown.table.index)
+    own_label = _TITLES[column].format(shown.label) if column in _TITLES else spelled(column)
+    if shown.label == UNNAMED and column == "direct":
+        own_label = "Direct estimate"
+    return replace(
+        shown,
+        table=table,
+        label=own_label if label is None else label,
+        in_percent=column == "cv" or (shown.in_percent and column != "in_sample"),
+        is_difference=shown.is_difference and column in _SIGNED,
+    )
+
+
+def _read(
+    prediction: Any, column: str, label: str | None, suppressed: Any, unreliable: Any, names: Any
+) -> Shown:
+    if isinstance(prediction, pd.Series):
+        column = "estimate"
+    if unreliable is None:
+        # A table does not say whether its figures are differences, whose CV means nothing.
+        unreliable = column == "estimate" and not isinstance(prediction, pd.Series | pd.DataFrame)
+    shown = read_estimates(
+        prediction, label=label, names=names, suppressed=suppressed, unreliable=unreliable
+    )
+    if shown.table.index.nlevels > 2:
+        raise ValueError("A map needs estimates by area, or by area and period. Select the rest.")
+    return _of_column(shown, column, label)
+
+
+def _names_in(geometry: Any, column: str, shown: Shown, area: str | None) -> pd.Series:
+    """Return a column of a geometry, by area."""
+    labels = label_column(geometry, shown.table.index, area)
+    return per_row(geometry, column, "names").set_axis(pd.Index(labels, name=labels.name or "area"))
+
+
+@strict
 def plot_map(
     prediction: Any,
     geometry: Any,
@@ -71,14 +316,24 @@ def plot_map(
     column: str = "estimate",
     area: str | None = None,
     period: Any = None,
+    classes: Any = CLASSES,
+    title: str | None = None,
+    label: str | None = None,
+    names: Any = None,
+    suppressed: Any = None,
+    unreliable: Any = None,
     ax: Any = None,
 ) -> Figure:
-    """Colour each area of a map by its estimate. Areas without one are hatched.
+    """Colour each area of a map by the class of its estimate.
+
+    An unreliable estimate is hatched over its colour. A suppressed one is cross-hatched and has
+    no colour, and an area without an estimate is grey.
 
     Parameters
     ----------
     prediction : Prediction, its table, a Series by area, or area-level results
     geometry : geopandas.GeoDataFrame
+        Rows with the same label are joined, so a map of districts also serves for their regions.
     column : str
         The column of the prediction's table to show.
     area : str, optional
@@ -86,39 +341,80 @@ def plot_map(
         estimates' index, or else its index.
     period : optional
         For estimates by area and time; the latest by default.
+    classes : int or sequence of float
+        The number of classes, or their limits. By default they hold about equally many areas,
+        so that an outlier only widens the outermost. Those of changes and contrasts are the same
+        on both sides of zero.
+    title, label, suppressed
+        As in `plot_estimates`. Suppressed figures play no part in the classes.
+    names : Series, dict, str or False, optional
+        The areas' names, by their labels or as a column of `geometry`. Up to 200 areas get
+        their name, or else their label, if it fits in their shape. False writes none.
+    unreliable : bool, Series or list, optional
+        The estimates to hatch, given as `suppressed` is. The default is True for the estimates
+        of a prediction or of results, and False for a table or a Series.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    if not isinstance(geometry, require("geopandas", "geo").GeoDataFrame):
-        raise ValueError(f"geometry must be a GeoDataFrame, not {type(geometry).__name__}.")
-    if isinstance(prediction, pd.Series):
-        values = prediction
-    else:
-        values = find_column(as_table(prediction), column, "the map")
-    title = as_text(values.name or "estimate")
-    if values.index.nlevels == 2:
-        periods = values.index.unique(1)
-        period = latest_period(periods) if period is None else period
-        if period not in periods:
-            raise ValueError(f"Unknown period {period!r}. Valid: {listing(periods, 30)}.")
-        values = values.xs(period, level=1)
-        title = f"{title}, {as_text(period)}"
-    shown = _by_shape(values, geometry, area)
+    check_geometry(geometry)
+    by_area = None if names is False or isinstance(names, str) else names
+    shown = _read(prediction, column, label, suppressed, unreliable, by_area)
+    if shown.table.index.nlevels == 2:
+        shown = shown.at(period)
+    shapes = read_shapes(geometry, shown.table.index.unique(), area)
+    if isinstance(names, str):
+        in_geometry = _names_in(geometry, names, shown, area)
+        shown = replace(shown, names=read_names(shown.table.index, in_geometry))
+    return draw_map(shown, shapes, title, ax, classes=classes, named=names is not False)
 
-    ax = prepare(ax, title)
-    left, bottom, right, top = geometry.total_bounds
-    wide = right - left > _WIDE * (top - bottom)
-    style: dict[str, object] = {
-        "legend": True,
-        "legend_kwds": {"orientation": "horizontal" if wide else "vertical", "shrink": 0.7},
-        "edgecolor": "white",
-        "linewidth": 0.4 if len(geometry) <= _MOST_OUTLINED else 0.0,
-    }
-    if np.isnan(shown).any():
-        style["missing_kwds"] = {"color": "0.9", "hatch": "///", "edgecolor": "0.6"}
-    geometry.plot(column=shown, ax=ax, **style)
-    ax.set_axis_off()
-    return ax.figure
+
+@strict
+def plot_period_maps(
+    prediction: Any,
+    geometry: Any,
+    *,
+    column: str = "estimate",
+    area: str | None = None,
+    periods: Sequence[Any] | None = None,
+    classes: Any = CLASSES,
+    title: str | None = None,
+    label: str | None = None,
+    suppressed: Any = None,
+    unreliable: Any = None,
+    ax: Any = None,
+) -> Figure:
+    """Draw a map for each period of a panel, all with the same classes.
+
+    Parameters
+    ----------
+    prediction : Prediction, its table, a Series by area and time, or area-level results
+    geometry : geopandas.GeoDataFrame
+    column, area, classes, title, label, suppressed, unreliable
+        As in `plot_map`.
+    periods : list, optional
+        Those to show; all by default.
+    ax : array of matplotlib.axes.Axes, optional
+        One for each period. The title and the legend go to their figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    check_geometry(geometry)
+    shown = _read(prediction, column, label, suppressed, unreliable, names=None)
+    known = shown.periods()
+    if periods is None:
+        periods = list(known.labels)
+    if np.ndim(periods) != 1 or len(periods) == 0:
+        raise ValueError(f"periods must be a list of one period or more, not {periods!r}.")
+    chosen = [known.labels[known.position(period)] for period in periods]
+    shapes = read_shapes(geometry, shown.table.index.unique(0), area)
+    if ax is None:
+        ax = sheet_axes(new_figure(sheet_size(shapes, len(chosen))), shapes, len(chosen))
+    axes = list(np.ravel(ax))
+    if len(axes) != len(chosen):
+        raise ValueError(f"ax must hold {len(chosen)} axes, one for each period, not {len(axes)}.")
+    return draw_period_maps(shown, shapes, chosen, axes, title, classes=classes)

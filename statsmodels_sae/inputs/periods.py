@@ -122,10 +122,10 @@ def infer_grid(column: pd.Series, rows: pd.Index) -> TimeGrid:
     return TimeGrid(unit, origin, max(step, 1))
 
 
-def latest_period(labels: pd.Index) -> Hashable:
-    """Return the label of the last period; the greatest label if they have no evident order."""
+def period_order(labels: pd.Index) -> Array:
+    """Return the positions that sort periods by time; by label if they have no evident order."""
     values = _interpret(_respelled(labels))
-    return labels.max() if values is None else labels[values.argmax()]
+    return labels.argsort() if values is None else values.argsort()
 
 
 def _respelled(labels: pd.Index, spans: bool = True) -> pd.Index:

@@ -7,7 +7,7 @@ import pytest
 import statsmodels_sae as sae
 import statsmodels_sae.formula.api as saf
 from statsmodels_sae.inputs.labels import encode_labels
-from statsmodels_sae.inputs.periods import infer_grid, latest_period
+from statsmodels_sae.inputs.periods import infer_grid, period_order
 from tests.cases import close
 
 KEYS = {"sampling_var": "var", "area": "area"}
@@ -149,5 +149,5 @@ def test_dates_held_as_numbers(numbers):
     assert periods == list(offsets // np.gcd.reduce(offsets))
 
 
-def test_the_latest_period_goes_by_time():
-    assert latest_period(pd.Index(["9", "10", "8"])) == "10"
+def test_the_order_of_periods_goes_by_time():
+    assert period_order(pd.Index(["9", "10", "8"])).tolist() == [2, 0, 1]
