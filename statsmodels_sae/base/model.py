@@ -11,8 +11,10 @@ from statsmodels.base.model import Model
 
 from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
+from statsmodels_sae.base.cards import model_card
 from statsmodels_sae.base.start import read_start
 from statsmodels_sae.checks import check_keywords, keywords_of
+from statsmodels_sae.display import Card, Displayed
 from statsmodels_sae.exceptions import DataWarning, warn
 from statsmodels_sae.fits.base import Fit, Problem
 from statsmodels_sae.inputs.areas import AreaRows
@@ -29,7 +31,7 @@ RowsT = TypeVar("RowsT", bound=AreaRows | UnitRows)
 ProblemT = TypeVar("ProblemT", bound=Problem)
 
 
-class SmallAreaModel(Model, Generic[RowsT, ProblemT]):
+class SmallAreaModel(Displayed, Model, Generic[RowsT, ProblemT]):
     """A model whose whole state is an immutable record of checked rows.
 
     The attributes are for the package's other modules, and are no part of the released API.
@@ -101,6 +103,9 @@ class SmallAreaModel(Model, Generic[RowsT, ProblemT]):
         rows, added = state
         vars(self).update(added)
         self._attach(rows)
+
+    def _card(self) -> Card:
+        return model_card(type(self).__name__, getattr(self, "rows", None))
 
     @property
     def _problem(self) -> ProblemT:

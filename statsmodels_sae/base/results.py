@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.balance import Balance
+from statsmodels_sae.base.cards import results_card
 from statsmodels_sae.base.figures import (
     CoefficientTests,
     Effects,
@@ -27,6 +28,7 @@ from statsmodels_sae.base.notes import boundary_note, convergence_note, moments_
 from statsmodels_sae.base.plotting import PlotMethods
 from statsmodels_sae.base.prediction import Request
 from statsmodels_sae.checks import check_alpha
+from statsmodels_sae.display import Card, Displayed
 from statsmodels_sae.exceptions import NoLikelihoodError, warn
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.linear import RESTRICTED_METHODS
@@ -54,7 +56,7 @@ FitT = TypeVar("FitT", bound=Fit)
 _LISTED_WEIGHTS = 5
 
 
-class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, FitT]):
+class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, FitT]):
     """What the results of all models have in common.
 
     Attributes
@@ -116,8 +118,8 @@ class SmallAreaResults(PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, Fit
     def __dir__(self) -> list[str]:
         return sorted({*object.__dir__(self), *dir(self._results)})
 
-    def __repr__(self) -> str:
-        return f"<{type(self.model).__name__} results, fitted by {self.method!r}>"
+    def _card(self) -> Card:
+        return results_card(as_results(self))
 
     @property
     def _fit(self) -> FitT:

@@ -5,6 +5,7 @@ from statsmodels_sae.diagnostics.estimates import compare_direct, release_flags
 from statsmodels_sae.diagnostics.mean_shift import mean_shift_test
 from statsmodels_sae.diagnostics.population import compare_population
 from statsmodels_sae.diagnostics.residuals import morans_i, normality, outliers, shrinkage
+from statsmodels_sae.diagnostics.sensitivity import cooks_distance, transform_profile
 from statsmodels_sae.diagnostics.totals import check_totals
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "compare_direct",
     "compare_fits",
     "compare_population",
+    "cooks_distance",
     "cross_validate",
     "mean_shift_test",
     "morans_i",
@@ -19,4 +21,5 @@ __all__ = [
     "outliers",
     "release_flags",
     "shrinkage",
+    "transform_profile",
 ]

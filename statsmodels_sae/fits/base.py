@@ -13,6 +13,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.parameters import Parameter
 from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.options import BinaryOptions, Options
+from statsmodels_sae.solvers.profile import Profile
 from statsmodels_sae.solvers.solution import Solution
 
 OptionsT = TypeVar("OptionsT", Options, BinaryOptions)
@@ -178,7 +179,15 @@ class Fit(ABC):
         """Return the model's own map, if it has one."""
         return None
 
+    def deletion_shifts(self) -> Array | None:
+        """Return how far each sampled area moves the coefficients, if the model has areas."""
+        return None
+
     # Fitting again.
+
+    def transform_profile(self, values: Array | None) -> Profile | None:
+        """Return the likelihood of other transforms, if the model takes any."""
+        return None
 
     @abstractmethod
     def refit(self: FitT, y: Array, start: Start, rng: np.random.Generator) -> FitT:

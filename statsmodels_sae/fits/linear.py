@@ -16,6 +16,7 @@ from statsmodels_sae.fits.failures import check_scale
 from statsmodels_sae.parameters import Parameter
 from statsmodels_sae.solvers import inference
 from statsmodels_sae.solvers.basis import Basis
+from statsmodels_sae.solvers.deletion import deletion_shifts
 from statsmodels_sae.solvers.equations import Equations, Point
 from statsmodels_sae.solvers.linear import make_equations
 from statsmodels_sae.solvers.options import Options
@@ -203,6 +204,12 @@ class LinearFit(Fit):
     def weights(self) -> Array:
         equations, point = self.system
         return self.problem.by_row(equations.weights(point))
+
+    def deletion_shifts(self) -> Array:
+        equations, point = self.system
+        _, area = np.unique(in_order(self.area, self.problem.order), return_inverse=True)
+        shifts = deletion_shifts(equations.normal_equations(point), area)
+        return shifts @ self.problem.basis.to_params.T
 
     def refit(self: LinearFitT, y: Array, start: Start, rng: np.random.Generator) -> LinearFitT:
         return cast(LinearFitT, replace(self.problem, y=y).solve(self.options, start))

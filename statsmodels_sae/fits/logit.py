@@ -12,9 +12,11 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.fits.base import EquationValues, Start
 from statsmodels_sae.fits.binary import BinaryData, BinaryFit, BinaryProblem, EffectNodes, Grid
+from statsmodels_sae.linalg import TINY
 from statsmodels_sae.parameters import Parameter, variance
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.broyden import Report
+from statsmodels_sae.solvers.deletion import NormalEquations, deletion_shifts
 from statsmodels_sae.solvers.glmm import Mode, Nesting, Quadrature
 from statsmodels_sae.solvers.logit import LogitEquations, fit_logit
 from statsmodels_sae.solvers.options import BinaryOptions
@@ -271,6 +273,34 @@ class LogitFit(BinaryFit):
 
     def weights(self) -> Array:
         return np.ones(len(self.area))
+
+    def _less_effects(self, x: Array, unit_weight: Array) -> Array:
+        """Return columns less the effects that the linearised model would predict from them."""
+        nesting = self.problem.nesting
+        cells = nesting.cells
+        areas = nesting.areas
+        cell_var = nesting.scales(self.solution.theta)[1] ** 2
+        cell_weight = cells.sum(unit_weight)
+        cell_total = cells.sum(unit_weight * x)
+        damping = 1 / (1 + cell_var * cell_weight)
+        area_gain = self.area_var / (1 + self.area_var * areas.sum(damping * cell_weight))
+        of_area = areas.expand(area_gain * areas.sum(damping * cell_total))
+        of_cell = cell_var * damping * (cell_total - cell_weight * of_area)
+        return x - cells.expand(of_area + of_cell)
+
+    def deletion_shifts(self) -> Array:
+        # The linear mixed model of penalised quasi-likelihood, at the modes of the effects.
+        problem = self.problem
+        nesting = problem.nesting
+        x = problem.basis.rows
+        binomial_var = np.maximum(self._binomial_var(self.fitted_values()), TINY)
+        working_resid = self.row_effects() + self.residuals() / binomial_var
+        unit_weight = nesting.counted(binomial_var[problem.order])
+        left = unit_weight * self._less_effects(x, unit_weight)
+        if nesting.area_weights is not None:
+            left *= nesting.area_weights
+        equations = NormalEquations(left, x, working_resid[problem.order])
+        return deletion_shifts(equations, self.area[problem.order]) @ problem.basis.to_params.T
 
     def refit(self, y: Array, start: Start, rng: np.random.Generator) -> LogitFit:
         problem = replace(self.problem, data=replace(self.problem.data, y=y))

@@ -15,6 +15,7 @@ from statsmodels_sae.fits.failures import check_scale
 from statsmodels_sae.fits.units import NestedProblem
 from statsmodels_sae.parameters import Parameter, variance
 from statsmodels_sae.solvers.broyden import Report
+from statsmodels_sae.solvers.deletion import NormalEquations, deletion_shifts
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.quantiles import fit_mquantile
 from statsmodels_sae.solvers.solution import Solution
@@ -136,6 +137,12 @@ class MQuantileFit(Fit):
     def domain_scores(self) -> Array:
         means = self.groups.mean(self.resid)
         return means / mad_scale(means)
+
+    def deletion_shifts(self) -> Array:
+        basis = self.units.basis
+        weights = self.options.influence().weight(self.resid / self.scale)
+        equations = NormalEquations(basis.rows * weights, basis.rows, self.resid)
+        return deletion_shifts(equations, self.groups.codes) @ basis.to_params.T
 
     def refit(self, y: Array, start: Start, rng: np.random.Generator) -> MQuantileFit:
         return MQuantileProblem(replace(self.units, y=y)).solve(self.options)

@@ -24,13 +24,18 @@ from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.inference import covariance_score_test
 from statsmodels_sae.solvers.options import Options
+from statsmodels_sae.solvers.profile import Profile, profile_transform
 from statsmodels_sae.solvers.solution import Solution
+from statsmodels_sae.solvers.transform import TransformLikelihood
 from statsmodels_sae.solvers.unit import fit_units
+from statsmodels_sae.transforms import ResponseTransform
 from statsmodels_sae.weighted import equally_likely
 
 #: A replicate's equations are solved to this share of their standard deviations, so its
 #: parameters to about that share of their standard errors.
 _REPLICATE_TOLERANCE = 1e-3
+#: The Box-Cox transform that changes a response by a constant only.
+_UNTRANSFORMED = ResponseTransform(shift=0.0, power=1.0)
 
 UnitFitT = TypeVar("UnitFitT", bound="UnitFit")
 UnitProblemT = TypeVar("UnitProblemT", bound="UnitProblem")
@@ -346,6 +351,16 @@ class NestedFit(UnitFit):
         realized = realized_share(self.solution.effects[: self.groups.size], distance)
         fixed = np.isin(self.domain_area, self.problem.data.fixed)
         return Shrinkage(np.where(fixed, 1.0, gamma), np.where(fixed, 1.0, realized))
+
+    def transform_profile(self, values: Array | None) -> Profile | None:
+        problem = self.problem
+        fitted = self.solution.transform or _UNTRANSFORMED
+        if (problem.y <= -fitted.shift).any():
+            return None
+        choice = problem.data.transform
+        of_shift = choice is not None and choice.shift is None
+        likelihood = TransformLikelihood(problem.structure, problem.basis, problem.y)
+        return profile_transform(likelihood, fitted, of_shift, values)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,15 @@ _ROUNDING_SHARE = 0.5
 #: The stretches of the two colour maps that are used, which keep clear of white and of black.
 _SEQUENTIAL = ("YlGnBu", 0.1, 0.9)
 _DIVERGING = ("RdBu_r", 0.1, 0.9)
+#: The shares of red, green and blue in a colour's brightness (ITU-R BT.601).
+_BRIGHTNESS = (0.299, 0.587, 0.114)
+#: On a darker colour than this, white is easier to see than black.
+_DARK = 0.5
+
+
+def is_dark(colours: Array) -> Array:
+    """Mark the colours on which names and hatching must be white."""
+    return colours[..., :3] @ _BRIGHTNESS < _DARK
 
 
 def _distinct(values: Array) -> Array:

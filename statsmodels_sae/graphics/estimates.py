@@ -65,7 +65,8 @@ def draw_estimates(shown: Shown, title: str | None = None, ax: Any = None) -> Fi
     names = own.row_names()
     subject = "Estimates" if shown.label == UNNAMED else f"{shown.label},"
     default = " ".join(filter(None, [subject, "with", shown.coverage, "intervals"]))
-    xlabel = _along_axis("Areas, by estimate", shown)
+    order = "Differences, in ascending order" if shown.is_difference else "Areas, by estimate"
+    xlabel = _along_axis(order, shown)
     ax = prepare(ax, text_or(default, title), xlabel, shown.label, size_with_names(names))
     if n == 0:
         say(ax, "There is no estimate to show")

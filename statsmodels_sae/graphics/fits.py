@@ -1,16 +1,29 @@
-"""Plots of a fit: its residuals, its weights and its path."""
+"""Plots of a fit: its weights and its path."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
-from statsmodels_sae.checks import check_choice
-from statsmodels_sae.diagnostics.scores import effect_scores, residual_scores
-from statsmodels_sae.graphics.axes import GUIDE, MODEL, as_text, dots, name_areas, prepare
-from statsmodels_sae.protocols import as_results, fit_of
+from statsmodels_sae._typing import Array
+from statsmodels_sae.checks import strict
+from statsmodels_sae.graphics.axes import (
+    GUIDE,
+    MODEL,
+    as_text,
+    dots,
+    legend_above,
+    name_areas,
+    prepare,
+    say,
+    size_with_names,
+    text_or,
+)
+from statsmodels_sae.graphics.lettering import name_points
+from statsmodels_sae.graphics.shown import read_names, with_other_levels
+from statsmodels_sae.protocols import Results, as_results, fit_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,48 +31,53 @@ if TYPE_CHECKING:
 #: Up to so many of the smallest weights are named, if they lie below the second figure.
 _NAMED_WEIGHTS = 5
 _NOTABLE_WEIGHT = 0.9
-#: A name needs this much room from another, as shares of the two axes.
-_NAME_WIDTH = 0.25
-_NAME_HEIGHT = 0.05
-#: Past this share of the axis, a name stands to the left of its point.
-_RIGHT_MARGIN = 0.8
+#: An equation that is solved exactly is drawn at this, which a log scale can show.
+_ROUNDING = 1e-16
 
 
-def plot_qq(results: Any, kind: str = "residuals", *, ax: Any = None) -> Figure:
-    """Draw a normal Q-Q plot, with a line through the quartiles.
-
-    Parameters
-    ----------
-    results : results
-    kind : {"residuals", "effects"}
-    ax : matplotlib.axes.Axes, optional
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    check_choice("kind", kind, ("residuals", "effects"))
-    scores = residual_scores if kind == "residuals" else effect_scores
-    z = np.sort(scores(as_results(results)).to_numpy())
-    ax = prepare(ax, f"Normal Q-Q plot of the {kind}", "Normal quantile", f"Standardised {kind}")
-    if not len(z):
-        ax.text(0.5, 0.5, "All effects are zero", ha="center", transform=ax.transAxes)
-        return ax.figure
-    normal = special.ndtri((np.arange(len(z)) + 0.5) / len(z))
-    low, high = np.quantile(z, [0.25, 0.75])
-    slope = (high - low) / (2 * special.ndtri(0.75))
-    ends = normal[[0, -1]]
-    ax.plot(ends, (low + high) / 2 + slope * ends, color=GUIDE, linewidth=1)
-    ax.plot(normal, z, **dots(len(z)))
-    return ax.figure
+def _row_names(results: Results, names: Any) -> Sequence[Any]:
+    """Return what to call each fitted row; a unit goes by its label, or by its area's name."""
+    rows = results.rows
+    labels = rows.row_labels()
+    if names is None:
+        return labels
+    fit = fit_of(results)
+    if fit.rows_are_domains:
+        return with_other_levels(read_names(labels, names), labels)
+    return list(read_names(rows.areas, names)[fit.area])
 
 
-def plot_weights(results: Any, *, ax: Any = None) -> Figure:
+def draw_weights(
+    weights: Array, names: Sequence[Any], title: str, ax: Any = None, *, name_least: bool = True
+) -> Any:
+    """Draw known weights of named rows, and return the axes."""
+    n = len(weights)
+    ax = prepare(ax, title, "Row, in the data's order", "Weight", size_with_names(names))
+    ax.plot(np.arange(1, n + 1), weights, **dots(n))
+    ax.set_ylim(-0.1, 1.05 * max(1.0, weights.max()))
+    name_areas(ax, names)
+    least = np.argsort(weights, kind="stable")[:_NAMED_WEIGHTS]
+    least = least[weights[least] < _NOTABLE_WEIGHT]
+    if name_least and len(least):
+        name_points(ax, [as_text(names[i]) for i in least], least + 1, weights[least])
+    return ax
+
+
+@strict
+def plot_weights(
+    results: Any, *, title: str | None = None, names: Any = None, ax: Any = None
+) -> Figure:
     """Draw the robustness weight of each fitted row, and name the smallest.
 
+    A fit that down-weights no row, such as one by REML or a logit model's, says so on the plot.
+    `plot_influence` has more to show for those.
+
     Parameters
     ----------
     results : results
+    title : str, optional
+    names : Series or dict, optional
+        The areas' names, by their labels.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -67,40 +85,28 @@ def plot_weights(results: Any, *, ax: Any = None) -> Figure:
     matplotlib.figure.Figure
     """
     results = as_results(results)
-    weights = fit_of(results).weights()
-    labels = results.rows.row_labels()
-    n = len(weights)
-    ax = prepare(ax, "Robustness weights", "Row, in the data's order", "Weight")
-    ax.plot(np.arange(1, n + 1), weights, **dots(n))
-    named: list[int] = []
-    for i in np.argsort(weights)[:_NAMED_WEIGHTS]:
-        crowded = any(
-            abs(i - j) < _NAME_WIDTH * n and abs(weights[i] - weights[j]) < _NAME_HEIGHT
-            for j in named
-        )
-        if weights[i] >= _NOTABLE_WEIGHT or crowded:
-            continue
-        on_right = i < _RIGHT_MARGIN * n
-        ax.annotate(
-            as_text(labels[i]),
-            (i + 1, weights[i]),
-            (5 if on_right else -5, -9),
-            textcoords="offset points",
-            ha="left" if on_right else "right",
-            fontsize="small",
-        )
-        named.append(i)
-    ax.set_ylim(-0.05, 1.05 * max(1.0, weights.max()))
-    name_areas(ax, labels)
+    fit = fit_of(results)
+    weights = fit.weights()
+    all_full = bool((weights == 1).all())
+    default = "Robustness weights"
+    if not (fit.normal_errors or all_full):
+        default += "\n(they follow the fitted probability, and mark no outliers)"
+    row_names = _row_names(results, names)
+    ax = draw_weights(weights, row_names, text_or(default, title), ax, name_least=fit.normal_errors)
+    if all_full:
+        advice = "To see which areas move it most, use plot_influence."
+        say(ax, f"This fit, by {results.method!r}, gives every row the full weight.\n{advice}")
     return ax.figure
 
 
-def plot_convergence(results: Any, *, ax: Any = None) -> Figure:
+@strict
+def plot_convergence(results: Any, *, title: str | None = None, ax: Any = None) -> Figure:
     """Draw the largest standardised equation at each iteration.
 
     Parameters
     ----------
     results : results
+    title : str, optional
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -108,15 +114,12 @@ def plot_convergence(results: Any, *, ax: Any = None) -> Figure:
     matplotlib.figure.Figure
     """
     results = as_results(results)
-    title = "Convergence" if results.converged else "Convergence: not reached"
-    ax = prepare(ax, title, "Iteration", "Largest standardised equation")
-    ax.semilogy(
-        np.maximum(results.fit_history["error"].to_numpy(), 1e-16),
-        marker="o",
-        markersize=4,
-        color=MODEL,
-    )
-    ax.axhline(results.options.tol, color=GUIDE, linestyle="--", linewidth=1, label="Tolerance")
+    default = "Convergence" if results.converged else "Convergence: not reached"
+    ax = prepare(ax, text_or(default, title), "Iteration", "Largest standardised equation")
+    errors = np.maximum(results.fit_history["error"].to_numpy(), _ROUNDING)
+    ax.semilogy(errors, marker="o", markersize=4, color=MODEL)
+    style = {"color": GUIDE, "linestyle": "--", "linewidth": 1}
+    tolerance = ax.axhline(results.options.tol, label="Tolerance", **style)
     ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend(frameon=False, loc="upper right")
+    legend_above(ax, [tolerance])
     return ax.figure

@@ -10,17 +10,14 @@ import numpy as np
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.exceptions import require
-from statsmodels_sae.graphics.axes import GUIDE, as_text, literal
+from statsmodels_sae.graphics.axes import GUIDE, literal
+from statsmodels_sae.graphics.classes import is_dark
 
 #: In points.
 _FONT_SIZE = 7
 _GAP = 4
 #: A name on a map is broken into no more lines than this.
 _MOST_LINES = 3
-#: The shares of red, green and blue in a colour's brightness (ITU-R BT.601).
-_BRIGHTNESS = (0.299, 0.587, 0.114)
-#: On a darker colour than this, names are white.
-_DARK = 0.5
 
 
 def _settle(ax: Any) -> None:
@@ -64,7 +61,7 @@ def name_shapes(ax: Any, names: Sequence[str], outlines: Sequence[Any], colours:
             ha="center",
             va="center",
             fontsize=_FONT_SIZE,
-            color="white" if colour[:3] @ _BRIGHTNESS < _DARK else "black",
+            color="white" if is_dark(colour) else "black",
             # The shape's own colour keeps any hatching out of the letters.
             bbox={"facecolor": colour, "edgecolor": "none", "pad": 0.5},
             in_layout=False,
@@ -73,26 +70,42 @@ def name_shapes(ax: Any, names: Sequence[str], outlines: Sequence[Any], colours:
             text.remove()
 
 
-def name_line_ends(ax: Any, names: Sequence[str], x: float, y: Array) -> None:
-    """Write names beside the points `y` at `x`, the outermost first, if they cover no other."""
-    present = np.flatnonzero(~np.isnan(y))
-    if len(present) == 0:
-        return
+def _keep_apart(ax: Any, texts: Sequence[Any]) -> None:
+    """Remove each text that would cover an earlier one."""
     _settle(ax)
-    outermost_first = present[np.argsort(-np.abs(y[present] - np.median(y[present])))]
     taken: list[Any] = []
-    for i in outermost_first:
-        text = ax.annotate(
-            as_text(names[i]),
-            (x, y[i]),
-            (_GAP, 0),
-            textcoords="offset points",
-            va="center",
-            fontsize=_FONT_SIZE,
-            color=GUIDE,
-        )
+    for text in texts:
         extent = text.get_window_extent()
         if extent.count_overlaps(taken):
             text.remove()
         else:
             taken.append(extent)
+
+
+def name_points(ax: Any, names: Sequence[str], x: Array, y: Array) -> None:
+    """Write names below their points, towards the middle, if they cover no earlier one."""
+    middle = np.mean(ax.get_xlim())
+    texts = [
+        ax.annotate(
+            name,
+            point,
+            (0, -_GAP),
+            textcoords="offset points",
+            ha="left" if point[0] < middle else "right",
+            va="top",
+            fontsize="small",
+        )
+        for name, point in zip(names, zip(x, y, strict=True), strict=True)
+    ]
+    _keep_apart(ax, texts)
+
+
+def name_line_ends(ax: Any, names: Sequence[str], x: float, y: Array) -> None:
+    """Write names beside the points `y` at `x`, the outermost first, if they cover no other."""
+    present = np.flatnonzero(~np.isnan(y))
+    if len(present) == 0:
+        return
+    outermost_first = present[np.argsort(-np.abs(y[present] - np.median(y[present])))]
+    style = {"textcoords": "offset points", "va": "center", "fontsize": _FONT_SIZE, "color": GUIDE}
+    texts = [ax.annotate(names[i], (x, y[i]), (_GAP, 0), **style) for i in outermost_first]
+    _keep_apart(ax, texts)

@@ -24,7 +24,7 @@ from statsmodels_sae.graphics.axes import (
     text_or,
     wrapped,
 )
-from statsmodels_sae.graphics.classes import CLASSES, class_colours, class_limits
+from statsmodels_sae.graphics.classes import CLASSES, class_colours, class_limits, is_dark
 from statsmodels_sae.graphics.lettering import name_shapes
 from statsmodels_sae.graphics.shapes import Shapes, check_geometry, label_column, read_shapes
 from statsmodels_sae.graphics.shown import UNNAMED, Shown, read_estimates, read_names
@@ -40,9 +40,13 @@ _MOST_OUTLINED = 500
 _MOST_NAMED = 200
 #: In points.
 _BORDER = 0.4
-_NO_ESTIMATE = (0.82, 0.82, 0.82, 1.0)
+_GREY = (0.82, 0.82, 0.82, 1.0)
 _BLANK = (1.0, 1.0, 1.0, 1.0)
 _INK = "#333333"
+#: The styles of the shapes that are set apart.
+_UNRELIABLE = {"facecolor": "none", "hatch": "////", "edgecolor": _INK, "linewidth": 0}
+_SUPPRESSED = {"facecolor": _BLANK, "hatch": "xxxx", "edgecolor": _INK, "linewidth": 0}
+_MISSING = {"facecolor": _GREY}
 #: In inches: the width of a sheet of maps, the most height of one map on it, and the room for
 #: a map's title and for the sheet's title and keys.
 _SHEET_WIDTH = 10.0
@@ -67,19 +71,29 @@ _TITLES = {
 _SIGNED = ("estimate", "direct", "lower", "upper")
 
 
-class _Mark(NamedTuple):
-    """Shapes that are set apart, with their entry in the legend."""
-
-    word: str
-    shapes: Array
-    style: dict[str, Any]
-
-
 class _Layer(NamedTuple):
     """What one map shows, by shape."""
 
     values: Array
-    marks: list[_Mark]
+    unreliable: Array
+    suppressed: Array
+
+    @property
+    def has_value(self) -> Array:
+        """The shapes that get a class's colour."""
+        return ~np.isnan(self.values)
+
+    @property
+    def missing(self) -> Array:
+        """The shapes without any estimate."""
+        return ~self.has_value & ~self.suppressed
+
+    def colours(self, scale: Any) -> Array:
+        """Return each shape's colour."""
+        colours = np.where(self.suppressed[:, None], _BLANK, _GREY)
+        if self.has_value.any():
+            colours[self.has_value] = scale.to_rgba(self.values[self.has_value])
+        return colours
 
 
 def _layer(shown: Shown, shapes: Shapes) -> _Layer:
@@ -89,29 +103,10 @@ def _layer(shown: Shown, shapes: Shapes) -> _Layer:
     found = shapes.locate(areas)
     values = np.full(len(shapes.labels), np.nan)
     values[found] = shown.column("estimate")
-    suppressed, unreliable = np.zeros((2, len(values)), dtype=bool)
-    suppressed[found] = shown.suppressed
+    unreliable, suppressed = np.zeros((2, len(values)), dtype=bool)
     unreliable[found] = shown.unreliable
-    is_empty = np.isnan(values)
-    hatched = {"edgecolor": _INK, "linewidth": 0.0}
-    marks = [
-        _Mark(
-            shown.unreliable_word,
-            unreliable & ~is_empty,
-            {"facecolor": "none", "hatch": "////", **hatched},
-        ),
-        _Mark(shown.suppressed_word, suppressed, {"facecolor": _BLANK, "hatch": "xxxx", **hatched}),
-        _Mark(
-            "No estimate",
-            is_empty & ~suppressed,
-            {"facecolor": _NO_ESTIMATE, "edgecolor": "white", "linewidth": _border(shapes)},
-        ),
-    ]
-    return _Layer(values, marks)
-
-
-def _border(shapes: Shapes) -> float:
-    return _BORDER if len(shapes.labels) <= _MOST_OUTLINED else 0.0
+    suppressed[found] = shown.suppressed
+    return _Layer(values, unreliable & ~np.isnan(values), suppressed)
 
 
 def _colour_scale(shown: Shown, layers: Sequence[_Layer], classes: Any) -> Any:
@@ -127,28 +122,29 @@ def _colour_scale(shown: Shown, layers: Sequence[_Layer], classes: Any) -> Any:
     return require("matplotlib.cm", "plot").ScalarMappable(norm, palette)
 
 
+def _add_shapes(ax: Any, shapes: Shapes, chosen: Array, **style: Any) -> None:
+    if not chosen.any():
+        return
+    collection = require("matplotlib.collections", "plot").PathCollection(
+        [shapes.paths[i] for i in np.flatnonzero(chosen)],
+        rasterized=len(chosen) > MOST_VECTORS,
+        **style,
+    )
+    ax.add_collection(collection, autolim=False)
+
+
 def _paint(ax: Any, shapes: Shapes, layer: _Layer, scale: Any) -> None:
-    collection = require("matplotlib.collections", "plot").PathCollection
-    rasterized = len(shapes.paths) > MOST_VECTORS
+    outlined = len(shapes.labels) <= _MOST_OUTLINED
+    # Without borders, smoothed edges would leave seams.
+    edges = {"edgecolor": "white", "linewidth": _BORDER if outlined else 0, "antialiased": outlined}
     if scale is not None:
-        border = _border(shapes)
-        has_value = np.flatnonzero(~np.isnan(layer.values))
-        coloured = collection(
-            [shapes.paths[i] for i in has_value],
-            cmap=scale.cmap,
-            norm=scale.norm,
-            edgecolor="white",
-            linewidth=border,
-            antialiased=border > 0,  # which without borders would leave seams
-            rasterized=rasterized,
-        )
-        coloured.set_array(layer.values[has_value])
-        ax.add_collection(coloured, autolim=False)
-    for mark in layer.marks:
-        if mark.shapes.any():
-            paths = [shapes.paths[i] for i in np.flatnonzero(mark.shapes)]
-            marked = collection(paths, label=mark.word, rasterized=rasterized, **mark.style)
-            ax.add_collection(marked, autolim=False)
+        classed = {"array": layer.values[layer.has_value], "cmap": scale.cmap, "norm": scale.norm}
+        _add_shapes(ax, shapes, layer.has_value, **classed, **edges)
+    _add_shapes(ax, shapes, layer.missing, **_MISSING, **edges)
+    dark = is_dark(layer.colours(scale))
+    _add_shapes(ax, shapes, layer.unreliable & ~dark, **_UNRELIABLE)
+    _add_shapes(ax, shapes, layer.unreliable & dark, **_UNRELIABLE | {"edgecolor": "white"})
+    _add_shapes(ax, shapes, layer.suppressed, **_SUPPRESSED)
     ax.update_datalim(shapes.bounds.reshape(2, 2))
     ax.margins(0.01)
     ax.autoscale_view()
@@ -172,14 +168,15 @@ def _add_colour_key(axes: Sequence[Any], shown: Shown, scale: Any, below: bool) 
     key.outline.set_visible(False)
 
 
-def _add_legend(owner: Any, layers: Sequence[_Layer], **place: Any) -> None:
+def _add_legend(owner: Any, shown: Shown, layers: Sequence[_Layer], **place: Any) -> None:
     """Give axes or a figure the legend of those marks that some layer uses."""
     patch = require("matplotlib.patches", "plot").Patch
-    handles = [
-        patch(label=literal(alike[0].word), **alike[0].style)
-        for alike in zip(*(layer.marks for layer in layers), strict=True)
-        if any(mark.shapes.any() for mark in alike)
+    marks = [
+        (shown.unreliable_word, _UNRELIABLE, [layer.unreliable for layer in layers]),
+        (shown.suppressed_word, _SUPPRESSED, [layer.suppressed for layer in layers]),
+        ("No estimate", _MISSING, [layer.missing for layer in layers]),
     ]
+    handles = [patch(label=literal(word), **style) for word, style, used in marks if np.any(used)]
     if handles:
         style = {"frameon": False, "fontsize": "small", "handleheight": 1.3, "borderaxespad": 0}
         owner.legend(handles=handles, ncols=len(handles), **style, **place)
@@ -187,12 +184,8 @@ def _add_legend(owner: Any, layers: Sequence[_Layer], **place: Any) -> None:
 
 def _add_names(ax: Any, shown: Shown, shapes: Shapes, layer: _Layer, scale: Any) -> None:
     found = shapes.locate(shown.table.index)
-    values = layer.values[found]
-    colours = np.where(shown.suppressed[:, None], _BLANK, _NO_ESTIMATE)
-    has_value = ~np.isnan(values)
-    if has_value.any():
-        colours[has_value] = scale.to_rgba(values[has_value])
-    name_shapes(ax, list(shown.names), [shapes.outlines[i] for i in found], colours)
+    outlines = [shapes.outlines[i] for i in found]
+    name_shapes(ax, list(shown.names), outlines, layer.colours(scale)[found])
 
 
 def _is_wide(shapes: Shapes) -> bool:
@@ -222,7 +215,7 @@ def draw_map(
     ax = prepare(ax, text_or(shown.label, title), size=map_size(shapes))
     _paint(ax, shapes, layer, scale)
     _add_colour_key([ax], shown, scale, below=_is_wide(shapes))
-    _add_legend(ax, [layer], loc="upper center", bbox_to_anchor=(0.5, 0.0))
+    _add_legend(ax, shown, [layer], loc="upper center", bbox_to_anchor=(0.5, 0.0))
     if named and len(shown.table) <= _MOST_NAMED:
         _add_names(ax, shown, shapes, layer, scale)
     return ax.figure
@@ -265,7 +258,7 @@ def draw_period_maps(
     figure = axes[0].figure
     figure.suptitle(wrapped(text_or(shown.label, title)))
     _add_colour_key(axes, shown, scale, below=True)
-    _add_legend(figure, layers, loc="outside lower center")
+    _add_legend(figure, shown, layers, loc="outside lower center")
     return figure
 
 

@@ -175,7 +175,8 @@ def draw_over_time(
     shown.format_axis(ax.yaxis)
     _name_periods(ax, lines.periods)
     if len(estimates) <= NAMED:
-        name_line_ends(ax, [lines.names[i] for i in others], times[-1], estimates[others, -1])
+        names = [as_text(lines.names[i]) for i in others]
+        name_line_ends(ax, names, times[-1], estimates[others, -1])
     return ax.figure
 
 

@@ -20,7 +20,7 @@ from statsmodels_sae.inputs.row_numbers import check_row_numbers
 if TYPE_CHECKING:
     from matplotlib.path import Path
 
-_NAME_THE_LABELS = "Name its labels with `area=` of plot_map, or make them its index."
+_NAME_THE_LABELS = "Name its labels with `area=`, or make them its index."
 #: A point or a line is widened by this share of the map's extent, over the root of their number.
 _WIDENING = 0.15
 #: Nearer to a pole than this latitude, a map is stretched no further.

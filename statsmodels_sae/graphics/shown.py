@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -143,16 +143,21 @@ def with_other_levels(names: Array, index: pd.Index) -> list[str]:
     return [spelled((name, *key[1:])) for name, key in zip(names, index, strict=True)]
 
 
+def names_or_labels(index: pd.Index, names: Iterable[Any] | None) -> Array:
+    """Return the names of the rows' areas as text; a label stands in for a missing one."""
+    labels = index.get_level_values(0)
+    pairs = zip(labels, labels if names is None else names, strict=True)
+    texts = [spelled(label if pd.isna(name) else name) for label, name in pairs]
+    return np.array(texts, dtype=object)
+
+
 def read_names(index: pd.Index, names: Any) -> Array:
-    """Return the name of each row's area; its label stands in for a missing one."""
-    labels = [spelled(label) for label in index.get_level_values(0)]
+    """Return the name of each row's area, from a user's names by label."""
     if names is None:
-        return np.array(labels, dtype=object)
+        return names_or_labels(index, None)
     if not isinstance(names, pd.Series | Mapping):
         raise ValueError(f"names must be a Series or a dict by area, not {type(names).__name__}.")
-    given = by_estimate(index, names, "names")
-    pairs = zip(labels, given, strict=True)
-    return np.array([label if pd.isna(name) else spelled(name) for label, name in pairs], object)
+    return names_or_labels(index, by_estimate(index, names, "names"))
 
 
 def rows_of_areas(index: pd.Index, areas: Any, keyword: str) -> list[Array]:

@@ -89,6 +89,9 @@ class AreaRows(Rows):
     groups: pd.Index | None = None
     sample_size: Array | None = None
 
+    def transform_name(self) -> str | None:
+        return self.transform
+
     def fitted_rows(self) -> Array | slice:
         sampled = ~np.isnan(self.endog)
         return slice(None) if sampled.all() else np.flatnonzero(sampled)

@@ -11,9 +11,11 @@ import pandas as pd
 
 from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import strict
+from statsmodels_sae.display import Card, Displayed
 from statsmodels_sae.exceptions import KeywordError
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_missing, per_row
 from statsmodels_sae.inputs.labels import encode_labels
+from statsmodels_sae.inputs.population_card import Tally, population_card
 
 #: The most rows in a part, which bounds the memory that its design columns take.
 _PART_ROWS = 500_000
@@ -60,7 +62,7 @@ def _not_blank(frame: pd.DataFrame, area: pd.Series) -> Array | slice:
     return ~blank
 
 
-class Population:
+class Population(Displayed):
     """The areas to predict for, with their covariates. It includes the sampled units.
 
     Create one with `from_means` or `from_units`. It is independent of any model: its columns
@@ -68,10 +70,11 @@ class Population:
     """
 
     _chunks: Callable[[], Iterable[Any]]
-    _area: Any
-    _size: Any
+    _area: Any = None
+    _size: Any = None
     _weights: Any = None
     _cluster: Any = None
+    _tally: Tally | None = None
     #: Whether the rows are units or cells of a census, and not the areas' means.
     is_census: bool
 
@@ -110,8 +113,9 @@ class Population:
             self._chunks = data
         else:
             self._chunks = _copied_frames(data).__iter__
-            for _ in self.parts():
-                pass  # reading them checks the labels and the sizes now
+            self._tally = Tally()
+            for part in self.parts():  # reading them checks the labels and the sizes now
+                self._tally.add(part.frame, part.areas, part.counts)
         return self
 
     @classmethod
@@ -231,8 +235,14 @@ class Population:
         check_rows(~np.isfinite(counts) | too_few, named, problem, "Correct it.")
         return counts
 
-    def __repr__(self) -> str:
-        return f"<Population of {'units' if self.is_census else 'area means'}>"
+    def _card(self) -> Card:
+        given = {
+            "area": self._area,
+            "counts" if self.is_census else "size": self._size,
+            "weights": self._weights,
+            "cluster": self._cluster,
+        }
+        return population_card(self.is_census, self._tally, given)
 
 
 class PopulationParts(Population):

@@ -97,6 +97,10 @@ class Rows:
             doubted = np.union1d(doubted, self.doubted)
         return replace(self, doubted=doubted)
 
+    def transform_name(self) -> str | None:
+        """Return the value of the model's `transform=` that gives its scale."""
+        return None
+
     def fitted_rows(self) -> Array | slice:
         """Return the rows that enter the fit."""
         return slice(None)

@@ -114,6 +114,14 @@ class LinearRows(UnitRows):
     transform: TransformChoice | None = None
     correlated: bool = False
 
+    def transform_name(self) -> str | None:
+        choice = self.transform
+        if choice is None:
+            return None
+        if choice.power != 0:
+            return "boxcox"
+        return "log" if choice.shift == 0 else "shifted_log"
+
 
 def unit_rows(table: Table) -> UnitRows:
     """Add the areas and the design to a table's rows; without areas, all rows form one."""

@@ -8,11 +8,13 @@ from typing import Any
 import pandas as pd
 
 from statsmodels_sae.checks import strict
+from statsmodels_sae.display import Card, Displayed
+from statsmodels_sae.prediction.cards import predictions_card
 from statsmodels_sae.prediction.table import NOT_CREDIBLE, Prediction
 from statsmodels_sae.wording import listing
 
 
-class Predictions(Mapping[Hashable, Prediction]):
+class Predictions(Displayed, Mapping[Hashable, Prediction]):
     """A `Prediction` for each of several indicators, by name, from ``get_prediction``."""
 
     def __init__(self, by_name: Mapping[Hashable, Prediction]) -> None:
@@ -67,5 +69,5 @@ class Predictions(Mapping[Hashable, Prediction]):
         """
         return Predictions({n: own.aggregate(groups, weights=weights) for n, own in self.items()})
 
-    def __repr__(self) -> str:
-        return f"<Predictions of {listing(self, 50)}>"
+    def _card(self) -> Card:
+        return predictions_card(self._by_name)

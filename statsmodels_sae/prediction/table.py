@@ -13,8 +13,10 @@ from statsmodels_sae._threads import single_thread
 from statsmodels_sae._typing import Array
 from statsmodels_sae.balance import Balance
 from statsmodels_sae.checks import check_alpha, check_count, check_number, strict
+from statsmodels_sae.display import Card, Displayed
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.prediction.about import About
+from statsmodels_sae.prediction.cards import prediction_card
 from statsmodels_sae.prediction.combining import (
     Combination,
     aggregates,
@@ -47,7 +49,7 @@ def has_error(estimate: Array, rmspe: Array, direct_se: Array) -> Array:
     return (rmspe > _LAST_DIGITS * np.abs(estimate)) & ~fitted_as_exact
 
 
-class Prediction:
+class Prediction(Displayed):
     """Area estimates with their mean squared prediction errors, from ``get_prediction``.
 
     Attributes
@@ -362,8 +364,8 @@ class Prediction:
             table[:, rows] = rank, np.minimum(lower, rank), np.maximum(upper, rank)
         return pd.DataFrame(table.T, self.estimate.index, ["rank", "lower", "upper"])
 
-    def __repr__(self) -> str:
-        return f"<Prediction of {len(self.estimate):,} estimates, MSPE by {self.method!r}>"
+    def _card(self) -> Card:
+        return prediction_card(self)
 
 
 def as_prediction(source: Any) -> Prediction:

@@ -15,6 +15,7 @@ import numpy as np
 from statsmodels_sae._typing import Array
 from statsmodels_sae.covariance.base import Covariance, Structure
 from statsmodels_sae.solvers.coefficients import linear_residuals, solve_coefficients
+from statsmodels_sae.solvers.deletion import NormalEquations
 from statsmodels_sae.solvers.influence import IDENTITY, Influence
 
 #: A redescending norm's expected slope can be near zero, and a scoring step is divided by it.
@@ -111,6 +112,11 @@ class Equations(ABC):
     def coefficient_weights(self, point: Point) -> Array:
         """Return the weights with which the coefficients solve weighted normal equations."""
         return self.weights(point)
+
+    def normal_equations(self, point: Point) -> NormalEquations:
+        """Return the coefficients' equations as those of a weighted regression."""
+        left = point.cov.solve(self.x) * self.coefficient_weights(point)
+        return NormalEquations(left, self.x, self.resid(point.beta))
 
     def information(self, point: Point) -> Array:
         """Return the exact counterpart of the point's rough information."""

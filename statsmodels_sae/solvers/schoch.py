@@ -12,6 +12,7 @@ from statsmodels_sae.covariance.intercepts import AREA_VAR, InterceptCovariance,
 from statsmodels_sae.covariance.nested import NestedCovariance
 from statsmodels_sae.covariance.units import UNIT_VAR
 from statsmodels_sae.solvers.coefficients import Residuals, linear_residuals, solve_coefficients
+from statsmodels_sae.solvers.deletion import NormalEquations
 from statsmodels_sae.solvers.equations import Diagnosis, Equations, Point
 from statsmodels_sae.solvers.influence import Influence
 from statsmodels_sae.solvers.start import mad_scale
@@ -101,6 +102,14 @@ class Schoch(Equations):
 
     def standardized(self, point: Point) -> Array:
         return decorrelated(self.structure.at(point.theta), self.resid(point.beta), self.median)
+
+    def normal_equations(self, point: Point) -> NormalEquations:
+        cov = self.structure.at(point.theta)
+        white_x = cov.whiten(self.x)
+        design = white_x
+        if self.median:
+            design = self._residuals_about_medians(one_fold(cov), point.beta).design
+        return NormalEquations(white_x * self.weights(point), design, self.standardized(point))
 
     def area_scores(self, point: Point) -> Array:
         return self._scores(self.structure.at(point.theta), self.standardized(point))

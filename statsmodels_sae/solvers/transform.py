@@ -21,7 +21,7 @@ from statsmodels_sae.transforms import ResponseTransform, TransformChoice
 POWER_RANGE = (0.0, 2.0)
 #: A shift is sought as the logarithm of the least shifted response, in units of the responses'
 #: spread. The likelihood is unbounded where that response is zero, so the range stays off it.
-_LOG_GAP_RANGE = (np.log(1e-3), np.log(1e3))
+LOG_GAP_RANGE = (np.log(1e-3), np.log(1e3))
 #: The parameter is found far more exactly than any sample determines it.
 _PARAMETER_TOLERANCE = 1e-6
 #: Brent's method never visits an end of its range; this close to one, it is at that end.
@@ -67,9 +67,9 @@ def estimate_transform(
         candidate = choice.completed
         bounds = POWER_RANGE
     else:
-        candidate = _shift_candidates(choice, y)
-        bounds = _LOG_GAP_RANGE
-    likelihood = _Likelihood(structure, basis, y)
+        candidate = shift_candidates(choice, y)
+        bounds = LOG_GAP_RANGE
+    likelihood = TransformLikelihood(structure, basis, y)
 
     def minimum() -> float:
         return minimize_scalar(
@@ -98,8 +98,8 @@ def estimate_transform(
     )
 
 
-def _shift_candidates(choice: TransformChoice, y: Array) -> Callable[[float], ResponseTransform]:
-    """Return the map from a point of `_LOG_GAP_RANGE` to the transform with that shift."""
+def shift_candidates(choice: TransformChoice, y: Array) -> Callable[[float], ResponseTransform]:
+    """Return the map from a point of `LOG_GAP_RANGE` to the transform with that shift."""
     least = float(y.min())
     spread = float(np.median(y) - least)
     if spread == 0:  # half of the responses share the least value
@@ -107,7 +107,7 @@ def _shift_candidates(choice: TransformChoice, y: Array) -> Callable[[float], Re
     return lambda log_gap: choice.completed(float(spread * np.exp(log_gap) - least))
 
 
-class _Likelihood:
+class TransformLikelihood:
     """The likelihood of a transform, at the ratios of variances of the last fit."""
 
     def __init__(self, structure: UnitStructure, basis: Basis, y: Array) -> None:
@@ -158,3 +158,9 @@ class _Likelihood:
         mean_square = max(self._mean_square(self._response(transform)), TINY)
         log_jacobian = transform.log_jacobian(self.y, self.structure.survey_weights)
         return len(self.y) * np.log(mean_square) - 2 * log_jacobian
+
+    def profile(self, transform: ResponseTransform) -> float:
+        """Return the log-likelihood of a transform, at its best coefficients and variances."""
+        self.fit_variances(transform, _FIT_TOLERANCE)
+        constant = len(self.y) * (1 + np.log(2 * np.pi))
+        return -float(self.deviance(transform) + self._cov.logdet() + constant) / 2
