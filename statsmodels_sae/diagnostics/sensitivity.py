@@ -33,7 +33,8 @@ def cooks_distance(results: Any) -> pd.Series:
     -----
     It is ``d' C^-1 d / p``, where ``C`` is the covariance of the ``p`` coefficients, and ``d``
     their change when all the area's rows get a weight of zero. The variances and the other
-    robustness weights are held, so nothing is fitted again.
+    robustness weights are held, so nothing is fitted again. A robust fit would move somewhat
+    farther if its weights could follow.
 
     For a classical fit of independent areas, ``d`` is exactly the change from deleting the area
     at those variances. On a map, the area's rows still shape the covariance of the others. An

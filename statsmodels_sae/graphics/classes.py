@@ -50,7 +50,11 @@ def _rounded(limits: Array) -> Array:
     counts = np.round(limits / steps)
     counts[0] = np.floor(limits[0] / steps[0])
     counts[-1] = np.ceil(limits[-1] / steps[-1])
-    return counts * steps + 0.0  # which turns minus zero into zero
+    rounded = counts * steps + 0.0  # which turns minus zero into zero
+    # The product's last digit may lie on the wrong side of an end that was round already.
+    rounded[0] = min(rounded[0], limits[0])
+    rounded[-1] = max(rounded[-1], limits[-1])
+    return rounded
 
 
 def _quantile_limits(values: Array, count: int) -> Array:
@@ -110,7 +114,7 @@ def class_colours(limits: Array, about_zero: bool) -> Array:
         # Each class's distance from zero, counted in classes.
         below = np.cumsum((limits[1:] <= 0)[::-1])[::-1]
         above = np.cumsum(limits[:-1] >= 0)
-        distance = above - below
+        distance: Array = above - below
         position = (1 + distance / max(np.abs(distance).max(), 1)) / 2
     else:
         name, first, last = _SEQUENTIAL

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 #: CVs go on a log scale once the largest is this many times the model's median.
 _LOG_SCALE_FROM = 20
+#: An axis from zero ends at this many times the largest figure.
+_HEADROOM = 1.05
 #: In points: the width that all intervals share, and the limits of each one's.
 _INTERVALS_WIDTH = 120
 _THINNEST_INTERVAL = 0.3
@@ -190,11 +192,12 @@ def draw_cv(shown: Shown, title: str | None = None, ax: Any = None) -> Figure:
 
     _dots_with_legend(ax, direct[order], model[order])
     usual = 0.0 if np.isnan(model).all() else np.nanmedian(model)
-    if np.nanmax([direct, model]) > _LOG_SCALE_FROM * usual > 0:
+    largest = np.nanmax([direct, model])
+    if largest > _LOG_SCALE_FROM * usual > 0:
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter("{x:,g}")
     else:
-        ax.set_ylim(bottom=0)
+        ax.set_ylim(0, _HEADROOM * largest or None)
     name_areas(ax, names)
     return ax.figure
 

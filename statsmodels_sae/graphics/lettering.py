@@ -63,7 +63,7 @@ def name_shapes(ax: Any, names: Sequence[str], outlines: Sequence[Any], colours:
             fontsize=_FONT_SIZE,
             color="white" if is_dark(colour) else "black",
             # The shape's own colour keeps any hatching out of the letters.
-            bbox={"facecolor": colour, "edgecolor": "none", "pad": 0.5},
+            bbox={"facecolor": colour, "edgecolor": "none", "pad": 1},
             in_layout=False,
         )
         if not _fit_inside(ax, text, name, outline):

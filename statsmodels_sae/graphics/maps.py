@@ -44,9 +44,19 @@ _GREY = (0.82, 0.82, 0.82, 1.0)
 _BLANK = (1.0, 1.0, 1.0, 1.0)
 _INK = "#333333"
 #: The styles of the shapes that are set apart.
-_UNRELIABLE = {"facecolor": "none", "hatch": "////", "edgecolor": _INK, "linewidth": 0}
-_SUPPRESSED = {"facecolor": _BLANK, "hatch": "xxxx", "edgecolor": _INK, "linewidth": 0}
-_MISSING = {"facecolor": _GREY}
+_UNRELIABLE: dict[str, Any] = {
+    "facecolor": "none",
+    "hatch": "////",
+    "edgecolor": _INK,
+    "linewidth": 0,
+}
+_SUPPRESSED: dict[str, Any] = {
+    "facecolor": _BLANK,
+    "hatch": "xxxx",
+    "edgecolor": _INK,
+    "linewidth": 0,
+}
+_MISSING: dict[str, Any] = {"facecolor": _GREY}
 #: In inches: the width of a sheet of maps, the most height of one map on it, and the room for
 #: a map's title and for the sheet's title and keys.
 _SHEET_WIDTH = 10.0
@@ -135,16 +145,17 @@ def _add_shapes(ax: Any, shapes: Shapes, chosen: Array, **style: Any) -> None:
 
 def _paint(ax: Any, shapes: Shapes, layer: _Layer, scale: Any) -> None:
     outlined = len(shapes.labels) <= _MOST_OUTLINED
+    border = _BORDER if outlined else 0.0
     # Without borders, smoothed edges would leave seams.
-    edges = {"edgecolor": "white", "linewidth": _BORDER if outlined else 0, "antialiased": outlined}
+    edges = {"edgecolor": "white", "linewidth": border, "antialiased": outlined}
     if scale is not None:
         classed = {"array": layer.values[layer.has_value], "cmap": scale.cmap, "norm": scale.norm}
         _add_shapes(ax, shapes, layer.has_value, **classed, **edges)
     _add_shapes(ax, shapes, layer.missing, **_MISSING, **edges)
     dark = is_dark(layer.colours(scale))
     _add_shapes(ax, shapes, layer.unreliable & ~dark, **_UNRELIABLE)
-    _add_shapes(ax, shapes, layer.unreliable & dark, **_UNRELIABLE | {"edgecolor": "white"})
-    _add_shapes(ax, shapes, layer.suppressed, **_SUPPRESSED)
+    _add_shapes(ax, shapes, layer.unreliable & dark, **dict(_UNRELIABLE, edgecolor="white"))
+    _add_shapes(ax, shapes, layer.suppressed, **dict(_SUPPRESSED, linewidth=border))
     ax.update_datalim(shapes.bounds.reshape(2, 2))
     ax.margins(0.01)
     ax.autoscale_view()
@@ -162,7 +173,7 @@ def _add_colour_key(axes: Sequence[Any], shown: Shown, scale: Any, below: bool) 
         orientation="horizontal" if below else "vertical",
         ticks=limits,
         shrink=0.7,
-        aspect=30 if below else 20,
+        aspect=40 if below else 20,
     )
     key.set_ticklabels([shown.written(limit) for limit in limits], fontsize="small")
     key.outline.set_visible(False)

@@ -43,9 +43,11 @@ _MOST_COLOURED = 10
 #: The band across many areas holds those between these quantiles, in percent.
 _BAND = (10, 90)
 _BAND_ALPHA = 0.18
-#: Lines fade as the root of their number grows beyond this, down to a least opacity.
-_OPAQUE_LINES = 15
-_FAINTEST = 0.06
+_MIDDLE_ALPHA = 0.4
+#: The lines of many areas are paler, but opaque, so that a lone outlier's still shows.
+_PALE = "#cfcfcf"
+#: As a share of the axis. It is narrow, so that names at the lines' ends stand outside.
+_TIME_MARGIN = 0.015
 #: The characters of the periods' labels that fit along the axis, with their gaps.
 _AXIS_CHARACTERS = 60
 _GAP_CHARACTERS = 2
@@ -91,16 +93,16 @@ def _coloured_lines(lines: _Lines, areas: Any) -> list[int]:
 
 def _draw_backdrop(ax: Any, times: Array, estimates: Array) -> None:
     count = len(estimates)
-    alpha = max(min(math.sqrt(_OPAQUE_LINES / count), 1.0), _FAINTEST)
+    colour = BACKDROP if count <= NAMED else _PALE
     points = np.stack(np.broadcast_arrays(times, estimates), axis=-1)
     lines = require("matplotlib.collections", "plot").LineCollection(
-        points, color=BACKDROP, linewidth=0.7, alpha=alpha, rasterized=count > MOST_VECTORS
+        points, color=colour, linewidth=0.6, zorder=1, rasterized=count > MOST_VECTORS
     )
     ax.add_collection(lines)
     # An estimate between two gaps has no line.
     gap = np.pad(np.isnan(estimates), [(0, 0), (1, 1)], constant_values=True)
     alone = ~gap[:, 1:-1] & gap[:, :-2] & gap[:, 2:]
-    ax.plot(*points[alone].T, **dots(estimates.size, BACKDROP))
+    ax.plot(*points[alone].T, **dots(estimates.size, colour), zorder=1)
 
 
 def _draw_middle(ax: Any, times: Array, estimates: Array) -> list[Any]:
@@ -113,7 +115,7 @@ def _draw_middle(ax: Any, times: Array, estimates: Array) -> list[Any]:
         low, high = _BAND
         ends = by_period.quantile([low / 100, high / 100]).to_numpy()
         label = f"Middle {high - low}% of the areas"
-        style = {"color": MODEL, "alpha": _BAND_ALPHA, "linewidth": 0, "zorder": 2}
+        style = {"color": MODEL, "alpha": _MIDDLE_ALPHA, "linewidth": 0}
         handles.append(ax.fill_between(times, *ends, label=label, **style))
     return handles
 
@@ -161,16 +163,17 @@ def draw_over_time(
         say(ax, "There is no estimate to show")
         return ax.figure
 
-    handles = _draw_coloured(ax, lines, chosen)
     others = np.setdiff1d(np.arange(len(estimates)), chosen)
     if len(others):
         _draw_backdrop(ax, times, estimates[others])
+    handles = _draw_coloured(ax, lines, chosen)
     if len(estimates) > _FEW:
         handles += _draw_middle(ax, times, estimates)
     if shown.is_difference:
         ax.axhline(0, color=GUIDE, linewidth=1)
     if len(estimates) > 1 and handles:
         legend_above(ax, handles)
+    ax.margins(x=_TIME_MARGIN)
     ax.autoscale_view()
     shown.format_axis(ax.yaxis)
     _name_periods(ax, lines.periods)

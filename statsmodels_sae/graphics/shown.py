@@ -24,6 +24,8 @@ from statsmodels_sae.wording import in_full, listing
 UNNAMED = "Estimate"
 #: An error lists this many periods.
 _LISTED_PERIODS = 30
+#: A round figure has no more digits than this; any further ones come from its binary form.
+_MOST_DIGITS = 12
 
 
 class Periods(NamedTuple):
@@ -35,9 +37,9 @@ class Periods(NamedTuple):
 
     def position(self, period: Any) -> int:
         """Return the position of a period that a user has named."""
-        position = self.labels.get_loc(period) if period in self.labels else None
+        found = self.labels.get_loc(period) if period in self.labels else []
         # A part of a date, such as its year, may stand for several.
-        matches = [] if position is None else np.atleast_1d(np.arange(len(self.labels))[position])
+        matches = np.atleast_1d(np.arange(len(self.labels))[found])
         if len(matches) != 1:
             known = listing(self.labels, _LISTED_PERIODS)
             raise ValueError(f"Unknown period {period!r}. Valid: {known}.")
@@ -126,14 +128,16 @@ class Shown:
         return replace(own, table=table, label=label, times=None)
 
     def written(self, value: float) -> str:
-        """Return a round figure as an axis or a legend shows it."""
-        return f"{in_full(100 * value)}%" if self.in_percent else in_full(value)
+        """Return a round figure as the key of a map shows it."""
+        if self.in_percent:
+            return f"{in_full(100 * value, _MOST_DIGITS)}%"
+        return in_full(value, _MOST_DIGITS)
 
     def format_axis(self, axis: Any) -> None:
         """Write the ticks of shares as percentages."""
         if self.in_percent:
             ticker = require("matplotlib.ticker", "plot")
-            axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{100 * value:.4g}%"))
+            axis.set_major_formatter(ticker.PercentFormatter(xmax=1))
 
 
 def with_other_levels(names: Array, index: pd.Index) -> list[str]:

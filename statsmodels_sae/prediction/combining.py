@@ -49,6 +49,7 @@ def by_estimate(index: pd.Index, values: Any, role: str) -> pd.Series:
             f"as in `data.set_index(area)[{values!r}]`. A column of a census goes to "
             "get_prediction as `by=`."
         )
+    name = getattr(values, "name", None)
     by_area = isinstance(values, pd.Series) and values.index.nlevels == 1
     if by_area and not values.index.equals(index):
         repeated = pd.DataFrame({"area": values.index, "value": values.array}).duplicated()
@@ -62,7 +63,8 @@ def by_estimate(index: pd.Index, values: Any, role: str) -> pd.Series:
         codes, areas = pd.factorize(index.get_level_values(0))
         found = locate_labels(areas, plain_index(own), role, remedy)
         values = values.iloc[found[codes]].array
-    return per_row(pd.DataFrame(index=index), values, role)
+    default_name = name if isinstance(name, str) else None
+    return per_row(pd.DataFrame(index=index), values, role, default_name=default_name)
 
 
 def read_weights(index: pd.Index, weights: Any) -> Array:

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statsmodels_sae._typing import Array
 from statsmodels_sae.graphics.axes import size_with_names
+from statsmodels_sae.graphics.classes import CLASSES, class_limits
 from statsmodels_sae.graphics.estimates import draw_cv, draw_estimates
 from statsmodels_sae.graphics.maps import (
     draw_map,
@@ -95,13 +97,15 @@ def _as_shown(own: Release, options: Options) -> Shown:
     )
 
 
-def _n_estimates(shown: Shown) -> int:
-    return int(np.count_nonzero(~np.isnan(shown.column("estimate"))))
+def _figures(shown: Shown) -> Array:
+    """Return the estimates that may be shown."""
+    estimates = shown.column("estimate")
+    return estimates[~np.isnan(estimates)]
 
 
 def _across_areas(shown: Shown) -> Iterator[Image]:
     """Yield the plots that compare the estimates of one period."""
-    if _n_estimates(shown) < 2:
+    if len(_figures(shown)) < 2:
         return
     size = size_with_names(shown.rows(np.flatnonzero(~shown.suppressed)).row_names())
     yield image_of(partial(draw_estimates, shown), size)
@@ -109,14 +113,15 @@ def _across_areas(shown: Shown) -> Iterator[Image]:
         yield image_of(partial(draw_cv, shown), size)
 
 
-def _sheet_of_maps(shown: Shown, shapes: Shapes) -> Image:
+def _sheet_of_maps(shown: Shown, shapes: Shapes, limits: Array) -> Image:
     periods = list(shown.periods().labels)
     title = f"{shown.label}, in each period"
     if len(periods) > _MOST_MAPS:
         title = f"{shown.label}, in the last {_MOST_MAPS} of {len(periods):,} periods"
         periods = periods[-_MOST_MAPS:]
     figure = blank_figure(sheet_size(shapes, len(periods)))
-    draw_period_maps(shown, shapes, periods, sheet_axes(figure, shapes, len(periods)), title)
+    axes = sheet_axes(figure, shapes, len(periods))
+    draw_period_maps(shown, shapes, periods, axes, title, classes=limits)
     return Image(as_png(figure), title, whole=True)
 
 
@@ -124,15 +129,17 @@ def of_estimates(own: Release, options: Options, atlas: Atlas) -> Iterator[Image
     """Yield the plots that have something to say of a table."""
     shown = _as_shown(own, options)
     shapes = atlas.shapes_of(own)
-    if _n_estimates(shown) < 2:
+    if len(_figures(shown)) < 2:
         return
     latest = shown if shown.times is None else shown.at()
     has_several_periods = len(latest.table) < len(shown.table)
+    # All the maps of a table share their classes, so that a colour has one meaning.
+    limits = class_limits(_figures(shown), CLASSES, shown.is_difference)
     if shapes is not None:
         title = f"{latest.label}, by {level_names(own.shown.index)[0]}"
-        yield image_of(partial(draw_map, latest, shapes, title), map_size(shapes))
+        yield image_of(partial(draw_map, latest, shapes, title, classes=limits), map_size(shapes))
     if has_several_periods:
         yield image_of(partial(draw_over_time, shown))
     yield from _across_areas(latest)
     if shapes is not None and has_several_periods:
-        yield _sheet_of_maps(shown, shapes)
+        yield _sheet_of_maps(shown, shapes, limits)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import partial
 
 import numpy as np
@@ -31,7 +31,7 @@ _MOST_INFLUENCE_WORK = 1e9
 
 def _area_names(content: Content, index: pd.Index) -> Array:
     """Return the names that the report's tables have for the areas of an index."""
-    known = {}
+    known: dict[Hashable, object] = {}
     for section in content.sections:
         own = section.release
         if own.names is not None and not own.part.prediction.about.pooled:
