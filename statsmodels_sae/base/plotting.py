@@ -12,6 +12,10 @@ from statsmodels_sae.protocols import as_results
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: The functions' own defaults, which cannot be imported before their first use.
+_MOST_INFLUENTIAL = 20
+_CLASSES = 6
+
 
 class PlotMethods:
     """The plots of a results class. Each needs matplotlib, and returns its figure."""
@@ -41,7 +45,12 @@ class PlotMethods:
         return plot_weights(self, title=title, names=names, ax=ax)
 
     def plot_influence(
-        self, *, top: int = 20, title: str | None = None, names: Any = None, ax: Any = None
+        self,
+        *,
+        top: int = _MOST_INFLUENTIAL,
+        title: str | None = None,
+        names: Any = None,
+        ax: Any = None,
     ) -> Figure:
         """Draw the most influential areas; see `statsmodels_sae.graphics.plot_influence`."""
         from statsmodels_sae.graphics import plot_influence
@@ -175,7 +184,7 @@ class PlotMethods:
         column: str = "estimate",
         area: str | None = None,
         period: Any = None,
-        classes: Any = 6,
+        classes: Any = _CLASSES,
         title: str | None = None,
         label: str | None = None,
         names: Any = None,
@@ -213,7 +222,7 @@ class PlotMethods:
         column: str = "estimate",
         area: str | None = None,
         periods: Any = None,
-        classes: Any = 6,
+        classes: Any = _CLASSES,
         title: str | None = None,
         label: str | None = None,
         suppressed: Any = None,

@@ -38,6 +38,8 @@ _WIDE = 1.8
 #: With more areas than these, their borders would hide them, and no name would fit.
 _MOST_OUTLINED = 500
 _MOST_NAMED = 200
+#: Where a legend's top is, in shares of its map.
+_BELOW_MAP = (0.5, -0.01)
 #: In points.
 _BORDER = 0.4
 _GREY = (0.82, 0.82, 0.82, 1.0)
@@ -208,7 +210,8 @@ def map_size(shapes: Shapes) -> Size:
     width, height = FIGURE_SIZE
     if _is_wide(shapes):
         return width, width * shapes.height_to_width + _TITLE_ROOM + _KEY_ROOM
-    return width, height + _KEY_ROOM
+    beside_key = (width - _KEY_ROOM) * shapes.height_to_width
+    return width, min(beside_key, height) + _KEY_ROOM
 
 
 def draw_map(
@@ -226,7 +229,7 @@ def draw_map(
     ax = prepare(ax, text_or(shown.label, title), size=map_size(shapes))
     _paint(ax, shapes, layer, scale)
     _add_colour_key([ax], shown, scale, below=_is_wide(shapes))
-    _add_legend(ax, shown, [layer], loc="upper center", bbox_to_anchor=(0.5, 0.0))
+    _add_legend(ax, shown, [layer], loc="upper center", bbox_to_anchor=_BELOW_MAP)
     if named and len(shown.table) <= _MOST_NAMED:
         _add_names(ax, shown, shapes, layer, scale)
     return ax.figure

@@ -1,5 +1,7 @@
 """Plots show the figures that they claim to."""
 
+import inspect
+
 import numpy as np
 import pytest
 
@@ -8,12 +10,6 @@ from tests.cases import close
 from tests.zoo import ZOO, fitted, names
 
 plt = pytest.importorskip("matplotlib.pyplot")
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.mark.parametrize("name", names())
@@ -34,6 +30,20 @@ def test_every_plot_of_every_model(name):
     assert len(axes[4].lines[0].get_ydata()) == results.fit_history["iteration"] + 1
     assert results.plot_qq(ax=axes[5]) is results.plot_qq("effects", ax=axes[6]) is figure
     assert len(axes[5].lines[1].get_ydata()) == results.nobs
+
+
+@pytest.mark.parametrize("name", graphics.__all__)
+def test_a_method_hands_on_every_keyword_of_its_function(name, monkeypatch):
+    def defaults(function):
+        parameters = inspect.signature(function).parameters.values()
+        return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+    method = getattr(fitted("rfh"), name)
+    assert defaults(method) == defaults(getattr(graphics, name))
+    given = {keyword: object() for keyword in defaults(method)}
+    monkeypatch.setattr(graphics, name, lambda *args, **keywords: keywords)
+    geometry = [None] if "map" in name else []
+    assert method(*geometry, **given) == given
 
 
 def test_labels_are_not_read_as_mathematics():
