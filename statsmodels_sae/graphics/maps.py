@@ -110,11 +110,12 @@ class _Layer(NamedTuple):
 
 def _layer(shown: Shown, shapes: Shapes) -> _Layer:
     areas = shown.table.index
-    if not areas.is_unique:
-        raise ValueError("A map needs one estimate for each area, but some have several.")
+    estimates = shown.column("estimate")
     found = shapes.locate(areas)
     values = np.full(len(shapes.labels), np.nan)
-    values[found] = shown.column("estimate")
+    values[found] = estimates
+    if not np.array_equal(values[found], estimates, equal_nan=True):
+        raise ValueError("A map needs one estimate for each area, but some have different ones.")
     unreliable, suppressed = np.zeros((2, len(values)), dtype=bool)
     unreliable[found] = shown.unreliable
     suppressed[found] = shown.suppressed
@@ -267,8 +268,9 @@ def draw_period_maps(
     """Draw `plot_period_maps` for estimates that have been read."""
     layers = [_layer(shown.at(period), shapes) for period in periods]
     scale = _colour_scale(shown, layers, classes)
+    known = shown.periods()
     for ax, period, layer in zip(axes, periods, layers, strict=True):
-        _paint(prepare(ax, spelled(period)), shapes, layer, scale)
+        _paint(prepare(ax, known.name(known.position(period))), shapes, layer, scale)
     figure = axes[0].figure
     figure.suptitle(wrapped(text_or(shown.label, title)))
     _add_colour_key(axes, shown, scale, below=True)

@@ -55,8 +55,9 @@ class Shapes:
         return self.aspect * (top - bottom) / (right - left)
 
     def locate(self, areas: pd.Index) -> Array:
-        """Return the shape of each of some distinct areas."""
-        return locate_labels(areas, self.labels, "the geometry", _NAME_THE_LABELS)
+        """Return the position of each area's shape."""
+        codes, distinct = pd.factorize(areas)
+        return locate_labels(distinct, self.labels, "the geometry", _NAME_THE_LABELS)[codes]
 
 
 def check_geometry(geometry: Any) -> None:

@@ -26,6 +26,7 @@ UNNAMED = "Estimate"
 _LISTED_PERIODS = 30
 #: A round figure has no more digits than this; any further ones come from its binary form.
 _MOST_DIGITS = 12
+_YEAR_DIGITS = 4
 
 
 class Periods(NamedTuple):
@@ -34,6 +35,12 @@ class Periods(NamedTuple):
     labels: pd.Index
     times: Array  #: where each lies on an axis
     of_row: Array  #: each estimate's position in `labels`
+
+    def name(self, position: int) -> str:
+        """Return what a title calls a period; a small number needs a word before it."""
+        text = spelled(self.labels[position])
+        is_bare = text.isdigit() and len(text) < _YEAR_DIGITS
+        return f"{self.labels.name or 'period'} {text}" if is_bare else text
 
     def position(self, period: Any) -> int:
         """Return the position of a period that a user has named."""
@@ -116,7 +123,7 @@ class Shown:
             first_rows = np.unique(codes, return_index=True)[1]
             order = np.argsort(self.times[first_rows])
             times = self.times[first_rows][order]
-        return Periods(labels[order], times, np.argsort(order)[codes])
+        return Periods(labels[order].rename(index.names[-1]), times, np.argsort(order)[codes])
 
     def at(self, period: Any = None) -> Shown:
         """Return the estimates of one period, by default the latest, and add it to the label."""
@@ -124,7 +131,7 @@ class Shown:
         position = len(periods.labels) - 1 if period is None else periods.position(period)
         own = self.rows(np.flatnonzero(periods.of_row == position))
         table = own.table.droplevel(-1) if own.table.index.nlevels > 1 else own.table
-        label = f"{self.label}, {spelled(periods.labels[position])}"
+        label = f"{self.label}, {periods.name(position)}"
         return replace(own, table=table, label=label, times=None)
 
     def written(self, value: float) -> str:

@@ -66,6 +66,9 @@ class Atlas:
         has_periods = prediction.subject.periods is not None
         if self._geometry is None or index.nlevels != 1 + has_periods:
             return None
+        if not index.is_unique:
+            note(f"There is no map of {own.part.heading!r}, since some of its areas repeat.")
+            return None
         areas = index.unique(0)
         if not prediction.about.pooled:
             return self._read(areas, self._area)
@@ -138,7 +141,7 @@ def of_estimates(own: Release, options: Options, atlas: Atlas) -> Iterator[Image
     if shapes is not None:
         title = f"{latest.label}, by {level_names(own.shown.index)[0]}"
         yield image_of(partial(draw_map, latest, shapes, title, classes=limits), map_size(shapes))
-    if has_several_periods:
+    if has_several_periods and shown.table.index.is_unique:
         yield image_of(partial(draw_over_time, shown))
     yield from _across_areas(latest)
     if shapes is not None and has_several_periods:

@@ -142,7 +142,8 @@ def test_the_maps_of_a_panel_share_their_classes():
     values = pd.Series(np.column_stack([IDS + 30.0, IDS]).ravel(), index, name="Rent")
     figure = graphics.plot_period_maps(values, squares(IDS), suppressed=[(1, "10")])
     first, second, _ = figure.axes
-    assert [first.get_title(), second.get_title(), *texts(figure.texts)] == ["9", "10", "Rent"]
+    assert [first.get_title(), second.get_title()] == ["wave 9", "wave 10"]
+    assert texts(figure.texts) == ["Rent"]
     close(first.collections[0].get_array(), IDS)
     assert not set(looks(first, 30)[:-1]) & set(looks(second, 30))
     assert (hatched(first, SUPPRESSED), hatched(second, SUPPRESSED)) == ([], [0])
@@ -182,6 +183,13 @@ def test_a_suppressed_figure_leaves_no_trace_on_a_map():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         drawn(by_id(range(30)), **options)
+
+
+def test_an_area_may_repeat_only_with_the_same_figure():
+    values = by_id(range(30))
+    close(drawn(pd.concat([values, values[:2]])).collections[0].get_array(), values)
+    with pytest.raises(ValueError, match="different ones"):
+        drawn(pd.concat([values, values[:2] + 1]))
 
 
 def test_bad_periods_are_refused():

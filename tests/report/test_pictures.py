@@ -152,6 +152,15 @@ def test_changes_get_no_plot_of_cvs_and_a_classical_fit_none_of_weights(plots_of
     ]
 
 
+def test_rows_that_repeat_get_neither_lines_nor_a_map(plots_of):
+    results = fitted("rtfh")
+    data = ZOO["rtfh"].data()
+    twice = results.get_prediction(pd.concat([data, data.assign(x1=0)], ignore_index=True))
+    with pytest.warns(sae.DataWarning, match="areas repeat"):
+        plots = plots_of(results, prediction=twice, geometry=squares(IDS))
+    assert [name for name in plots if name.startswith("Y")] == ["Y, 2020, with 95% intervals"]
+
+
 def test_a_transform_gets_its_profile(plots_of):
     data = ZOO["rbhf"].data()
     results = ZOO["rbhf"].fit(data.assign(y=np.exp(data["y"] / 10)), transform="log")
