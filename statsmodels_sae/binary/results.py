@@ -87,7 +87,7 @@ class BinaryResults(PopulationResults[BinaryRows, BinaryFitT]):
                 pooled=bool(linking.wanted.by),
             )
             if change is not None:
-                step = f"Each figure is that of {change[1]} less that of {change[0]}."
+                step = f"Each figure is the change from {change[0]} to {change[1]}."
                 about = about.as_difference("change", step)
             request = self._request_for(
                 fit, predictor, rates.labels, description, rates.subject, about

@@ -292,7 +292,7 @@ class Prediction(Displayed):
         lag = check_count("lag", lag)
         combination = changes(self.estimate.index, subject.periods, lag, subject.sizes)
         earlier = "the period before" if lag == 1 else f"{lag} periods before"
-        about = self.about.as_difference("change", f"Each figure is less that of {earlier}.")
+        about = self.about.as_difference("change", f"Each figure is the change since {earlier}.")
         return self._combined(combination, about, UNLIMITED, f"change over {lag}")
 
     @strict

@@ -29,6 +29,14 @@ def _on_data(results: Results, options: Options) -> list[str]:
     return [_NOTES_WITH_VALUES] if quotes_units and options.protects_units else list(rows.notes)
 
 
+def _said_once(general: list[str], by_prediction: list[list[str]]) -> Notes:
+    """Move a note that each of several predictions has to those on the whole report."""
+    first, *others = by_prediction
+    shared = [text for text in first if others and all(text in own for own in others)]
+    remaining = [[text for text in own if text not in shared] for own in by_prediction]
+    return Notes([*general, *shared], remaining)
+
+
 def applicable_notes(
     results: Results, of_fit: Sequence[Note], predictions: Sequence[Prediction], options: Options
 ) -> Notes:
@@ -44,4 +52,4 @@ def applicable_notes(
         for own, is_concerned in zip(by_prediction, concerned, strict=True):
             if is_concerned:
                 own.append(note.text)
-    return Notes([text for text in general if text], by_prediction)
+    return _said_once([text for text in general if text], by_prediction)

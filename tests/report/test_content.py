@@ -166,6 +166,16 @@ def test_a_warning_that_quotes_a_record_is_left_out():
     assert quotation in book_text(book_of(results, prediction=prediction, min_sample=1))
 
 
+def test_a_note_on_every_table_is_said_once():
+    data = ZOO["rbhf"].data()
+    data.loc[::10, "y"] += 40
+    results = ZOO["rbhf"].fit(data)
+    areas = results.get_prediction(*ZOO["rbhf"].target())
+    both = [areas, areas.aggregate(pd.Series(np.arange(20) // 10, range(1, 21), name="half"))]
+    assert all("do not add up" in " ".join(own.notes) for own in both)
+    assert book_text(book_of(results, prediction=both)).count("do not add up") == 1
+
+
 def test_an_estimate_that_equals_a_withheld_direct_one_is_withheld():
     data = ZOO["rfh"].data()
     data.loc[0, "var"] = 0  # as for an area whose only unit was sampled
