@@ -37,7 +37,7 @@ def parameters(fit):
 
 
 def estimate(frame):
-    """Fit four units an area, and predict the infinite population and three finite ones."""
+    """Fit four units in each area, and predict the infinite population and three finite ones."""
     sample = nested.first_units(frame, 4)
     targets = {"infinite": frame.groupby("area").agg(x=("x", "mean"), y=("u", "first"))}
     targets["infinite"]["y"] += 1 + targets["infinite"]["x"]

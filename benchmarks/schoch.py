@@ -51,7 +51,7 @@ def median_absolute(errors, axis=None):
 
 if __name__ == "__main__":
     study, tables = Study(__doc__, 1_000), ([], [])
-    # His text gives 5 units an area but 80 in all. His clean MSE of unit_var, 0.035, is that of
+    # His text gives 5 units per area but 80 in all. His clean MSE of unit_var, 0.035, is that of
     # 4 units: 2 / 60, against 2 / 80.
     setup = sim.Setup(sim.base_frame(20, units=4)).compute_sample(estimate)
     setup = setup.generate(sim.unit_effects("x"), sim.area_effects("u"), sim.unit_effects("e"))

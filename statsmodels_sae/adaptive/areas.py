@@ -106,7 +106,7 @@ class CellPosterior(NamedTuple):
         The variance if the true values follow the normal model.
     known_x : ndarray
         The covariates whose coefficients' error the variances cover or the mean makes up for,
-        a basis vector a row.
+        one row for each basis vector.
     moves : ndarray
         What the error of each correlation adds to the effects, a row each. Their squares are in
         both variances.

@@ -52,7 +52,7 @@ class Surroundings(NamedTuple):
     Attributes
     ----------
     x : ndarray
-        The means of the user's design columns, a column a row.
+        The means of the user's design columns, one row for each covariate.
     size : ndarray, optional
     sampled : ndarray of int
         Where each of the sample's areas is among them.
@@ -264,7 +264,7 @@ class ContextModel:
     def posterior(self, x: Array, z: Array) -> CorePosterior:
         """Return the posterior, with the variance of ``x' beta + z u`` in each area.
 
-        `x` holds the user's design columns, a column a row.
+        `x` holds the user's design columns, one row for each covariate.
         """
         core = self.core
         sampled = self.population.sampled

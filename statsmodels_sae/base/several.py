@@ -106,11 +106,11 @@ class Requests:
         return replace(self, by_name={n: own.seeded_as(first) for n, own in self.by_name.items()})
 
     def estimate(self) -> pd.DataFrame:
-        """Return the estimates, an indicator a column."""
+        """Return the estimates, one column for each indicator."""
         return side_by_side({name: own.estimate() for name, own in self._with_estimates().items()})
 
     def mspe(self, method: str | None, options: Keywords) -> pd.DataFrame:
-        """Estimate the MSPEs, an indicator a column."""
+        """Estimate the MSPEs, one column for each indicator."""
         requests = self._with_estimates()
         errors = self._errors(requests, method, options, store=False)
         columns = {name: own.as_series(errors[name]) for name, own in requests.items()}
@@ -154,7 +154,7 @@ def _given(mspe: Mapping[Hashable, Any] | pd.DataFrame, name: Hashable) -> Any:
 
 
 def side_by_side(columns: Mapping[Hashable, pd.Series]) -> pd.DataFrame:
-    """Return a frame with an indicator a column."""
+    """Return a frame with one column for each indicator."""
     index = next(iter(columns.values())).index
     frame = pd.DataFrame({name: column.to_numpy() for name, column in columns.items()}, index)
     return frame.rename_axis(columns="indicator")

@@ -74,7 +74,7 @@ def _read_nodes(nodes: Any, method: str, n_periods: int) -> int:
 
 
 class LogitBHF(SmallAreaModel[BinaryRows, LogitProblem]):
-    """The logit model with a random effect an area, for binary and binomial responses.
+    """The logit model with a random effect for each area, for binary and binomial responses.
 
     With `time`, each area and period has an independent effect too. The variance parameters
     are ``area_var`` and then ``time_var``, or ``time_var[period]`` for each period.

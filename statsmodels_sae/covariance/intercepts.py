@@ -1,4 +1,4 @@
-"""What the structures of `RobustBHF` share: a random intercept an area, and perhaps a cluster."""
+"""What the structures of `RobustBHF` share: random intercepts of areas, and perhaps clusters."""
 
 from __future__ import annotations
 

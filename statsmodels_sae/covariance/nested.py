@@ -22,7 +22,7 @@ from statsmodels_sae.parameters import variance
 
 
 class NestedStructure(InterceptStructure):
-    """One random intercept an area.
+    """One random intercept for each area.
 
     Parameters
     ----------

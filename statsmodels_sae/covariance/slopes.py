@@ -26,13 +26,13 @@ _LOADING_LIMIT = 1_000.0
 
 
 class SlopesStructure(UnitStructure):
-    """Several random coefficients an area; the effects are ordered by term, then by area.
+    """Several random coefficients for each area; the effects are ordered by term, then by area.
 
     Parameters
     ----------
     groups : Groups
     design : ndarray
-        The covariates with random coefficients, a term a row.
+        The covariates with random coefficients, one row for each term.
     terms : list of str
     correlated : bool
     weights : ndarray, optional

@@ -51,7 +51,7 @@ class Term(ABC):
 
     @abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Return normal errors with this covariance, a draw a row."""
+        """Return normal errors with this covariance, one row for each draw."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -405,7 +405,7 @@ class TwoFoldCovariance(InterceptCovariance):
             pivot = g * self.groups.sum(w * precision) + slopes
             return lambda f, h: (g * self.groups.sum(w * f) + h) / pivot
 
-        # Each cluster's effect is eliminated, which leaves one equation an area.
+        # Each cluster's effect is eliminated, which leaves one equation for each area.
         n_areas = self.groups.size
         area_g, cluster_g = np.split(g, [n_areas])
         area_slope, cluster_slope = np.split(slopes, [n_areas])

@@ -41,7 +41,7 @@ class UnitStructure(Structure):
     weights : ndarray
         The precision weights; a single one where there are none.
     width : int
-        The number of effects an area. They come first, by term, and any clusters' effects after.
+        How many effects an area has. They come first, by term, and any clusters' effects after.
     clusters : Groups, optional
         The units by cluster, if clusters have effects.
     survey_weights : ndarray, optional
@@ -83,7 +83,7 @@ class UnitStructure(Structure):
 
     @abstractmethod
     def loadings(self) -> Array:
-        """Return the units' rows of ``Z_i``, an effect a row."""
+        """Return the units' rows of ``Z_i``, one row for each effect."""
 
     @abstractmethod
     def effect_covariance(self, theta: Array) -> EffectCovariance:

@@ -91,7 +91,7 @@ class Grid:
 
 
 class EffectNodes(NamedTuple):
-    """A discrete distribution of each target's total effect, a node a row."""
+    """A discrete distribution of each target's total effect, one row for each node."""
 
     values: Array
     probabilities: Array

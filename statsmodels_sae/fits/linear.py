@@ -83,7 +83,7 @@ class LinearFit(Fit):
 
     @property
     def x(self) -> Array:
-        """The basis of the covariates, a vector a row."""
+        """The basis of the covariates, one row for each vector."""
         return self.problem.basis.rows
 
     @property

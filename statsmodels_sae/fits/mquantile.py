@@ -92,7 +92,7 @@ class MQuantileFit(Fit):
         return self.units.y
 
     def _area_equations(self) -> Array:
-        """Return each area's part of ``X' psi(r)``, a coefficient a row."""
+        """Return each area's part of ``X' psi(r)``, one row for each coefficient."""
         basis = self.units.basis
         clipped = self.scale * self.options.influence().psi(self.resid / self.scale)
         return basis.from_params.T @ self.groups.sum(basis.rows * clipped)

@@ -29,7 +29,7 @@ def known_shares(survey_weights: Array, area: Array) -> Array:
 
 @dataclass(frozen=True)
 class Slopes:
-    """The covariates with random coefficients, a unit a row."""
+    """The covariates with random coefficients, one row for each unit."""
 
     design: Array
     terms: list[str]
@@ -95,7 +95,7 @@ class SampleSums:
     count : ndarray
         The number of units, each counted once.
     x, z : ndarray
-        Of the covariates and of those with random coefficients, a column a row.
+        Of the covariates and of those with random coefficients, one row for each covariate.
     error_scale : ndarray
         Of one over the precision weights, with the persons squared.
     known : ndarray, optional

@@ -306,7 +306,7 @@ class UnitFit(LinearFit):
 
 @dataclass(frozen=True, eq=False)
 class NestedProblem(UnitProblem):
-    """The nested-error model: one random intercept an area, and perhaps one a cluster."""
+    """The nested-error model: one random intercept for each area, and perhaps each cluster."""
 
     structure: InterceptStructure
 
@@ -365,7 +365,7 @@ class NestedFit(UnitFit):
 
 @dataclass(frozen=True, eq=False)
 class SlopesProblem(UnitProblem):
-    """The model with several random coefficients an area."""
+    """The model with several random coefficients for each area."""
 
     structure: SlopesStructure
 

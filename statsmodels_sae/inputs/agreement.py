@@ -94,7 +94,7 @@ class _Reader:
 
 
 def area_means(census: Census) -> Array:
-    """Return each area's means of the design columns, a column a row."""
+    """Return each area's means of the design columns, one row for each covariate."""
     counts = np.ones(len(census.area)) if census.counts is None else census.counts
     sums = [np.bincount(census.area, counts * column) for column in census.exog.T]
     return np.array(sums).reshape(-1, len(census.areas)) / np.bincount(census.area, counts)

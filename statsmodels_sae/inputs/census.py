@@ -152,7 +152,7 @@ def read_population(
 ) -> Census:
     """Read a population for a model.
 
-    With `means` it is one cell an area, in the areas' order, and its means count persons.
+    With `means` it is one cell for each area, in the areas' order, and its means count persons.
     """
     if not isinstance(population, Population):
         raise ValueError(

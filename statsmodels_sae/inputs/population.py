@@ -126,7 +126,7 @@ class Population(Displayed):
         Parameters
         ----------
         frame : DataFrame
-            A row an area. A term such as ``np.log(x)`` or ``C(g)`` needs the mean of its
+            One row for each area. A term such as ``np.log(x)`` or ``C(g)`` needs the mean of its
             design column, under that column's name: the mean of a log is not the log of a mean.
         area : str or array_like
             The areas' labels.
@@ -150,7 +150,8 @@ class Population(Displayed):
         Parameters
         ----------
         frame : DataFrame, iterable of DataFrame, or callable
-            A row a unit, or a cell of units with equal covariates. A census may come in chunks.
+            One row for each unit, or for each cell of units with equal covariates. A census may
+            come in chunks.
             An iterable of them is read once and kept; a function that returns such an iterable
             is called for each prediction, so that the raw census is never all in memory.
         area : str or array_like
@@ -207,7 +208,7 @@ class Population(Displayed):
             counts = self._read_counts(frame, rows, areas[area])
         if not self.is_census and len(areas) < len(area):
             repeated = pd.Index(area).duplicated()
-            remedy = "Keep one row an area; for a census, use Population.from_units."
+            remedy = "Keep one row for each area; for a census, use Population.from_units."
             check_rows(repeated, areas[area], "The population has duplicate rows", remedy)
         part = Part(frame[rows], area, areas, counts)
         if self._weights is not None:

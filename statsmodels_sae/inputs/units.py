@@ -177,7 +177,7 @@ def _check_within_variation(rows: UnitRows) -> None:
     raise ValueError(
         f"{rows.response!r} does not vary within areas once the covariates are allowed for "
         f"({rows.nobs:,} units in {len(rows.areas):,} areas), so unit_var cannot be estimated. "
-        "It needs more units an area, or an area-level model."
+        "It needs more units in each area, or an area-level model."
     )
 
 

@@ -111,7 +111,7 @@ def _numbered_covariates(exog: Any) -> pd.DataFrame:
         exog = np.ma.filled(exog.astype(float), np.nan)
     matrix = np.asarray(exog)
     if matrix.ndim not in (1, 2) or not matrix.size:
-        raise ValueError(f"exog must have a row an observation; its shape is {matrix.shape}.")
+        raise ValueError(f"exog must have one row per observation; its shape is {matrix.shape}.")
     frame = pd.DataFrame(matrix)
     all_ones = [bool((column.dropna() == 1).all()) for _, column in frame.items()]
     constant = all_ones.index(True) if any(all_ones) else None

@@ -65,7 +65,7 @@ _FIRST_CENTRE_WIDTH = 3.0
 
 
 class Points(NamedTuple):
-    """Values of the mixture's parameters, a point a row of each column."""
+    """Values of the mixture's parameters; each field has one row for each point."""
 
     centre: Array
     log_core: Array
@@ -75,7 +75,7 @@ class Points(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array) -> Points:
-        """Name the columns of a matrix that has a point a row."""
+        """Name the columns of a matrix that has one row for each point."""
         return cls(*matrix.T[..., None])
 
     def log_prior(self) -> Array:

@@ -27,7 +27,7 @@ class Uncertainty:
     covariance : Term, optional
         That of a closed form, with `mspe` on its diagonal.
     replicates : ndarray, optional
-        Or the errors of a bootstrap, a replicate a row.
+        Or the errors of a bootstrap, one row for each replicate.
     percentiles : bool
         Whether intervals follow the replicates' quantiles, and not the normal distribution.
     """

@@ -168,5 +168,5 @@ class Predictor(ABC, Generic[FitT]):
         raise ValueError("This kind of estimate takes no bias_correction.")
 
     def response_weights(self, fit: FitT) -> Array:
-        """Return the weights that turn the observations into the estimates, a target a row."""
+        """Return each target's row of weights, which turn the observations into its estimate."""
         raise ValueError(NO_WEIGHTS)

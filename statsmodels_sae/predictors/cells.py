@@ -25,7 +25,7 @@ class CellTargets(Targets[AreaFit]):
     Attributes
     ----------
     x : ndarray
-        Their covariates on the basis, a basis vector a row.
+        Their covariates on the basis, one row for each basis vector.
     cell : ndarray of int
         The cell whose effect each one has.
     observation : ndarray of int

@@ -225,7 +225,7 @@ class CensusCells:
 
     @cached_property
     def design_means(self) -> Array:
-        """Each domain's means of the design columns, a column a row."""
+        """Each domain's means of the design columns, one row for each covariate."""
         return np.array([self.total(self.counts * column) for column in self.exog.T]) / self.sizes
 
     @cached_property

@@ -31,9 +31,9 @@ class PopulationClusters(NamedTuple):
 
 
 class PopulationMeans(NamedTuple):
-    """A population's means by area, a column a row, and where the sampled areas are in it.
+    """A population's means by area, and where the sampled areas are in it.
 
-    If it has weights, its sizes and its means count persons.
+    The means have one row for each covariate. If it has weights, its sizes and its means count persons.
 
     Attributes
     ----------
@@ -73,7 +73,8 @@ class MeanTargets(PopulationTargets):
     fraction : ndarray
         The known share of each area; zero where sizes are unknown.
     x, z : ndarray
-        The unknown units' totals of the covariates, over the area's size; a column a row.
+        The unknown units' totals of the covariates, over the area's size; one row for each
+        covariate.
     whole_x : ndarray
         The means of the covariates over all units.
     cluster_z : ndarray

@@ -44,7 +44,7 @@ class Pseudolinear(NamedTuple):
     local : ndarray
         Each observation's weight in its area's unsampled part, given the coefficients.
     contrast : ndarray
-        ``d``, a target a column.
+        ``d``, one column for each target.
     """
 
     to_beta: Array

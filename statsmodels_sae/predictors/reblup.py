@@ -28,7 +28,7 @@ EffectsMap = Callable[[Array], Array]
 
 
 class CellValues(NamedTuple):
-    """What these predictors read of a fit. The first three may hold a replicate a row."""
+    """What these predictors read of a fit. The first three may hold one row for each replicate."""
 
     y: Array
     beta: Array
@@ -59,7 +59,7 @@ class Pseudolinear(NamedTuple):
     to_effects : callable
         ``B``, from residuals to effects.
     contrast : ndarray
-        ``x - X' B' z``, a target a column.
+        ``x - X' B' z``, one column for each target.
     """
 
     to_beta: Array

@@ -20,7 +20,7 @@ _RESPONSES_AT_A_TIME = BLOCK // 4
 
 
 class Block(NamedTuple):
-    """Simulated responses of consecutive domains, a population a row.
+    """Simulated responses of consecutive domains, one row for each population.
 
     Attributes
     ----------

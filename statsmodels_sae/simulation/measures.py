@@ -1,7 +1,7 @@
 """Quality measures of an estimator over replicates (Warnholz 6.1.2 and 6.2.2).
 
 Each measure is a smooth function of means over the replicates. To first order its Monte Carlo
-error is the mean of one influence a replicate, whose spread gives the standard error.
+error is the mean of one influence for each replicate, whose spread gives the standard error.
 """
 
 from __future__ import annotations

@@ -15,14 +15,14 @@ class Basis:
     Parameters
     ----------
     exog : ndarray
-        The covariates, an observation a row.
+        The covariates, one row for each observation.
     order : ndarray of int, optional
         The order in which the solvers want the observations.
 
     Attributes
     ----------
     rows : ndarray
-        The basis vectors, one a row.
+        The basis vectors, one in each row.
     to_params, from_params : ndarray
         The matrices that map coefficients on the basis to the user's, and back.
     """
@@ -35,7 +35,7 @@ class Basis:
             self.rows = self.rows.take(order, axis=1)
 
     def project(self, exog: Array) -> Array:
-        """Express further rows of covariates on the basis, a basis vector a row."""
+        """Express further rows of covariates on the basis, one row for each basis vector."""
         return self.to_params.T @ exog.T
 
     def least_squares(self, y: Array) -> Array:

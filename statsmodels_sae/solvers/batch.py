@@ -145,7 +145,7 @@ def fit_batch(
     x : ndarray
         The basis of the covariates.
     y : ndarray
-        A response a row, less its expectation, so that the coefficients start at zero.
+        One row for each response, less its expectation, so that the coefficients start at zero.
     sampling_var : ndarray
     k : float
         Huber's constant.

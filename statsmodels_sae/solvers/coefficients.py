@@ -22,7 +22,7 @@ _MAX_STEPS = 200
 
 
 class Residuals(NamedTuple):
-    """Standardised residuals, and minus their derivatives with a coefficient a row."""
+    """Standardised residuals, and minus their derivatives with one row for each coefficient."""
 
     z: Array
     design: Array
@@ -64,7 +64,7 @@ def solve_coefficients(
     Parameters
     ----------
     left : ndarray
-        The equation's multipliers, a coefficient a row.
+        The equation's multipliers, one row for each coefficient.
     residuals : callable
         From coefficients to their `Residuals`.
     influence : Psi

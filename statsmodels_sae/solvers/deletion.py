@@ -21,7 +21,8 @@ class NormalEquations(NamedTuple):
     Attributes
     ----------
     left, design : ndarray
-        A coefficient a row. The residuals fall by ``change @ design`` as the coefficients change.
+        One row for each coefficient. The residuals fall by ``change @ design`` as the
+        coefficients change.
     resid : ndarray
     """
 
@@ -31,7 +32,7 @@ class NormalEquations(NamedTuple):
 
 
 def deletion_shifts(equations: NormalEquations, area: Array) -> Array:
-    """Return the coefficients less those without each area, an area a row.
+    """Return the coefficients less those without each area, one row for each area.
 
     With ``A = left @ design'``, and ``A_i`` and ``g_i`` the parts of ``A`` and of the equations
     that come from area i, that is ``(A - A_i)^-1 g_i``. Coefficients that only the area itself

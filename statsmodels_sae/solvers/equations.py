@@ -68,7 +68,7 @@ class Equations(ABC):
     ----------
     structure : Structure
     x : ndarray
-        The basis of the covariates, a vector a row.
+        The basis of the covariates, one row for each vector.
     y : ndarray
     influence : Influence
 

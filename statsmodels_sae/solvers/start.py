@@ -82,7 +82,7 @@ def _huber_along(directions: Array, x: Array, resid: Array) -> Array:
 def within_regression(groups: Groups, x: Array, y: Array, beta: Array) -> Array:
     """Improve `beta` on the variation within areas alone (Schoch 29, centred on medians).
 
-    Centring stands in for a dummy an area. The directions that do not vary within areas, the
+    Centring stands in for a dummy for each area. The directions that do not vary within areas, the
     intercept among them, are then fitted to what remains.
     """
     centred_x = x - groups.expand(groups.mean(x))

@@ -105,7 +105,7 @@ def direct_estimates(
         What a stratum with one cluster gets: an error, no variance, its cluster's square, or the
         average variance of the area's other strata.
     covariates : DataFrame, optional
-        A row an area, with the same area column. The result is then this frame with the
+        One row for each area, with the same area column. The result is then this frame with the
         estimates added, unsampled areas included.
     denominator : str or array_like, optional
         For a "ratio", the variable whose total divides that of `y`.

@@ -69,7 +69,7 @@ def smooth_variances(
     Parameters
     ----------
     data : DataFrame
-        A row an area, as from `direct_estimates`.
+        One row for each area, as from `direct_estimates`.
     var, n : str or array_like
         The direct variances and the sample sizes.
     method : {"gvf", "pooled"}

@@ -39,7 +39,7 @@ class MQuantileResults(MeanResults[MQuantileFit]):
 
     @property
     def _changes(self) -> Array:
-        """Each area's coefficients less those of order one half, a coefficient a row."""
+        """Each area's coefficients less those of order one half, one row for each coefficient."""
         return self._solution.effects.reshape(len(self.rows.names), -1)
 
     def _labelled_effects(self) -> Effects:

@@ -152,7 +152,7 @@ class MixedResults(MeanResults[UnitFitT]):
         Returns
         -------
         DataFrame
-            A row an area, a column a sampled unit.
+            One row for each area, one column for each sampled unit.
         """
         options = {
             "indicator": indicator,

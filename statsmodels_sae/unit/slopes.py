@@ -49,7 +49,7 @@ class SlopesResults(MixedResults[SlopesFit]):
 
     @property
     def random_coefficients(self) -> pd.DataFrame:
-        """Each sampled area's predicted deviations from the fixed coefficients, a term a column."""
+        """Each sampled area's predicted deviations from the fixed coefficients, term by term."""
         areas = self.rows.areas
         effects = self._solution.effects.reshape(-1, len(areas)).T
         return pd.DataFrame(effects, areas, _random_terms(self.rows), copy=True)

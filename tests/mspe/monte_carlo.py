@@ -22,7 +22,7 @@ FIT_TOL = 0.01
 
 @dataclass(frozen=True)
 class Simulation:
-    """Prediction errors and refitted parameters, a replicate a row."""
+    """Prediction errors and refitted parameters, one row for each replicate."""
 
     errors: np.ndarray
     params: np.ndarray
