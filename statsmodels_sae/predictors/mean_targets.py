@@ -33,7 +33,8 @@ class PopulationClusters(NamedTuple):
 class PopulationMeans(NamedTuple):
     """A population's means by area, and where the sampled areas are in it.
 
-    The means have one row for each covariate. If it has weights, its sizes and its means count persons.
+    The means have one row for each covariate. If it has weights, its sizes and its means count
+    persons.
 
     Attributes
     ----------
