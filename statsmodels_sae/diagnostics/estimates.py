@@ -21,12 +21,36 @@ LABELS = ("publish", "caution", "suppress")
 _LARGEST_THRESHOLD = 5
 
 
+def _bias_pvalue(table: pd.DataFrame) -> float:
+    """Test whether the gaps to the direct estimates have a level, or a trend in the estimates.
+
+    The areas count equally, and those with a variance of zero count too. An estimated variance
+    often follows its direct estimate, so to weight or select by it would itself make a bias.
+    """
+    model, rmspe, direct, se = table[["estimate", "rmspe", "direct", "direct_se"]].to_numpy().T
+    gap = direct - model
+    gap_var = se**2 + rmspe**2
+    # With this centre the two sums below are uncorrelated.
+    centred = model - np.average(model, weights=gap_var)
+
+    level = gap.sum()
+    trend = gap @ centred
+    # A shrunk estimate shares its area's sampling error. That alone gives each product an
+    # expectation between zero, for a synthetic estimate, and the MSPE, for the best one.
+    unexplained_trend = trend - np.clip(trend, 0, (rmspe**2).sum())
+
+    statistic = level**2 / gap_var.sum()
+    if np.ptp(model) > 0:
+        statistic += unexplained_trend**2 / (gap_var @ centred**2)
+    return float(special.chdtrc(2, statistic))
+
+
 @strict
 def compare_direct(prediction: Any, *, alpha: float = 0.05) -> pd.Series:
     """Compare model estimates with the direct ones, by the diagnostics of Brown et al.
 
-    The two are positively correlated, which these diagnostics ignore. They are therefore
-    conservative: a small p-value is a real warning, and a large one proves little.
+    The two are positively correlated, so their gaps are smaller than their variances suggest. The
+    tests are therefore conservative: a small p-value is a warning, and a large one proves little.
 
     Parameters
     ----------
@@ -39,18 +63,24 @@ def compare_direct(prediction: Any, *, alpha: float = 0.05) -> pd.Series:
     Series
         ``n``, the areas with a direct estimate and a positive variance. ``brown_statistic`` and
         ``brown_pvalue``: the sum of squared differences, each over the sum of the two
-        variances, against chi-square. ``intercept``, ``slope`` and ``bias_pvalue``: the weighted
-        regression of the direct estimates on the model's, and the test that it is the identity.
-        ``correlation``. ``overlap``: the share of areas whose two intervals overlap.
+        variances, against chi-square. ``intercept`` and ``slope``: the weighted regression of
+        the direct estimates on the model's. ``bias_pvalue``: the test that the differences have
+        no level, and no trend beyond what shrinkage explains. ``correlation``. ``overlap``: the
+        share of areas whose two intervals overlap.
         ``median_se_ratio``: the model's root MSPE over the direct standard error.
 
     Notes
     -----
     Each area's gap is ``(direct - estimate) / sqrt(direct_se**2 + rmspe**2)``. If the model
     holds and the two were independent, the gaps would be standard normal.
+
+    Expect a slope above one even from a true model, because a shrunk estimate contains part of
+    its direct estimate's error. The test of Brown et al. that the slope is one ignores this, and
+    with a few hundred areas rejects a true model nearly always. ``bias_pvalue`` allows for it.
     """
     z = special.ndtri(1 - check_alpha(alpha) / 2)
     table = as_table(prediction)
+    with_variance = table[(table["direct_se"] >= 0).to_numpy()]
     table = table[(table["direct_se"] > 0).to_numpy()]
     if len(table) < 3:
         raise ValueError(
@@ -73,7 +103,7 @@ def compare_direct(prediction: Any, *, alpha: float = 0.05) -> pd.Series:
             "brown_pvalue": special.chdtrc(len(gap), gap @ gap),
             "intercept": level - tilt * model.mean(),
             "slope": 1 + tilt,
-            "bias_pvalue": special.chdtrc(2, gap @ x @ coefficients),
+            "bias_pvalue": _bias_pvalue(with_variance),
             "correlation": np.corrcoef(model, direct)[0, 1] if np.ptp(model) else np.nan,
             # Intervals narrowed so that two independent ones overlap with the nominal chance.
             "overlap": np.mean(np.abs(gap) <= z),

@@ -86,7 +86,7 @@ def morans_i(results: Any, neighbors: Any = None, *, kind: str = "marginal") -> 
     return pd.Series(_moran_test(z - z.mean(), sparse.csr_array(standardised)))
 
 
-def _shape(z: Array) -> dict[str, float]:
+def shape_of(z: Array) -> dict[str, float]:
     """Return as many of the figures of `normality` as the values allow."""
     figures: dict[str, float] = {"n": len(z)}
     if len(z) < 3 or np.ptp(z) == 0:
@@ -113,10 +113,18 @@ def normality(results: Any) -> pd.DataFrame:
     DataFrame
         For each: ``n``, ``skewness``, ``kurtosis`` (3 if normal), ``shapiro_w`` with
         ``shapiro_pvalue`` (up to 5,000 values), and ``jarque_bera_pvalue``.
+
+    Notes
+    -----
+    The p-values take predicted effects and residuals for a sample from one normal distribution,
+    which they are not quite, even under a true model. Residuals are shrunk by unequal amounts, and
+    the effects of an adaptive or a logit fit are not linear in the data. With hundreds of areas
+    the tests then reject too often, so judge by the size of the skewness and the kurtosis. The
+    areas' scores, from ``outliers(results, threshold=0)``, are normal under any linear model.
     """
     results = as_results(results)
     both = (residual_scores(results), effect_scores(results))
-    table = {scores.name: _shape(scores.to_numpy()) for scores in both}
+    table = {scores.name: shape_of(scores.to_numpy()) for scores in both}
     columns = ["n", "skewness", "kurtosis", "shapiro_w", "shapiro_pvalue", "jarque_bera_pvalue"]
     return pd.DataFrame(list(table.values()), list(table), columns)
 

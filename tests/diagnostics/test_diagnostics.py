@@ -28,14 +28,51 @@ def test_comparison_with_the_direct_estimates():
         cov_type="fixed scale"
     )
     close(found[["intercept", "slope"]], line.params)
-    close(
-        found["bias_pvalue"],
-        line.wald_test("const = 0, estimate = 1", use_f=False, scalar=True).pvalue,
-    )
     table["direct"] += np.linspace(0, 6, 60)
     z = 1.959964 * np.sqrt(var) / (table["rmspe"] + table["direct_se"])
     apart = (table["direct"] - table["estimate"]).abs() > z * (table["rmspe"] + table["direct_se"])
     close(diagnostics.compare_direct(table)["overlap"], 1 - apart.mean())
+
+
+def best_predictions(n_areas, rng):
+    """Return the table of the best predictor of a Fay-Herriot model with known parameters."""
+    area_var = 4
+    regression = 50 + 3 * rng.normal(size=n_areas)
+    sampling_var = rng.uniform(1, 9, n_areas)
+    direct = regression + rng.normal(0, np.sqrt(area_var + sampling_var))
+    gamma = area_var / (area_var + sampling_var)
+    columns = {
+        "estimate": regression + gamma * (direct - regression),
+        "rmspe": np.sqrt(gamma * sampling_var),
+        "direct": direct,
+        "direct_se": np.sqrt(sampling_var),
+    }
+    return pd.DataFrame(columns)
+
+
+def test_the_bias_test_does_not_take_shrinkage_for_bias():
+    rng = np.random.default_rng(0)
+    tables = [best_predictions(1_000, rng) for _ in range(40)]
+
+    def rejected(change):
+        changed = (table.assign(estimate=change(table["estimate"])) for table in tables)
+        return np.mean([diagnostics.compare_direct(own)["bias_pvalue"] < 0.05 for own in changed])
+
+    assert rejected(lambda estimate: estimate) <= 0.05
+    assert rejected(lambda estimate: estimate + 0.5) > 0.9
+    assert rejected(lambda estimate: 50 + 0.7 * (estimate - 50)) > 0.9
+    assert rejected(lambda estimate: 50 + 1.5 * (estimate - 50)) > 0.9
+
+
+def test_the_bias_test_of_estimates_that_spread_too_far_is_a_wald_test():
+    table = best_predictions(30, np.random.default_rng(0))
+    table["estimate"] = 50 + 1.5 * (table["estimate"] - 50)
+    table.loc[0, "direct_se"] = 0
+    x = sm.add_constant(table["estimate"]).to_numpy()
+    sums = x.T @ (table["direct"] - table["estimate"])
+    cov = x.T @ np.diag(table["direct_se"] ** 2 + table["rmspe"] ** 2) @ x
+    expected = stats.chi2.sf(sums @ np.linalg.solve(cov, sums), 2)
+    close(diagnostics.compare_direct(table)["bias_pvalue"], expected)
 
 
 def test_morans_i_has_the_moments_of_all_permutations():
