@@ -21,6 +21,10 @@ if TYPE_CHECKING:
     from matplotlib.path import Path
 
 _NAME_THE_LABELS = "Name its labels with `area=`, or make them its index."
+_ADD_THE_SHAPES = (
+    "Every estimate needs a shape: correct the labels, or add a row for each, whose shape may be "
+    "None."
+)
 #: A point or a line is widened by this share of the map's extent, over the root of their number.
 _WIDENING = 0.15
 #: Nearer to a pole than this latitude, a map is stretched no further.
@@ -139,7 +143,9 @@ def read_shapes(geometry: Any, areas: pd.Index, area: str | None) -> Shapes:
     by_unnamed_index = area is None and known.name is None
     if by_unnamed_index or areas.name is None:
         check_row_numbers(areas, known, "the geometry", _NAME_THE_LABELS)
-    found = locate_labels(areas, known, "the geometry", _NAME_THE_LABELS)
+    some_match = (find_labels(areas, known, "the geometry") >= 0).any()
+    remedy = _ADD_THE_SHAPES if some_match and not by_unnamed_index else _NAME_THE_LABELS
+    found = locate_labels(areas, known, "the geometry", remedy)
     if by_unnamed_index and known.dtype.kind in "iu" and areas.name is not None:
         _note_rival_column(areas, geometry, found)
 

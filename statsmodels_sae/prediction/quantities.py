@@ -98,13 +98,13 @@ def of_indicator(indicator: Indicator, response: str) -> Quantity:
 def of_binary(response: str, is_total: bool) -> Quantity:
     """Describe the rate or the number of a binary response's successes."""
     if is_total:
-        definition = f"The number of cases of {response} in the population."
+        definition = f"The population's total of what the column {response!r} counts."
         return Quantity(f"Number of {response}", definition)
-    definition = f"The cases of {response}, as a share of the population."
+    definition = f"The population's rate of what the column {response!r} counts."
     return Quantity(f"Rate of {response}", definition, is_share=True)
 
 
 def of_direct_estimates(response: str, is_share: bool) -> Quantity:
     """Describe what an area-level model estimates, of which it knows only the column's name."""
-    definition = f"What the survey's direct estimates, {response!r}, measure in each area."
+    definition = f"Each area's true value, of which the column {response!r} has a survey estimate."
     return Quantity(response, definition, is_share=is_share)

@@ -8,10 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from statsmodels_sae.balance import Balance
 from statsmodels_sae.diagnostics.estimates import compare_direct
-from statsmodels_sae.diagnostics.residuals import morans_i, normality, outliers, shrinkage
+from statsmodels_sae.diagnostics.residuals import morans_i, outliers, shape_of, shrinkage
 from statsmodels_sae.protocols import Results, fit_of
+from statsmodels_sae.report.naming import may_name
 from statsmodels_sae.report.options import Options
+from statsmodels_sae.report.parts import Part
 from statsmodels_sae.report.release import Release
 from statsmodels_sae.report.tables import (
     COUNT,
@@ -36,16 +39,14 @@ Layout = dict[str, tuple[str, Rounding]]
 _COMPARISON: Layout = {
     "n": ("Compared", COUNT),
     "correlation": ("Correlation", _TWO_DECIMALS),
-    "slope": ("Slope", _TWO_DECIMALS),
     "bias_pvalue": ("p-value of a bias", _P_VALUE),
     "overlap": ("Intervals that overlap", WHOLE_PERCENT),
     "median_se_ratio": ("Error, as a share of the direct one", WHOLE_PERCENT),
 }
-_NORMALITY: Layout = {
+_SHAPE: Layout = {
     "n": ("Number", COUNT),
     "skewness": ("Skewness", _TWO_DECIMALS),
     "kurtosis": ("Kurtosis", _TWO_DECIMALS),
-    "jarque_bera_pvalue": ("p-value (Jarque-Bera)", _P_VALUE),
 }
 _MORAN: Layout = {
     "statistic": ("Moran's I", _TWO_DECIMALS),
@@ -75,15 +76,25 @@ def _flags(releases: Sequence[Release]) -> Table | None:
     return Table("How many estimates have each quality?", columns)
 
 
+def _balance_texts(balance: Balance, part: Part) -> tuple[str, list[str]]:
+    """Return what a balance compares, and its figures. A part's only one takes its scale."""
+    what = balance.what
+    figures = np.array([balance.model, balance.sample, balance.se])
+    is_scaled = len(part.prediction.balances) == 1 and part.per != 1
+    in_percent = is_scaled and part.is_percent
+    if is_scaled and not in_percent:
+        what = f"{what} ({part.unit})"
+        figures = part.per * figures
+    rounding = Rounding.following(figures[2:], figures[:2], in_percent)
+    return what, [*map(rounding.text, figures), "yes" if balance.adds_up else "no"]
+
+
 def _totals(releases: Sequence[Release]) -> Table | None:
     rows: dict[tuple[str, str], list[str]] = {}
     for own in releases:
-        part = own.part
-        for balance in part.prediction.balances:
-            figures = np.array([balance.model, balance.sample, balance.se])
-            rounding = Rounding.following(figures[2:], figures[:2])
-            verdict = "yes" if balance.adds_up else "no"
-            rows[part.name, balance.what] = [*map(rounding.text, figures), verdict]
+        for balance in own.part.prediction.balances:
+            what, texts = _balance_texts(balance, own.part)
+            rows[own.part.name, what] = texts
     if not rows:
         return None
     headings = ["Indicator", "Figure", "Model", "Sample", "Its standard error", "Adds up"]
@@ -91,7 +102,9 @@ def _totals(releases: Sequence[Release]) -> Table | None:
     return Table(
         "Do the estimates add up?",
         [Column(heading, values) for heading, values in zip(headings, by_column, strict=True)],
-        "Over all that was sampled, the model should agree with the sample to within its error.",
+        "Over the sampled units or areas, the model should agree with the sample to within its "
+        "error. These figures are for the sample and its weights alone, and so may differ from "
+        "those for the population.",
     )
 
 
@@ -105,8 +118,8 @@ def _comparison(releases: Sequence[Release]) -> Table | None:
     return Table(
         "Do they agree with the direct estimates?",
         [Column("Table", list(found)), *_laid_out(pd.DataFrame(found).T, _COMPARISON)],
-        "The slope is that of the direct estimates on the model's, and should be near one. A "
-        "small p-value is a sign of bias. About 95% of the intervals should overlap.",
+        "A small p-value is a sign that the estimates are too high, too low or too alike. At "
+        "least 95% of the intervals should overlap.",
     )
 
 
@@ -139,33 +152,45 @@ def _spatial_correlation(results: Results) -> Table | None:
     )
 
 
-def _normality(results: Results) -> Table | None:
-    shapes = normality(results).dropna(subset="skewness")
-    if not fit_of(results).normal_errors:
-        shapes = shapes.drop(index="residuals", errors="ignore")
+def _tails(results: Results) -> Table | None:
+    """Describe what is normal under the model, whatever the fit: no shrunk effect is."""
+    fit = fit_of(results)
+    if not fit.normal_errors:
+        return None
+    scores = {"Areas' distances from the regression": fit.domain_scores()}
+    if not fit.rows_are_domains:
+        scores["Units' residuals"] = fit.residual_scores()
+    shapes = pd.DataFrame([shape_of(values) for values in scores.values()], list(scores))
+    shapes = shapes.reindex(columns=list(_SHAPE)).dropna()
     if shapes.empty:
         return None
     return Table(
-        "Are the residuals and the areas' effects normal?",
-        [Column("Of the", shapes.index.tolist()), *_laid_out(shapes, _NORMALITY)],
-        "Normal values have a skewness of 0 and a kurtosis of 3. A robust fit expects more.",
+        "How heavy are the tails?",
+        [Column("Of the", shapes.index.tolist()), *_laid_out(shapes, _SHAPE)],
+        "Normal values have a skewness near 0 and a kurtosis near 3. Far larger figures are what "
+        "a robust fit is made for.",
     )
 
 
 def _first(found: pd.DataFrame, legend: str) -> tuple[pd.DataFrame, str]:
     """Return as many rows as a report lists, and a legend that says so."""
-    if found.empty:
-        return found, f"{legend} There are none."
     if len(found) > _MOST_OUTLIERS:
-        legend += f" These are the first {_MOST_OUTLIERS} of {len(found):,}."
+        legend += f" These are the farthest {_MOST_OUTLIERS} of {len(found):,}."
     return found.head(_MOST_OUTLIERS), legend
 
 
-def _outlying_areas(results: Results) -> Table:
-    found, legend = _first(
-        outliers(results, threshold=_OUTLYING),
-        f"Those at least {_OUTLYING} standard deviations from the regression, the farthest first.",
-    )
+def _outlying_areas(results: Results, releases: Sequence[Release], options: Options) -> Table:
+    found = outliers(results, threshold=_OUTLYING)
+    named = may_name(found.index, releases, options)
+    legend = f"Those at least {_OUTLYING} standard deviations from the regression."
+    if not named.all():
+        legend += (
+            f" Of the {len(found):,}, this leaves out {(~named).sum():,} whose figures are "
+            "withheld, or whose sample may be too small to show."
+        )
+    elif found.empty:
+        legend += " There are none."
+    found, legend = _first(found[named], legend)
     layout = _OUTLIERS if fit_of(results).normal_errors else {"z": _OUTLIERS["z"]}
     columns = [*label_columns(found.index), *_laid_out(found, layout)]
     return Table("Which areas are outlying?", columns, legend)
@@ -183,7 +208,7 @@ def _outlying_units(results: Results, options: Options) -> Table | None:
         columns = [Column.of_figures(name, [count], COUNT) for name, count in counts.items()]
         legend = f"Those {rule}. Of normal errors, 0.6% lie that far out on each side."
         return Table("How many units are outlying?", columns, legend)
-    found, legend = _first(found, f"Those {rule}, the farthest first.")
+    found, legend = _first(found, f"Those {rule}." + (" There are none." if found.empty else ""))
     labels = [Column("Row", found.index.tolist()), Column("Area", found["area"].tolist())]
     return Table("Which units are outlying?", [*labels, *_laid_out(found, _OUTLIERS)], legend)
 
@@ -196,8 +221,8 @@ def checks(results: Results, releases: Sequence[Release], options: Options) -> l
         _comparison(releases),
         _shrinkage(results),
         _spatial_correlation(results),
-        _normality(results),
-        _outlying_areas(results),
+        _tails(results),
+        _outlying_areas(results, releases, options),
         _outlying_units(results, options),
     ]
     return [table for table in tables if table is not None]

@@ -13,6 +13,7 @@ from statsmodels_sae.report.parts import read_parts
 from statsmodels_sae.report.release import Release, as_table, release
 from statsmodels_sae.report.tables import Table
 from statsmodels_sae.report.words import Fact, glossary, model_facts, part_facts
+from statsmodels_sae.summary.content import LEAST_WEIGHTS
 from statsmodels_sae.summary.formats import Summary
 
 
@@ -37,7 +38,8 @@ class Content:
     facts : list of (str, str)
         On the model and its data.
     summary : Summary
-        Without its notes, of which not all need apply.
+        Without its notes, of which not all need apply, and without its list of areas, of which not
+        all may be named.
     """
 
     results: Results
@@ -67,6 +69,7 @@ def gather(results: Any, prediction: Any, options: Options) -> Content:
         Section(own, as_table(own, options), part_facts(own, options), own_notes)
         for own, own_notes in zip(releases, notes.by_prediction, strict=True)
     ]
+    tables = [table for table in summary.tables if table.frame.index.name != LEAST_WEIGHTS]
     return Content(
         results,
         options,
@@ -74,6 +77,6 @@ def gather(results: Any, prediction: Any, options: Options) -> Content:
         sections,
         model_facts(results, summary),
         glossary(releases, options),
-        Summary(replace(summary, notes=[])),
+        Summary(replace(summary, tables=tables, notes=[])),
         checks(results, releases, options),
     )

@@ -19,6 +19,7 @@ from statsmodels_sae.graphics.shown import names_or_labels, with_other_levels
 from statsmodels_sae.protocols import Results, fit_of
 from statsmodels_sae.report.content import Content
 from statsmodels_sae.report.images import Image, image_of
+from statsmodels_sae.report.naming import may_name
 
 #: Fewer values than these say nothing of their distribution, in a Q-Q plot and in a density.
 _FEWEST_QUANTILES = 5
@@ -27,6 +28,7 @@ _FEWEST_FOR_DENSITY = 20
 _MOST_PROFILED_UNITS = 100_000
 #: The influences take about a second at this many multiplications.
 _MOST_INFLUENCE_WORK = 1e9
+_NOT_NAMED = "(withheld)"
 
 
 def _area_names(content: Content, index: pd.Index) -> Array:
@@ -37,6 +39,10 @@ def _area_names(content: Content, index: pd.Index) -> Array:
         if own.names is not None and not own.part.prediction.about.pooled:
             known.update(zip(own.shown.index.get_level_values(0), own.names, strict=True))
     return names_or_labels(index, [known.get(area) for area in index.get_level_values(0)])
+
+
+def _may_name(content: Content, index: pd.Index) -> Array:
+    return may_name(index, [section.release for section in content.sections], content.options)
 
 
 def _of_rows(content: Content) -> Iterator[Image]:
@@ -53,11 +59,16 @@ def _of_rows(content: Content) -> Iterator[Image]:
     if len(scores) >= _FEWEST_QUANTILES and has_density(scores):
         yield image_of(partial(plot_qq, results))
     weights = fit.weights()
+    names = results.rows.row_labels()
+    title = "Robustness weights"
+    if fit.rows_are_domains:
+        named = _may_name(content, names)
+        if not named.all():
+            title += f" ({(~named).sum():,} withheld)"
+        weights = weights[named]
+        names = with_other_levels(_area_names(content, names[named]), names[named])
     if (weights < 1).any():
-        names = results.rows.row_labels()
-        if fit.rows_are_domains:
-            names = with_other_levels(_area_names(content, names), names)
-        plot = partial(draw_weights, weights, names, "Robustness weights")
+        plot = partial(draw_weights, weights, names, title)
         yield image_of(plot, size_with_names(names))
 
 
@@ -71,7 +82,10 @@ def _influence(content: Content) -> Iterator[Image]:
         distance = cooks_distance(results)
     except ValueError:  # the fit has no areas, or no standard errors
         return
-    yield image_of(partial(draw_influence, distance, _area_names(content, distance.index)))
+    named = _may_name(content, distance.index)
+    if named.any():
+        names = np.where(named, _area_names(content, distance.index), _NOT_NAMED)
+        yield image_of(partial(draw_influence, distance, names))
 
 
 def _profile(results: Results) -> Iterator[Image]:

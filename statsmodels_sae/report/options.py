@@ -72,7 +72,8 @@ def _from_data(results: Results, column: str, keyword: str) -> pd.Series:
     keys = ["area", "time"] if keyword == "sample_size" and "time" in sources else ["area"]
     index = [per_row(frame, sources[key], key).to_numpy() for key in keys]
     labelled = pd.DataFrame({"value": values.to_numpy()}).set_index(index)["value"]
-    return labelled.rename_axis([sources[key] for key in keys])
+    is_labelled = labelled.index.to_frame().notna().all(axis=1).to_numpy()
+    return labelled[is_labelled].rename_axis([sources[key] for key in keys])
 
 
 class ByLevel:
@@ -103,6 +104,8 @@ class ByLevel:
             for_areas = own is None or own == self._area
             if of_areas if for_areas else own == level:
                 self._used.add(position)
+                if series.index.nlevels == index.nlevels > 1:  # it may have further periods
+                    series = series[series.index.isin(index)]
                 return by_estimate(index, series, self._keyword)
         return None
 

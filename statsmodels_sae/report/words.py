@@ -35,6 +35,8 @@ _ADAPTIVE_FITS = {
     "real": "The adaptive method, which takes outliers for real values and keeps them in totals",
     "errors": "The adaptive method, which takes outliers for errors and leaves them out",
 }
+_UNKNOWN_SIZE = "Direct estimates whose sample size is not known."
+_SIZE_OF_DIFFERENCE = "Direct differences, since the model does not know the samples behind them."
 
 
 def _fit_in_words(results: Results) -> str:
@@ -82,13 +84,14 @@ def _withheld_in_words(own: Release, options: Options) -> str:
     direct = own.direct_withheld & ~own.withheld
     if not direct.any():
         return " ".join(sentences)
-    if own.part.prediction.about.quantity.may_be_one_value:
+    about = own.part.prediction.about
+    if about.quantity.may_be_one_value:
         sentences.append("The direct estimates, since each may be one unit's own value.")
         return " ".join(sentences)
     if (own.sample_size[direct] < options.min_sample).any():
         sentences.append(f"Direct estimates from fewer than {options.min_sample} units.")
     if np.isnan(own.sample_size[direct]).any():
-        sentences.append("Direct estimates whose sample size is not known.")
+        sentences.append(_SIZE_OF_DIFFERENCE if about.is_difference else _UNKNOWN_SIZE)
     return " ".join(sentences)
 
 

@@ -17,6 +17,8 @@ from statsmodels_sae.summary.notes import Note
 
 #: A label, and a count or a setting.
 Fact = tuple[str, object]
+#: The heading of the one table that names areas.
+LEAST_WEIGHTS = "Most down-weighted areas"
 
 
 class Likelihood(NamedTuple):
@@ -114,7 +116,7 @@ def _equations(results: Results) -> Table:
 
 def _least_weights(weights: pd.Series) -> Table:
     labels = [", ".join(map(str, key)) if isinstance(key, tuple) else key for key in weights.index]
-    index = pd.Index(labels, name="Most down-weighted areas")
+    index = pd.Index(labels, name=LEAST_WEIGHTS)
     return Table(pd.DataFrame({weights.name: weights.to_numpy()}, index), [_fixed])
 
 

@@ -200,3 +200,12 @@ def test_bad_periods_are_refused():
         fitted("rtfh").plot_period_maps(geometry, periods=[1999])
     with pytest.raises(ValueError, match="one for each period"):
         fitted("rtfh").plot_period_maps(geometry, ax=drawn(by_id(range(30))))
+
+
+def test_an_area_without_a_shape_gets_a_remedy_that_works():
+    geometry = squares(IDS, name="code")
+    with pytest.raises(ValueError, match="add a row for each, whose shape may be None"):
+        graphics.plot_map(by_id(IDS), geometry.iloc[2:], area="code")
+    geometry.loc[:1, "geometry"] = None
+    ax = graphics.plot_map(by_id(IDS), geometry, area="code").axes[0]
+    assert sum(len(path.vertices) > 0 for path in ax.collections[0].get_paths()) == len(IDS) - 2

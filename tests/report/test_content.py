@@ -1,6 +1,8 @@
 """What a report says, and what it withholds."""
 
+import warnings
 from functools import cache
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -152,6 +154,53 @@ def test_outlying_units_are_counted_and_not_listed():
     text = book_text(book_of(results, prediction=prediction))
     assert "How many units are outlying?" in text and "Which units" not in text
     assert "Which units" in book_text(book_of(results, prediction=prediction, min_sample=1))
+
+
+def outlying_areas(book):
+    """Return the labels in the table of outlying areas, and its legend."""
+    labels = [row[0] for row in book["Diagnostics"].values]
+    legend, *rows = labels[labels.index("Which areas are outlying?") + 1 :]
+    return list(takewhile(lambda label: label is not None, rows))[1:], legend
+
+
+def test_the_diagnostics_do_not_name_an_area_whose_sample_is_too_small():
+    data = ZOO["rfh"].data()
+    data.loc[data["id"].isin([41, 42]), "y"] += 40
+    results = ZOO["rfh"].fit(data)
+    sizes = pd.Series(np.where(data["id"] == 41, 2, 10), data["id"])
+    book = book_of(results, sample_size=sizes)
+    named, legend = outlying_areas(book)
+    assert 42 in named and 41 not in named and "leaves out 1 " in legend
+    assert "down-weighted areas" not in book_text(book)
+    assert {41, 42} <= set(outlying_areas(book_of(results, min_sample=1))[0])
+    assert outlying_areas(book_of(results))[0] == []  # no size is known
+
+
+def test_a_panels_sample_sizes_may_have_blank_and_further_rows():
+    data = ZOO["rtfh"].data().assign(n=20)
+    results = ZOO["rtfh"].fit(data.reindex(range(len(data) + 2)))
+    assert set(sheet_table(book_of(results, sample_size="n")["Estimates"])["Sample size"]) == {20}
+    early = ZOO["rtfh"].fit(data[data["year"] < 2019])
+    sizes = data.set_index(["id", "year"])["n"]
+    assert set(sheet_table(book_of(early, sample_size=sizes)["Estimates"])["Sample size"]) == {20}
+
+
+def test_sample_sizes_in_rows_without_an_area_are_ignored():
+    data = ZOO["rfh"].data().assign(n=20)
+    data = pd.concat([data, pd.DataFrame({"n": [1_200, 60]})], ignore_index=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sae.DataWarning)
+        results = ZOO["rfh"].fit(data)
+    assert set(sheet_table(book_of(results, sample_size="n")["Estimates"])["Sample size"]) == {20}
+
+
+def test_the_check_of_totals_has_the_scale_of_its_table():
+    results = fitted("logit_bhf")
+    prediction = results.get_prediction(*ZOO["logit_bhf"].target())
+    rate = ZOO["logit_bhf"].data()["poor"].mean()
+    assert f"{rate:.1%}" in book_text(book_of(results, prediction=prediction))
+    per_thousand = book_text(book_of(results, prediction=prediction, per=1000))
+    assert f"the rate (per 1,000) {1000 * rate:.0f} {1000 * rate:.0f}" in per_thousand
 
 
 def test_a_warning_that_quotes_a_record_is_left_out():

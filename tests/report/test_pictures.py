@@ -142,7 +142,7 @@ def test_a_geometry_that_does_not_match_is_reported(plots_of):
 def test_changes_get_no_plot_of_cvs_and_a_classical_fit_none_of_weights(plots_of):
     results = ZOO["rtfh"].build().fit("reml")
     year = ZOO["rtfh"].data()["year"].max()
-    assert list(plots_of(results, prediction=results.get_prediction().change())) == [
+    assert list(plots_of(results, prediction=results.get_prediction().change(), min_sample=1)) == [
         "Y: change over time",
         f"Y: change, {year}, with 95% intervals",
         "Density of the residuals",
@@ -178,3 +178,15 @@ def test_a_page_with_maps_is_the_same_on_every_run_and_opens_no_window():
     assert first.content == second.content
     assert first.pictures[0] == "$ or $ (%), by id"
     assert pyplot.get_fignums() == before
+
+
+def test_the_fits_plots_do_not_name_an_area_whose_sample_is_too_small(plots_of):
+    data = ZOO["rfh"].data()
+    data.loc[data["id"].isin([41, 42]), "y"] += 40
+    sizes = pd.Series(np.where(IDS == 41, 2, 10), IDS)
+    names = {i: f"Vale {i}" for i in IDS}
+    plots = plots_of(ZOO["rfh"].fit(data), sample_size=sizes, names=names)
+    for title in ("Robustness weights (1 withheld)", "Influence by area: the largest 20 of 60"):
+        ax = plots[title].axes[0]
+        written = {text.get_text() for text in [*ax.texts, *ax.get_yticklabels()]}
+        assert "Vale 42" in written and "Vale 41" not in written
