@@ -35,6 +35,16 @@ def in_full(value: float, digits: int = 6) -> str:
     return f"{float(whole):,.0f}{point}{decimals}"
 
 
+def coverage_of(alpha: float) -> str:
+    """Show the coverage of intervals, such as "95%"."""
+    return f"{100 * (1 - alpha):g}%"
+
+
+def level_names(names: Iterable[object]) -> list[str]:
+    """Return what to call the levels of some estimates' index, given their names."""
+    return ["area" if name is None else str(name) for name in names]
+
+
 def near_matches(values: Iterable[object], known: Iterable[object]) -> str:
     """Suggest known labels that resemble the first few values; empty if none does."""
     spelled = {str(label).casefold(): label for label in list(known)[:_SEARCHED_LABELS]}

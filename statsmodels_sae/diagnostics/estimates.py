@@ -13,7 +13,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import check_alpha, strict
 from statsmodels_sae.inputs.codes import is_code
 from statsmodels_sae.linalg import TINY
-from statsmodels_sae.prediction import NOT_CREDIBLE, as_table, has_error
+from statsmodels_sae.prediction import NOT_CREDIBLE, Prediction, as_table, has_error
 
 THRESHOLDS = (1 / 6, 1 / 3)
 LABELS = ("publish", "caution", "suppress")
@@ -164,3 +164,25 @@ def release_flags(
     ranks = np.where(_is_credible(table), by_cv, len(limits))
     flags = pd.Categorical.from_codes(ranks, list(labels), ordered=True)
     return pd.Series(flags, table.index, name="flag")
+
+
+def flags_of(
+    prediction: Prediction,
+    table: pd.DataFrame,
+    thresholds: Sequence[float] = THRESHOLDS,
+    labels: Sequence[str] = LABELS,
+) -> pd.Series:
+    """Return the `release_flags` of a prediction's table, as plots and reports use them.
+
+    A difference has no use for a CV. It gets the best flag, or the worst if it is not credible.
+    """
+    flags = release_flags(table, thresholds=thresholds, labels=labels)
+    if not prediction.about.is_difference:
+        return flags
+    ranks = np.where(prediction.credible, 0, len(labels) - 1)
+    return pd.Series(pd.Categorical.from_codes(ranks, dtype=flags.dtype), table.index)
+
+
+def has_worst_flag(flags: pd.Series) -> Array:
+    """Mark the estimates whose flag is the last of its categories."""
+    return (flags == flags.cat.categories[-1]).to_numpy(bool)

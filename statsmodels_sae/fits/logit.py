@@ -275,11 +275,19 @@ class LogitFit(BinaryFit):
         return np.ones(len(self.area))
 
     def _less_effects(self, x: Array, unit_weight: Array) -> Array:
-        """Return columns less the effects that the linearised model would predict from them."""
+        """Return columns less the effects that the linearised model would predict from them.
+
+        Let ``w_c`` and ``t_c`` be a cell's sums of the weights and of the weighted column, and
+        ``d_c = 1 / (1 + cell_var * w_c)``. With sums over an area's cells, the effects are::
+
+            u = area_var * sum(d_c * t_c) / (1 + area_var * sum(d_c * w_c))
+            v_c = cell_var * d_c * (t_c - w_c * u)
+        """
         nesting = self.problem.nesting
         cells = nesting.cells
         areas = nesting.areas
-        cell_var = nesting.scales(self.solution.theta)[1] ** 2
+        _, cell_sd = nesting.scales(self.solution.theta)
+        cell_var = cell_sd**2
         cell_weight = cells.sum(unit_weight)
         cell_total = cells.sum(unit_weight * x)
         damping = 1 / (1 + cell_var * cell_weight)

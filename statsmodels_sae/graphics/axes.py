@@ -24,6 +24,10 @@ INTERVAL = "#a9c6e4"
 BACKDROP = "#9a9a9a"
 #: Up to this many areas are named on an axis; more labels would overlap.
 NAMED = 40
+#: The characters that fit side by side along the horizontal axis.
+AXIS_CHARACTERS = 60
+#: An axis from zero ends at this many times the largest figure.
+HEADROOM = 1.05
 
 #: A width and a height, in inches.
 Size = tuple[float, float]
@@ -41,8 +45,6 @@ _CROWDED = 300
 _CROWDED_ALPHA = 0.6
 #: The characters of one label, beyond which it would squeeze the plot.
 _LONGEST_LABEL = 24
-#: The characters that fit side by side along the horizontal axis.
-_AXIS_CHARACTERS = 60
 #: The characters in a line of a title, and of the vertical axis' label.
 _TITLE_CHARACTERS = 60
 _SIDE_CHARACTERS = 40
@@ -158,7 +160,7 @@ def as_text(label: Hashable) -> str:
 
 
 def _stand_upright(texts: Sequence[str]) -> bool:
-    return max(map(len, texts), default=0) * len(texts) > _AXIS_CHARACTERS
+    return max(map(len, texts), default=0) * len(texts) > AXIS_CHARACTERS
 
 
 def size_with_names(labels: Collection[Hashable]) -> Size:

@@ -12,6 +12,7 @@ from statsmodels_sae.checks import strict
 from statsmodels_sae.graphics.axes import (
     DIRECT,
     GUIDE,
+    HEADROOM,
     INTERVAL,
     MOST_VECTORS,
     dots,
@@ -30,8 +31,6 @@ if TYPE_CHECKING:
 
 #: CVs go on a log scale once the largest is this many times the model's median.
 _LOG_SCALE_FROM = 20
-#: An axis from zero ends at this many times the largest figure.
-_HEADROOM = 1.05
 #: In points: the width that all intervals share, and the limits of each one's.
 _INTERVALS_WIDTH = 120
 _THINNEST_INTERVAL = 0.3
@@ -66,7 +65,7 @@ def draw_estimates(shown: Shown, title: str | None = None, ax: Any = None) -> Fi
     own = shown.rows(np.argsort(estimate, kind="stable")[:n])
     names = own.row_names()
     subject = "Estimates" if shown.label == UNNAMED else f"{shown.label},"
-    default = " ".join(filter(None, [subject, "with", shown.coverage, "intervals"]))
+    default = f"{subject} with {shown.intervals}"
     order = "Differences, in ascending order" if shown.is_difference else "Areas, by estimate"
     xlabel = _along_axis(order, shown)
     ax = prepare(ax, text_or(default, title), xlabel, shown.label, size_with_names(names))
@@ -197,7 +196,7 @@ def draw_cv(shown: Shown, title: str | None = None, ax: Any = None) -> Figure:
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter("{x:,g}")
     else:
-        ax.set_ylim(0, _HEADROOM * largest or None)
+        ax.set_ylim(0, HEADROOM * largest or None)
     name_areas(ax, names)
     return ax.figure
 

@@ -11,6 +11,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import strict
 from statsmodels_sae.graphics.axes import (
     GUIDE,
+    HEADROOM,
     MODEL,
     as_text,
     dots,
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 #: Up to so many of the smallest weights are named, if they lie below the second figure.
 _NAMED_WEIGHTS = 5
 _NOTABLE_WEIGHT = 0.9
+#: The axis starts here, since a name stands below its point.
+_ROOM_FOR_NAMES = -0.1
 #: An equation that is solved exactly is drawn at this, which a log scale can show.
 _ROUNDING = 1e-16
 
@@ -54,7 +57,7 @@ def draw_weights(
     n = len(weights)
     ax = prepare(ax, title, "Row, in the data's order", "Weight", size_with_names(names))
     ax.plot(np.arange(1, n + 1), weights, **dots(n))
-    ax.set_ylim(-0.1, 1.05 * max(1.0, weights.max()))
+    ax.set_ylim(_ROOM_FOR_NAMES, HEADROOM * max(1.0, weights.max()))
     name_areas(ax, names)
     least = np.argsort(weights, kind="stable")[:_NAMED_WEIGHTS]
     least = least[weights[least] < _NOTABLE_WEIGHT]

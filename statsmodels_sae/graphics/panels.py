@@ -12,6 +12,7 @@ from statsmodels_sae._typing import Array
 from statsmodels_sae.checks import strict
 from statsmodels_sae.exceptions import require
 from statsmodels_sae.graphics.axes import (
+    AXIS_CHARACTERS,
     BACKDROP,
     GUIDE,
     MODEL,
@@ -48,8 +49,7 @@ _MIDDLE_ALPHA = 0.4
 _PALE = "#cfcfcf"
 #: As a share of the axis. It is narrow, so that names at the lines' ends stand outside.
 _TIME_MARGIN = 0.015
-#: The characters of the periods' labels that fit along the axis, with their gaps.
-_AXIS_CHARACTERS = 60
+#: The room between two periods' labels.
 _GAP_CHARACTERS = 2
 
 
@@ -143,7 +143,7 @@ def _has_intervals(shown: Shown) -> bool:
 def _name_periods(ax: Any, periods: Periods) -> None:
     texts = [as_text(label) for label in periods.labels]
     width = max(map(len, texts)) + _GAP_CHARACTERS
-    every = math.ceil(width * len(texts) / _AXIS_CHARACTERS)
+    every = math.ceil(width * len(texts) / AXIS_CHARACTERS)
     ax.set_xticks(periods.times[::every], texts[::every])
 
 
@@ -155,7 +155,7 @@ def draw_over_time(
     chosen = _coloured_lines(lines, areas)
     default = f"{shown.label} over time"
     if chosen and _has_intervals(shown):
-        default += " ".join(filter(None, [", with", shown.coverage, "intervals"]))
+        default += f", with {shown.intervals}"
     ax = prepare(ax, text_or(default, title), ylabel=shown.label)
     times = lines.periods.times
     estimates = lines.column("estimate")

@@ -24,7 +24,7 @@ from statsmodels_sae.graphics.axes import (
 from statsmodels_sae.graphics.shown import read_names
 from statsmodels_sae.protocols import as_results
 from statsmodels_sae.solvers.profile import Profile
-from statsmodels_sae.wording import in_full
+from statsmodels_sae.wording import coverage_of, in_full
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -127,7 +127,7 @@ def draw_profile(
         label = f"Maximum: {in_full(best, _DIGITS)}"
         handles.append(ax.axvline(best, color=GUIDE, linestyle="--", linewidth=1, label=label))
     if not profile.weighted:
-        label = f"{100 * (1 - alpha):g}% interval"
+        label = f"{coverage_of(alpha)} interval"
         style = {"color": INTERVAL, "alpha": 0.5, "linewidth": 0}
         handles.append(ax.axvspan(*_interval(profile, alpha), label=label, **style))
     legend_above(ax, handles)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.diagnostics.estimates import release_flags
+from statsmodels_sae.diagnostics.estimates import flags_of, has_worst_flag, release_flags
 from statsmodels_sae.exceptions import require
 from statsmodels_sae.graphics.axes import spelled, text_or
 from statsmodels_sae.inputs.columns import as_numbers, find_column
@@ -18,7 +18,7 @@ from statsmodels_sae.inputs.labels import locate_labels, plain_index
 from statsmodels_sae.inputs.periods import period_order
 from statsmodels_sae.prediction import Prediction, as_prediction
 from statsmodels_sae.prediction.combining import by_estimate
-from statsmodels_sae.wording import in_full, listing
+from statsmodels_sae.wording import coverage_of, in_full, listing
 
 #: What the figures are called if nothing says what they measure.
 UNNAMED = "Estimate"
@@ -88,6 +88,11 @@ class Shown:
     is_difference: bool = False
     suppressed_word: str = "Suppressed"
     unreliable_word: str = "Unreliable"
+
+    @property
+    def intervals(self) -> str:
+        """What a title calls the intervals."""
+        return f"{self.coverage} intervals" if self.coverage else "intervals"
 
     def column(self, name: str) -> Array:
         """Return a column's figures, with NaN for those that are suppressed or infinite."""
@@ -183,22 +188,20 @@ def rows_of_areas(index: pd.Index, areas: Any, keyword: str) -> list[Array]:
     return [codes == code for code in locate_labels(wanted, known, "the estimates", remedy)]
 
 
-def _has_worst_flag(source: Prediction | pd.DataFrame, keyword: str) -> Array:
-    if isinstance(source, Prediction) and source.about.is_difference:
-        return ~source.credible.to_numpy()  # a difference has no use for a CV
-    if isinstance(source, pd.DataFrame) and "cv" not in source.columns:
+def _flags(prediction: Prediction | None, table: pd.DataFrame, keyword: str) -> pd.Series:
+    if "cv" not in table.columns:
         raise ValueError(f"{keyword}=True needs the CVs. Pass a prediction, or name the areas.")
-    flags = release_flags(source)
-    return (flags == flags.cat.categories[-1]).to_numpy()
+    return release_flags(table) if prediction is None else flags_of(prediction, table)
 
 
 def _read_marks(
-    source: Prediction | pd.DataFrame, index: pd.Index, marks: Any, keyword: str
+    prediction: Prediction | None, table: pd.DataFrame, marks: Any, keyword: str
 ) -> Array:
     """Return the rows that a keyword such as `suppressed` marks."""
+    index = table.index
     marked = np.zeros(len(index), dtype=bool)
     if marks is None or isinstance(marks, bool | np.bool_):
-        return _has_worst_flag(source, keyword) if marks else marked
+        return has_worst_flag(_flags(prediction, table, keyword)) if marks else marked
     is_by_area = isinstance(marks, pd.Series | Mapping)
     if not is_by_area and pd.api.types.infer_dtype(np.ravel(marks)) != "boolean":
         for rows in rows_of_areas(index, marks, keyword):
@@ -212,7 +215,7 @@ def _read_marks(
             f"{keyword} must be True or False for every area, the result of release_flags, or a "
             "list of areas."
         )
-    return (values == values.cat.categories[-1] if are_flags else values).to_numpy(bool)
+    return has_worst_flag(values) if are_flags else values.to_numpy(bool)
 
 
 def read_estimates(
@@ -225,29 +228,29 @@ def read_estimates(
     unreliable: Any = None,
 ) -> Shown:
     """Read a prediction, its table, a Series or area-level results, with a plot's keywords."""
-    source: Prediction | pd.DataFrame
+    prediction = None
     facts: dict[str, Any] = {}
     own_label = UNNAMED
     if isinstance(given, pd.Series):
-        source = table = given.to_frame("estimate")
+        table = given.to_frame("estimate")
         own_label = UNNAMED if given.name in (None, "estimate") else spelled(given.name)
     elif isinstance(given, pd.DataFrame):
-        source = table = given
+        table = given
     else:
-        source = as_prediction(given)
-        table = source.summary_frame(alpha)
-        own_label = source.about.title
+        prediction = as_prediction(given)
+        table = prediction.summary_frame(alpha)
+        own_label = prediction.about.title
         facts = {
-            "times": source.subject.periods,
-            "coverage": f"{100 * (1 - alpha):g}%",
-            "in_percent": source.about.quantity.is_share,
-            "is_difference": source.about.is_difference,
+            "times": prediction.subject.periods,
+            "coverage": coverage_of(alpha),
+            "in_percent": prediction.about.quantity.is_share,
+            "is_difference": prediction.about.is_difference,
         }
     return Shown(
         table=table,
         label=text_or(own_label, label, "label"),
         names=read_names(table.index, names),
-        suppressed=_read_marks(source, table.index, suppressed, "suppressed"),
-        unreliable=_read_marks(source, table.index, unreliable, "unreliable"),
+        suppressed=_read_marks(prediction, table, suppressed, "suppressed"),
+        unreliable=_read_marks(prediction, table, unreliable, "unreliable"),
         **facts,
     )

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels_sae._typing import Array
 from statsmodels_sae.display import Card, Excerpt, Fact, figures
 from statsmodels_sae.prediction.about import About
-from statsmodels_sae.wording import in_full
+from statsmodels_sae.wording import in_full, level_names
 
 
 class Estimated(Protocol):
@@ -23,10 +23,6 @@ class Estimated(Protocol):
     credible: pd.Series
     method: str
     about: About
-
-
-def _levels(index: pd.Index) -> list[str]:
-    return ["area" if name is None else str(name) for name in index.names]
 
 
 def _rmspe(own: Estimated) -> Array:
@@ -50,7 +46,7 @@ def _median_cv(own: Estimated) -> str:
 
 
 def _counts(own: Estimated) -> Fact:
-    by = " and ".join(_levels(own.estimate.index))
+    by = " and ".join(level_names(own.estimate.index.names))
     return "Estimates", f"{len(own.estimate):,} by {by}, {own.in_sample.sum():,} with a sample"
 
 
@@ -71,7 +67,7 @@ def prediction_card(own: Estimated) -> Card:
     def columns_at(rows: Array) -> list[tuple[str, list[str]]]:
         columns = [
             (name, index[rows].get_level_values(level).astype(str).tolist())
-            for level, name in enumerate(_levels(index))
+            for level, name in enumerate(level_names(index.names))
         ]
         columns.append(("estimate", figures(own.estimate.to_numpy()[rows])))
         columns.append(("rmspe", figures(_rmspe(own)[rows])))
@@ -88,7 +84,7 @@ def prediction_card(own: Estimated) -> Card:
 
 
 def predictions_card(by_name: Mapping[Hashable, Estimated]) -> Card:
-    """Describe several indicators' estimates, a row an indicator."""
+    """Describe several indicators' estimates, one row for each."""
     names = list(by_name)
 
     def columns_at(rows: Array) -> list[tuple[str, list[str]]]:

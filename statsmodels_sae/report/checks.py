@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from statsmodels_sae._typing import Array
 from statsmodels_sae.balance import Balance
 from statsmodels_sae.diagnostics.estimates import compare_direct
 from statsmodels_sae.diagnostics.residuals import morans_i, outliers, shape_of, shrinkage
@@ -153,7 +154,7 @@ def _spatial_correlation(results: Results) -> Table | None:
 
 
 def _tails(results: Results) -> Table | None:
-    """Describe what is normal under the model, whatever the fit: no shrunk effect is."""
+    """Describe the areas' scores, which unlike their shrunk effects are normal under the model."""
     fit = fit_of(results)
     if not fit.normal_errors:
         return None
@@ -172,25 +173,25 @@ def _tails(results: Results) -> Table | None:
     )
 
 
-def _first(found: pd.DataFrame, legend: str) -> tuple[pd.DataFrame, str]:
-    """Return as many rows as a report lists, and a legend that says so."""
-    if len(found) > _MOST_OUTLIERS:
-        legend += f" These are the farthest {_MOST_OUTLIERS} of {len(found):,}."
-    return found.head(_MOST_OUTLIERS), legend
+def _listed(found: pd.DataFrame, named: Array, legend: str) -> tuple[pd.DataFrame, str]:
+    """Return the outliers that a report lists, and a legend that says which it leaves out."""
+    if found.empty:
+        return found, f"{legend} There are none."
+    if not named.all():
+        legend += (
+            f" Of the {len(found):,}, this leaves out {(~named).sum():,} whose figures are "
+            "withheld, or whose sample may be too small to show."
+        )
+    if named.sum() > _MOST_OUTLIERS:
+        legend += f" These are the farthest {_MOST_OUTLIERS} of {named.sum():,}."
+    return found[named].head(_MOST_OUTLIERS), legend
 
 
 def _outlying_areas(results: Results, releases: Sequence[Release], options: Options) -> Table:
     found = outliers(results, threshold=_OUTLYING)
     named = may_name(found.index, releases, options)
     legend = f"Those at least {_OUTLYING} standard deviations from the regression."
-    if not named.all():
-        legend += (
-            f" Of the {len(found):,}, this leaves out {(~named).sum():,} whose figures are "
-            "withheld, or whose sample may be too small to show."
-        )
-    elif found.empty:
-        legend += " There are none."
-    found, legend = _first(found[named], legend)
+    found, legend = _listed(found, named, legend)
     layout = _OUTLIERS if fit_of(results).normal_errors else {"z": _OUTLIERS["z"]}
     columns = [*label_columns(found.index), *_laid_out(found, layout)]
     return Table("Which areas are outlying?", columns, legend)
@@ -208,7 +209,8 @@ def _outlying_units(results: Results, options: Options) -> Table | None:
         columns = [Column.of_figures(name, [count], COUNT) for name, count in counts.items()]
         legend = f"Those {rule}. Of normal errors, 0.6% lie that far out on each side."
         return Table("How many units are outlying?", columns, legend)
-    found, legend = _first(found, f"Those {rule}." + (" There are none." if found.empty else ""))
+    every_unit = np.ones(len(found), dtype=bool)
+    found, legend = _listed(found, every_unit, f"Those {rule}.")
     labels = [Column("Row", found.index.tolist()), Column("Area", found["area"].tolist())]
     return Table("Which units are outlying?", [*labels, *_laid_out(found, _OUTLIERS)], legend)
 

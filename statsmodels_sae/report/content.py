@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
+from statsmodels_sae.display import Fact
 from statsmodels_sae.protocols import Results, as_results
 from statsmodels_sae.report.checks import checks
 from statsmodels_sae.report.notes import applicable_notes
@@ -12,7 +13,7 @@ from statsmodels_sae.report.options import ByLevel, Options
 from statsmodels_sae.report.parts import read_parts
 from statsmodels_sae.report.release import Release, as_table, release
 from statsmodels_sae.report.tables import Table
-from statsmodels_sae.report.words import Fact, glossary, model_facts, part_facts
+from statsmodels_sae.report.words import glossary, model_facts, part_facts
 from statsmodels_sae.summary.content import LEAST_WEIGHTS
 from statsmodels_sae.summary.formats import Summary
 

@@ -27,7 +27,7 @@ from statsmodels_sae.inputs.notes import note
 from statsmodels_sae.report.images import Image, as_png, blank_figure, image_of
 from statsmodels_sae.report.options import Options
 from statsmodels_sae.report.release import Release
-from statsmodels_sae.report.tables import level_names
+from statsmodels_sae.wording import level_names
 
 #: A longer panel has maps of this many of its last periods; more would be too small to read.
 _MOST_MAPS = 24
@@ -139,7 +139,7 @@ def of_estimates(own: Release, options: Options, atlas: Atlas) -> Iterator[Image
     # All the maps of a table share their classes, so that a colour has one meaning.
     limits = class_limits(_figures(shown), CLASSES, shown.is_difference)
     if shapes is not None:
-        title = f"{latest.label}, by {level_names(own.shown.index)[0]}"
+        title = f"{latest.label}, by {level_names(own.shown.index.names)[0]}"
         yield image_of(partial(draw_map, latest, shapes, title, classes=limits), map_size(shapes))
     if has_several_periods and shown.table.index.is_unique:
         yield image_of(partial(draw_over_time, shown))

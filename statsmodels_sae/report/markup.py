@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from statsmodels_sae.display import Fact
 from statsmodels_sae.report.tables import Table
-from statsmodels_sae.report.words import Fact
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;

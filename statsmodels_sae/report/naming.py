@@ -29,10 +29,8 @@ def may_name(index: pd.Index, releases: Sequence[Release], options: Options) -> 
         about = own.part.prediction.about
         if about.pooled or about.is_difference:
             continue
-        secret = own.withheld
-        if options.protects_units:
-            large_enough = own.sample_size >= options.min_sample
-            secret = secret | (own.shown["in_sample"].to_numpy() & ~large_enough)
+        in_sample = own.shown["in_sample"].to_numpy()
+        secret = own.withheld | (in_sample & options.too_small(own.sample_size))
 
         n_levels = min(index.nlevels, own.shown.index.nlevels)
         keys = _keys(index, n_levels)

@@ -14,6 +14,7 @@ from statsmodels_sae.checks import check_alpha, check_count, check_number
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.prediction.combining import by_estimate
 from statsmodels_sae.protocols import Results
+from statsmodels_sae.wording import coverage_of
 
 #: With two sampled units, each could work out the other's value from their mean.
 MIN_SAMPLE = 3
@@ -51,10 +52,14 @@ class Options:
         """Whether a single unit's value must not show."""
         return self.min_sample > 1
 
+    def too_small(self, sample_sizes: Array) -> Array:
+        """Mark the samples whose own figures must not show; one of unknown size is among them."""
+        return self.protects_units & ~(sample_sizes >= self.min_sample)
+
     @property
     def coverage(self) -> str:
         """That of the intervals, in words."""
-        return f"{100 * (1 - self.alpha):g}%"
+        return coverage_of(self.alpha)
 
 
 def _from_data(results: Results, column: str, keyword: str) -> pd.Series:

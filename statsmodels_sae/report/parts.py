@@ -14,8 +14,8 @@ from statsmodels_sae.inputs.population import Population
 from statsmodels_sae.prediction import Prediction, Predictions, as_prediction
 from statsmodels_sae.protocols import Results
 from statsmodels_sae.report.options import Options
-from statsmodels_sae.report.tables import capitalised, level_names
-from statsmodels_sae.wording import in_full
+from statsmodels_sae.report.tables import capitalised
+from statsmodels_sae.wording import in_full, level_names
 
 _PERCENT = 100
 
@@ -62,7 +62,7 @@ class Part:
     def level(self) -> str:
         """What its rows are, as in "by district and year"."""
         index = self.prediction.estimate.index
-        names = level_names(index)
+        names = level_names(index.names)
         if self.prediction.about.pooled and set(index.get_level_values(0)) == {"all"}:
             return " by ".join(["for all areas", *names[1:]])
         return "by " + " and ".join(names)

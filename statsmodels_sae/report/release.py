@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
-from statsmodels_sae.diagnostics.estimates import release_flags
+from statsmodels_sae.diagnostics.estimates import flags_of, has_worst_flag
 from statsmodels_sae.report.options import ByLevel, Options, read_sample_sizes
 from statsmodels_sae.report.parts import Part
 from statsmodels_sae.report.tables import COUNT, Column, Rounding, Table, label_columns
@@ -30,7 +30,7 @@ class Release:
     shown : DataFrame
         As from `Prediction.summary_frame`, with NaN for what is withheld.
     flags : Series
-        As from `release_flags`. A difference gets the best one, unless it is not credible.
+        As from `flags_of`.
     names : Series, optional
         Each row's name, beside its code.
     withheld, direct_withheld : ndarray of bool
@@ -47,7 +47,7 @@ class Release:
     @property
     def is_worst(self) -> Array:
         """The estimates with the worst flag."""
-        return self.flags.cat.codes.to_numpy() == len(self.flags.cat.categories) - 1
+        return has_worst_flag(self.flags)
 
     @property
     def has_direct(self) -> bool:
@@ -59,21 +59,13 @@ class Release:
         return self.shown.assign(**{c: factor * self.shown[c] for c in _OF_MODEL + _OF_SAMPLE})
 
 
-def _flags(part: Part, table: pd.DataFrame, options: Options) -> pd.Series:
-    flags = release_flags(table, thresholds=options.thresholds, labels=options.labels)
-    if not part.prediction.about.is_difference:
-        return flags
-    ranks = np.where(part.prediction.credible, 0, len(options.labels) - 1)
-    return pd.Series(pd.Categorical.from_codes(ranks, dtype=flags.dtype), table.index)
-
-
 def release(part: Part, options: Options, names: ByLevel, sample_sizes: ByLevel) -> Release:
     """Flag a part's estimates, and withhold what the options say."""
     prediction = part.prediction
     table = prediction.summary_frame(options.alpha)
     index = table.index
     of_areas = not prediction.about.pooled
-    flags = _flags(part, table, options)
+    flags = flags_of(prediction, table, options.thresholds, options.labels)
 
     sizes = prediction.sample_size.to_numpy()
     if not prediction.about.is_difference:
@@ -82,14 +74,11 @@ def release(part: Part, options: Options, names: ByLevel, sample_sizes: ByLevel)
             sizes = read_sample_sizes(given, index, prediction.in_sample.to_numpy())
 
     direct = table["direct"].to_numpy()
-    direct_withheld = np.zeros(len(table), dtype=bool)
-    if options.protects_units:
-        large_enough = sizes >= options.min_sample  # which an unknown size is not
-        safe = large_enough & (not prediction.about.quantity.may_be_one_value)
-        direct_withheld = ~np.isnan(direct) & ~safe
+    is_one_value = options.protects_units and prediction.about.quantity.may_be_one_value
+    direct_withheld = ~np.isnan(direct) & (options.too_small(sizes) | is_one_value)
     withheld = direct_withheld & np.isclose(table["estimate"], direct, rtol=_SAME_FIGURE, atol=0)
     if options.withhold:
-        withheld |= (flags == options.labels[-1]).to_numpy()
+        withheld |= has_worst_flag(flags)
         direct_withheld |= withheld & ~np.isnan(direct)
 
     table.loc[withheld, [*_OF_MODEL, "cv"]] = np.nan

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._typing import Array
+from statsmodels_sae.wording import level_names
 
 #: A column's median error shows this many significant digits.
 _ERROR_DIGITS = 2
@@ -124,15 +125,10 @@ def capitalised(text: object) -> str:
     return name[:1].upper() + name[1:]
 
 
-def level_names(index: pd.Index) -> list[str]:
-    """Return what to call each level of some estimates' index."""
-    return ["area" if name is None else str(name) for name in index.names]
-
-
 def label_columns(index: pd.Index) -> list[Column]:
     """Return a column for each level of an index."""
     columns = []
-    for position, name in enumerate(level_names(index)):
+    for position, name in enumerate(level_names(index.names)):
         labels = index.get_level_values(position)
         if isinstance(labels, pd.DatetimeIndex):
             labels = labels.astype(str)  # which leaves out a time of midnight

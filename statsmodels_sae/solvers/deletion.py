@@ -50,6 +50,7 @@ def deletion_shifts(equations: NormalEquations, area: Array) -> Array:
         own = members[batch]
         equation = own @ (scaled * resid).T
         slope = np.stack([own.multiply(row[None]) @ design.T for row in scaled], axis=1)
+        # Solve (I - A_i) shift = g_i by the pseudo-inverse, with an absolute cut-off.
         u, singular, vt = np.linalg.svd(np.eye(p) - slope)
         inverse = 1 / np.where(singular > _UNIDENTIFIED, singular, np.inf)
         along = inverse * np.einsum("ijk,ij->ik", u, equation)
