@@ -25,7 +25,7 @@ from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.predictors.rates import BestRates, RatePredictor, RateTargets
 from statsmodels_sae.solvers.options import BinaryOptions
 
-#: The predictor is differenced over this share of a standard error.
+#: The half-width of the predictor's central difference, as a share of a standard error.
 _STEP = 1e-4
 #: A logit mixed model needs so many sampled areas.
 _FEWEST_AREAS = 3
@@ -100,10 +100,11 @@ def _mean_squared_error(reference: LogitFit, fit: BinaryFit, predictor: RatePred
     plausible = _at(reference, values)
     var, of_areas = _posterior_errors(plausible, predictor.targets)
 
-    centre = best.predict(plausible, rng)
-    steps = Moments(cov, np.zeros(len(cov))).principal_steps()
-    moved = [best.predict(_at(reference, values + _STEP * step), rng) for step in steps]
-    slopes = (np.array(moved) - centre) / _STEP
+    # Rounding can decide the sign of a principal step. A central difference does not depend on it.
+    steps = _STEP * Moments(cov, np.zeros(len(cov))).principal_steps()
+    above = np.array([best.predict(_at(reference, values + step), rng) for step in steps])
+    below = np.array([best.predict(_at(reference, values - step), rng) for step in steps])
+    slopes = (above - below) / (2 * _STEP)
     mspe = var + (slopes**2).sum(axis=0)
     shared = (of_areas, Factors(slopes.T))
 

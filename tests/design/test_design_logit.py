@@ -89,7 +89,16 @@ def test_equal_weights_change_nothing_and_neither_does_their_scale(method):
 
     w = drawn.survey()["w"]
     close(figures(1 + 1e-10 * w), figures(None), 1e-5)
-    close(figures(1e6 * w), figures(w), 1e-5)
+    close(figures(1e6 * w), figures(w), 1e-8)
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_errors_do_not_depend_on_the_origin_of_a_covariate(weights):
+    def mspe(formula):
+        model = saf.logit_bhf(formula, drawn.survey(), area="area", survey_weights=weights)
+        return model.fit().get_prediction(drawn.population()).mspe
+
+    close(mspe("poor ~ I(x + 3)"), mspe("poor ~ x"), 1e-7)
 
 
 @pytest.mark.parametrize("time", [None, "year"])
