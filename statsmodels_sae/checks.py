@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from statsmodels_sae.exceptions import DataWarning, KeywordError, warn
-from statsmodels_sae.wording import listing, near_matches
+from statsmodels_sae.wording import coverage_of, listing, near_matches
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -69,7 +69,7 @@ def check_alpha(alpha: Any) -> float:
     if alpha > _LARGEST_ALPHA:
         warn(
             f"alpha is one minus the confidence level, so alpha={alpha:g} asks for "
-            f"{100 * (1 - alpha):g}%. For {100 * alpha:g}%, pass alpha={1 - alpha:g}.",
+            f"{coverage_of(alpha)}. For {100 * alpha:g}%, pass alpha={1 - alpha:g}.",
             DataWarning,
         )
     return alpha
