@@ -19,7 +19,7 @@ from benchmarks import real_data
 from benchmarks.common import SEED, write_table
 from benchmarks.designs import POOR, draw_clusters, draw_units
 from benchmarks.real_data import CLUSTERED, TRUTHS, UNITS, draw_sample, population, truths
-from statsmodels_sae.solvers.start import mad_scale
+from statsmodels_sae.solvers.linear.coefficients import mad_scale
 
 #: In the dirty samples this share of the responses, or of the sampling errors, is ten times larger.
 DIRTY_UNITS = 0.01

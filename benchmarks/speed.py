@@ -193,7 +193,7 @@ def others():
     one, two = np.median(np.reshape([run[0] for run in runs], (3, 2)), axis=0)
     spatial = partial(w.area_estimates, **w.area_data(3_143), spatial=True)
     limited = w.timed(spatial)[0]
-    with mock.patch("statsmodels_sae._threads._pools"):
+    with mock.patch("statsmodels_sae._util.threads._pools"):
         free = w.timed(spatial)[0]
     script = (
         "import time, statsmodels.api; t = time.time(); import statsmodels_sae; "

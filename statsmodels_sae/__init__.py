@@ -16,7 +16,7 @@ from statsmodels_sae.base.results import load
 from statsmodels_sae.binary.logit import LogitBHF
 from statsmodels_sae.binary.median import MedianLogit
 from statsmodels_sae.exceptions import BoundaryWarning, DataWarning, SmallAreaWarning
-from statsmodels_sae.inputs.population import Population
+from statsmodels_sae.inputs.population.source import Population
 from statsmodels_sae.storage.state import restore as _restore  # noqa: F401  (saved files name it)
 from statsmodels_sae.unit.models import RobustBHF
 from statsmodels_sae.unit.mquantile import MQuantile

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.transforms import ResponseTransform
-from statsmodels_sae.weighted import Ranked, equally_likely
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.transforms import ResponseTransform
+from statsmodels_sae._util.weighted import Ranked, equally_likely
 
 #: The exponents of the Foster-Greer-Thorbecke measures.
 FGT = {"poverty_rate": 0, "poverty_gap": 1, "poverty_severity": 2, "fgt0": 0, "fgt1": 1, "fgt2": 2}

@@ -12,7 +12,7 @@ import pytest
 
 import statsmodels_sae as sae
 import statsmodels_sae.formula.api as saf
-from statsmodels_sae.replicates import run_batches
+from statsmodels_sae.parallel.replicates import run_batches
 
 BATCHES = 24
 

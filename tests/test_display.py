@@ -64,7 +64,7 @@ def test_a_model_of_arrays_and_a_failed_fit_show():
 def test_showing_computes_no_errors(monkeypatch):
     results = ZOO["rsfh"].fit()
     for costly in ("coefficient_cov", "variance_cov"):
-        monkeypatch.delattr(f"statsmodels_sae.solvers.inference.{costly}")
+        monkeypatch.delattr(f"statsmodels_sae.solvers.linear.inference.{costly}")
     assert all("area_var" in text for text in both(results))
     with pytest.raises(AttributeError, match="variance_cov"):
         print(results.variance_params_bse)

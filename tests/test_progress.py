@@ -16,7 +16,7 @@ import pytest
 
 import statsmodels_sae as sae
 import statsmodels_sae.formula.api as saf
-from statsmodels_sae import progress
+from statsmodels_sae.parallel import progress
 from tests.zoo import ZOO, fitted
 
 #: The seconds after which a test gives up waiting.
@@ -164,7 +164,7 @@ def test_the_bar_comes_during_a_long_step_with_the_count_so_far(monkeypatch):
 
 SHORT_WORK = """
 import sys
-from statsmodels_sae import progress
+from statsmodels_sae.parallel import progress
 from tests.zoo import fitted
 
 progress.DELAY = 3600

@@ -8,19 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array, scaled_inverse
 from statsmodels_sae.adaptive.deviations import DeviationModel, Rows, in_unit, unit_of
-from statsmodels_sae.adaptive.influence import kept_part, weights_of
 from statsmodels_sae.adaptive.others import OtherRows
+from statsmodels_sae.adaptive.shared import kept_part, weights_of
 from statsmodels_sae.adaptive.shocks import with_shocks
 from statsmodels_sae.adaptive.solution import AreaSolution, core_options
-from statsmodels_sae.covariance.base import AreaCovariance, AreaStructure
+from statsmodels_sae.covariance.area.base import AreaCovariance, AreaStructure
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.linalg import scaled_inverse
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.broyden import Report
-from statsmodels_sae.solvers.linear import fit_linear
+from statsmodels_sae.solvers.linear.fit import fit_linear
 from statsmodels_sae.solvers.options import Options
+from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
 
 #: The core keeps a deviation whole up to this many standard deviations.

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.adaptive.grid import VarianceGrid, variance_grid
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.adaptive.moments import CoreMoments
-from statsmodels_sae.solvers.start import mad_scale
+from statsmodels_sae.adaptive.shared import VarianceGrid, variance_grid
+from statsmodels_sae.solvers.linear.coefficients import mad_scale
 
 #: The variance that the context explains, as a share of that of a typical area's mean residual,
 #: with its prior probability. The first stands for none.

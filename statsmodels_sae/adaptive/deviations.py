@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.adaptive.grid import VarianceGrid, variance_grid
+from statsmodels_sae._util.arrays import TINY, Array
 from statsmodels_sae.adaptive.shapes import Shapes, shapes
-from statsmodels_sae.linalg import TINY
+from statsmodels_sae.adaptive.shared import VarianceGrid, variance_grid
 
 _GRID_POINTS = 10
 #: The grid reaches down to this share of the fitted total variance, and up by this many standard

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.intercepts import InterceptStructure
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.covariance.unit.base import InterceptStructure
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.solution import Solution
 

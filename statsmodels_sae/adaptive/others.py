@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.base import AreaCovariance
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.covariance.area.base import AreaCovariance
 
 #: The least weight that a row's neighbours can have in its best linear predictor.
 _LEAST_SHRINKAGE = 1e-14

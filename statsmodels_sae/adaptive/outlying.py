@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.linalg import TINY
+from statsmodels_sae._util.arrays import TINY, Array
 
 #: The prior probability that no area is outlying.
 _NONE_PRIOR = 0.5

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 
 
 class _Tail(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.adaptive.moments import CoreMoments
 from statsmodels_sae.adaptive.tails import Cutoffs, TailFit
 from statsmodels_sae.solvers.influence import DEFAULT_K

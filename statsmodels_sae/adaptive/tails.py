@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.intercepts import InterceptStructure
-from statsmodels_sae.covariance.nested import NestedStructure
-from statsmodels_sae.solvers.start import mad_scale
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.covariance.unit.base import InterceptStructure
+from statsmodels_sae.covariance.unit.nested import NestedStructure
+from statsmodels_sae.solvers.linear.coefficients import mad_scale
 
 #: Real outliers are clipped at this many robust standard deviations. That touches 0.3% of normal
 #: errors, and keeps 99.9% of the efficiency.

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.adaptive.influence import kept_part
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.adaptive.moments import CoreMoments
 from statsmodels_sae.adaptive.outlying import own_error_var
+from statsmodels_sae.adaptive.shared import kept_part
 from statsmodels_sae.adaptive.solution import UnitSolution, core_options
 from statsmodels_sae.adaptive.tails import Cutoffs, cutoffs, fit_tail, relative_spread
-from statsmodels_sae.covariance.intercepts import InterceptStructure
+from statsmodels_sae.covariance.unit.base import InterceptStructure
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.broyden import Report
-from statsmodels_sae.solvers.linear import fit_linear
+from statsmodels_sae.solvers.linear.fit import fit_linear
 from statsmodels_sae.solvers.options import Options
+from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
 
 #: If more of the units lie beyond resistant cut-offs, ties have made those too narrow.

@@ -7,21 +7,20 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from scipy import sparse
 
+from statsmodels_sae._util.keywords import strict
+from statsmodels_sae._util.transforms import SCALES
 from statsmodels_sae.area.results import AreaResults
 from statsmodels_sae.base.linear import read_options
 from statsmodels_sae.base.model import SmallAreaModel
-from statsmodels_sae.checks import strict
-from statsmodels_sae.covariance.base import AreaStructure
-from statsmodels_sae.covariance.diagonal import DiagonalStructure
-from statsmodels_sae.covariance.layered import LayeredStructure
-from statsmodels_sae.covariance.sar import Map
+from statsmodels_sae.covariance.area.base import AreaStructure
+from statsmodels_sae.covariance.area.diagonal import DiagonalStructure
+from statsmodels_sae.covariance.area.layered import LayeredStructure
+from statsmodels_sae.covariance.area.sar import Map
 from statsmodels_sae.fits.adaptive import AdaptableAreaProblem
-from statsmodels_sae.fits.area import AreaProblem
-from statsmodels_sae.fits.layout import AreaData, RowKeys
+from statsmodels_sae.fits.area import AreaData, AreaProblem, RowKeys
 from statsmodels_sae.inputs.areas import AreaRows, read_areas
-from statsmodels_sae.inputs.scales import USUAL_MOE_LEVEL
+from statsmodels_sae.inputs.sampling_variances import USUAL_MOE_LEVEL
 from statsmodels_sae.solvers.influence import DEFAULT_K
-from statsmodels_sae.transforms import SCALES
 
 ClassT = TypeVar("ClassT", bound=type)
 

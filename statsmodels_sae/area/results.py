@@ -9,29 +9,26 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from statsmodels_sae._threads import single_thread
-from statsmodels_sae._typing import Array
-from statsmodels_sae.base.figures import Effects, SavedFigure
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_choice, check_keywords, strict
+from statsmodels_sae._util.parameters import Kind
+from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.base.linear import robustness_facts
 from statsmodels_sae.base.notes import fellner_notes, left_out_notes
 from statsmodels_sae.base.prediction import BOOTSTRAP_KEYWORDS, Request, describe, with_correction
 from statsmodels_sae.base.results import SmallAreaResults
-from statsmodels_sae.checks import check_choice, check_keywords, strict
-from statsmodels_sae.fits.area import AreaFit
-from statsmodels_sae.fits.layout import RowKeys
+from statsmodels_sae.base.saved import Effects, SavedFigure
+from statsmodels_sae.fits.area import AreaFit, RowKeys
 from statsmodels_sae.inputs.areas import AreaRows
-from statsmodels_sae.inputs.extrapolation import note_extrapolation
-from statsmodels_sae.inputs.new_rows import NewRows, read_new_rows
+from statsmodels_sae.inputs.new_rows import NewRows, note_extrapolation, read_new_rows
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
-from statsmodels_sae.parameters import Kind
 from statsmodels_sae.prediction import Prediction, Subject
-from statsmodels_sae.prediction.about import about_estimates
-from statsmodels_sae.prediction.quantities import of_direct_estimates
+from statsmodels_sae.prediction.description import about_estimates, of_direct_estimates
 from statsmodels_sae.predictors.cells import CellTargets
 from statsmodels_sae.predictors.registry import AREA_PREDICTORS
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.summary.content import Fact
-from statsmodels_sae.summary.notes import Caveat, Note
+from statsmodels_sae.summary.formats import Caveat, Note
 
 #: An area with a smaller robustness weight counts as strongly down-weighted.
 _LOW_WEIGHT = 0.5

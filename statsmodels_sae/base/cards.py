@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.display import Card, Excerpt, Fact, figures
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.display import Card, Excerpt, Fact, figures
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.inputs.areas import AreaRows
 from statsmodels_sae.inputs.units import UnitRows
 from statsmodels_sae.protocols import Results
-from statsmodels_sae.wording import listing
 
 
 def _data_facts(rows: AreaRows | UnitRows) -> list[Fact]:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from statsmodels.robust.norms import HuberT, LeastSquares, RobustNorm
 
+from statsmodels_sae._util.keywords import check_choice, check_count, check_number, read_method
 from statsmodels_sae.adaptive.solution import AdaptiveSolution
-from statsmodels_sae.checks import check_choice, check_count, check_number, read_method
 from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.solution import Solution

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.base.model import SmallAreaModel
+from statsmodels_sae.exceptions import note
 from statsmodels_sae.fits.samples import some_of
-from statsmodels_sae.inputs.census import Census
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.inputs.labels import match_labels, plain_index
-from statsmodels_sae.inputs.notes import note
+from statsmodels_sae.inputs.population.census import Census
 from statsmodels_sae.predictors.matching import Keyed, Nearest, nearest_values
-from statsmodels_sae.wording import listing
 
 
 def survey_column(model: SmallAreaModel, name: str | None) -> pd.Series | None:

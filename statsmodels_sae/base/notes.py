@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.parameters import Kind, Parameter
 from statsmodels_sae.adaptive.solution import AdaptiveSolution
 from statsmodels_sae.exceptions import BoundaryWarning, SmallAreaWarning
-from statsmodels_sae.fits.failures import collapse_note, ties_note
-from statsmodels_sae.parameters import Kind, Parameter
-from statsmodels_sae.solvers.collapse import MANY_TIES
+from statsmodels_sae.solvers.linear.collapse import MANY_TIES, collapse_note, ties_note
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.solution import Solution
-from statsmodels_sae.summary.notes import Caveat, Note
+from statsmodels_sae.summary.formats import Caveat, Note
 
 #: Gross errors are rare. More than this share, and more than this many, suggest a real tail.
 _MANY_ERRORS = 0.05

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any, ClassVar
 
-from statsmodels_sae._threads import single_thread
+from statsmodels_sae._util.keywords import check_keywords
+from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.base.model import RowsT
 from statsmodels_sae.base.prediction import BOOTSTRAP_KEYWORDS, Keywords, Request
 from statsmodels_sae.base.results import FitT, SmallAreaResults
 from statsmodels_sae.base.several import Requests
-from statsmodels_sae.checks import check_keywords
 from statsmodels_sae.inputs.units import UnitRows
 from statsmodels_sae.summary.content import Fact
 

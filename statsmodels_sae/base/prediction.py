@@ -11,28 +11,28 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from statsmodels_sae._threads import single_thread
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_choice, check_count, check_number
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_choice, check_count, check_number
+from statsmodels_sae._util.parameters import coefficient
+from statsmodels_sae._util.threads import single_thread
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.covariance.terms import Mapped
 from statsmodels_sae.exceptions import UnusedOptionError, warn
 from statsmodels_sae.fits.base import Fit
-from statsmodels_sae.fits.failures import check_scale
-from statsmodels_sae.inputs.codes import note_codes
+from statsmodels_sae.inputs.checks.codes import note_codes
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.mspe.base import Estimator
 from statsmodels_sae.mspe.bootstrap import Bootstrap, BootstrapResults, bootstrap
 from statsmodels_sae.mspe.registry import ESTIMATORS
 from statsmodels_sae.mspe.resampling import MAX_STORED, Run
-from statsmodels_sae.parameters import coefficient
+from statsmodels_sae.parallel.replicates import root_seed, seed_or_default
 from statsmodels_sae.prediction import About, Origin, Prediction, Subject
-from statsmodels_sae.prediction.about import errors_by
+from statsmodels_sae.prediction.description import errors_by
 from statsmodels_sae.prediction.uncertainty import Uncertainty
 from statsmodels_sae.predictors.balances import balances
 from statsmodels_sae.predictors.base import Direct, Estimates, Predictor
 from statsmodels_sae.predictors.pooled import pooled
-from statsmodels_sae.replicates import root_seed, seed_or_default
-from statsmodels_sae.wording import listing
+from statsmodels_sae.solvers.linear.collapse import check_scale
 
 #: The most entries that a table of prediction weights may have.
 MAX_WEIGHTS = 120_000_000

@@ -13,42 +13,35 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.stats.contrast import WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.balance import Balance
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.balance import Balance
+from statsmodels_sae._util.display import Card, Displayed
+from statsmodels_sae._util.keywords import check_alpha
+from statsmodels_sae._util.parameters import Parameter
 from statsmodels_sae.base.cards import results_card
-from statsmodels_sae.base.figures import (
+from statsmodels_sae.base.model import RowsT, SmallAreaModel, without_data
+from statsmodels_sae.base.notes import boundary_note, convergence_note, moments_runaway_note
+from statsmodels_sae.base.plotting import PlotMethods
+from statsmodels_sae.base.prediction import Request
+from statsmodels_sae.base.saved import (
     CoefficientTests,
     Effects,
     SavedFigure,
     adopt_figures,
     saved_figures,
 )
-from statsmodels_sae.base.model import RowsT, SmallAreaModel, without_data
-from statsmodels_sae.base.notes import boundary_note, convergence_note, moments_runaway_note
-from statsmodels_sae.base.plotting import PlotMethods
-from statsmodels_sae.base.prediction import Request
-from statsmodels_sae.checks import check_alpha
-from statsmodels_sae.display import Card, Displayed
 from statsmodels_sae.exceptions import NoLikelihoodError, warn
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.linear import RESTRICTED_METHODS
-from statsmodels_sae.parameters import Parameter
 from statsmodels_sae.prediction import About, Origin, Subject
 from statsmodels_sae.predictors.balances import balances
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.protocols import DATA_REMOVED, as_results
 from statsmodels_sae.solvers.options import BinaryOptions, Options
-from statsmodels_sae.storage import files
 from statsmodels_sae.storage.migrations import State
-from statsmodels_sae.storage.state import Parts, restore, state_of
-from statsmodels_sae.summary.content import (
-    Fact,
-    Likelihood,
-    Remarks,
-    summarise,
-)
-from statsmodels_sae.summary.formats import Content, Summary, Summary2
-from statsmodels_sae.summary.notes import Note
+from statsmodels_sae.storage.state import Parts, read_results, restore, state_of, write_bytes
+from statsmodels_sae.summary.content import Fact, Likelihood, Remarks, summarise
+from statsmodels_sae.summary.formats import Content, Note, Summary, Summary2
 
 FitT = TypeVar("FitT", bound=Fit)
 
@@ -499,7 +492,7 @@ class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic
         if remove_data:
             results = object.__new__(type(self))
             results.__setstate__(self._parts(remove_data=True))
-        files.write_bytes(fname, pickle.dumps(results, protocol=4))
+        write_bytes(fname, pickle.dumps(results, protocol=4))
 
     @classmethod
     def load(cls, fname: Any) -> SmallAreaResults:
@@ -527,4 +520,4 @@ def load(fname: Any) -> SmallAreaResults:
     results
         The results, as `fit` returned them.
     """
-    return files.read_results(fname)
+    return read_results(fname)

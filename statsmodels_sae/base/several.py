@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from statsmodels_sae._threads import single_thread
+from statsmodels_sae._util.threads import single_thread
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.base.prediction import (
     Estimated,
     Keywords,
@@ -23,7 +24,6 @@ from statsmodels_sae.mspe.bootstrap import Bootstrap, BootstrapResults
 from statsmodels_sae.prediction import Predictions
 from statsmodels_sae.predictors.base import Estimates, Predictor
 from statsmodels_sae.predictors.pooled import pooled
-from statsmodels_sae.wording import listing
 
 #: The key under which a frame's ``attrs`` hold those of each of its columns.
 _BY_INDICATOR = "indicators"

@@ -8,16 +8,22 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae.base.figures import Effects, SavedFigure
+from statsmodels_sae._util.keywords import (
+    check_choice,
+    check_count,
+    check_number,
+    read_method,
+    strict,
+)
 from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.base.population import weight_facts
+from statsmodels_sae.base.saved import Effects, SavedFigure
 from statsmodels_sae.binary.results import BinaryResults
 from statsmodels_sae.binary.sample import binary_data, check_separation
-from statsmodels_sae.checks import check_choice, check_count, check_number, read_method, strict
 from statsmodels_sae.fits.logit import LogitFit, LogitProblem, expectation_nodes, likelihood_nodes
 from statsmodels_sae.inputs.binary import BinaryRows, check_effects, read_binary
+from statsmodels_sae.parallel.replicates import root_seed
 from statsmodels_sae.predictors.registry import LOGIT_PREDICTORS
-from statsmodels_sae.replicates import root_seed
 from statsmodels_sae.solvers.options import BinaryOptions
 from statsmodels_sae.summary.content import Fact
 

@@ -8,17 +8,23 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae.base.figures import Effects
+from statsmodels_sae._util.keywords import (
+    check_choice,
+    check_count,
+    check_number,
+    read_method,
+    strict,
+)
 from statsmodels_sae.base.model import SmallAreaModel
+from statsmodels_sae.base.saved import Effects
 from statsmodels_sae.binary.results import BinaryResults
 from statsmodels_sae.binary.sample import binary_data, check_separation
-from statsmodels_sae.checks import check_choice, check_count, check_number, read_method, strict
 from statsmodels_sae.fits.median import MedianFit, MedianProblem
 from statsmodels_sae.inputs.binary import BinaryRows, read_binary
+from statsmodels_sae.parallel.replicates import root_seed
 from statsmodels_sae.predictors.registry import MEDIAN_PREDICTORS
-from statsmodels_sae.replicates import root_seed
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.links import LINKS
+from statsmodels_sae.solvers.binary.median import LINKS
 from statsmodels_sae.solvers.options import BinaryOptions
 from statsmodels_sae.summary.content import Fact
 

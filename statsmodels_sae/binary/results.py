@@ -8,18 +8,17 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from statsmodels_sae._util.keywords import check_choice, check_keywords, strict
 from statsmodels_sae.base.linking import doubted_domains, read_details
 from statsmodels_sae.base.population import PopulationResults
 from statsmodels_sae.base.prediction import Keywords, Request, describe
 from statsmodels_sae.base.several import Requests
 from statsmodels_sae.binary.targets import rate_targets
-from statsmodels_sae.checks import check_choice, check_keywords, strict
 from statsmodels_sae.fits.binary import BinaryFit
-from statsmodels_sae.inputs.agreement import Linking, read_checked_population
 from statsmodels_sae.inputs.binary import BinaryRows
 from statsmodels_sae.inputs.indicators import are_several, check_names, named_entries
-from statsmodels_sae.prediction.about import about_estimates
-from statsmodels_sae.prediction.quantities import of_binary
+from statsmodels_sae.inputs.population.agreement import Linking, read_checked_population
+from statsmodels_sae.prediction.description import about_estimates, of_binary
 from statsmodels_sae.predictors.rates import RatePredictor
 from statsmodels_sae.predictors.together import InTurn
 

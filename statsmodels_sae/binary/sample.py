@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.fits.binary import BinaryData
 from statsmodels_sae.inputs.binary import BinaryRows
-from statsmodels_sae.inputs.survey_design import unequal
+from statsmodels_sae.inputs.units import unequal
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.logit import SeparationError, logistic_regression
-from statsmodels_sae.wording import listing
+from statsmodels_sae.solvers.binary.logit import SeparationError, logistic_regression
 
 #: A column is blamed for a separation if its part in it is this share of the largest one's.
 _BLAMED_SHARE = 0.01

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.base.linking import Details, expansion
 from statsmodels_sae.base.prediction import Pooling
 from statsmodels_sae.covariance.terms import selection
 from statsmodels_sae.fits.binary import BinaryData, BinaryFit, Grid
 from statsmodels_sae.fits.samples import known_shares
-from statsmodels_sae.inputs.census import Census, check_sizes
 from statsmodels_sae.inputs.columns import check_rows
 from statsmodels_sae.inputs.labels import locate_labels, plain_index
 from statsmodels_sae.inputs.periods import infer_grid
+from statsmodels_sae.inputs.population.census import Census, check_sizes
 from statsmodels_sae.prediction import Subject
 from statsmodels_sae.predictors.base import Direct
 from statsmodels_sae.predictors.rates import RateTargets, Trials

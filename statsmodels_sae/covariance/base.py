@@ -14,10 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.cells import Cells
-from statsmodels_sae.covariance.terms import Term
-from statsmodels_sae.parameters import Kind, Parameter
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.parameters import Kind, Parameter
 
 #: The number of floats in one block of probe vectors.
 BLOCK = 1_000_000
@@ -103,10 +101,6 @@ class Structure(ABC):
     @abstractmethod
     def start(self, resid: Array) -> Array:
         """Return outlier-resistant starting values, given marginal residuals."""
-
-    def for_search(self, tol: float) -> Structure:
-        """Return this structure, or a copy for one search that reuses work well within `tol`."""
-        return self
 
     def inflation(self, theta: Array) -> Inflation:
         """Return the factors that turn parameters into the root finder's coordinates.
@@ -264,82 +258,6 @@ class Covariance(ABC):
         return symmetric / 2
 
 
-class AreaStructure(Structure):
-    """A structure of direct estimates with known sampling variances.
-
-    Parameters
-    ----------
-    parameters : sequence of Parameter
-    cells : Cells
-    n_effects : int
-
-    Attributes
-    ----------
-    observed : slice or ndarray of int
-        The cells that have a direct estimate: the observations.
-    sampling_var : ndarray
-        By observation.
-    """
-
-    def __init__(self, parameters: Sequence[Parameter], cells: Cells, n_effects: int) -> None:
-        sampled = np.isfinite(cells.sampling_var)
-        self.cells = cells
-        self.observed: Array | slice = slice(None) if sampled.all() else np.flatnonzero(sampled)
-        self.sampling_var = cells.sampling_var[self.observed]
-        super().__init__(parameters, cells.area[self.observed], cells.n_areas, n_effects)
-
-    @abstractmethod
-    def at(self, theta: Array) -> AreaCovariance:
-        """Return the covariance at the given parameters."""
-
-
-class AreaCovariance(Covariance):
-    """A covariance of direct estimates, whose *cells* are the rows to be predicted.
-
-    The observations are the cells that have a direct estimate.
-    """
-
-    structure: AreaStructure
-
-    @abstractmethod
-    def cell_effects(self, effects: Array) -> Array:
-        """Return the total effect of every cell."""
-
-    @abstractmethod
-    def effect_derivatives(self, a: Array) -> Array:
-        """Return ``dG_l Z' a``, with the parameters along a new first axis."""
-
-    @abstractmethod
-    def marginal_var(self) -> Array:
-        """Return the variance of each cell's total effect."""
-
-    @abstractmethod
-    def prediction_var(self) -> Array:
-        """Return the variance of each cell's total effect given the observations."""
-
-    def prediction_errors(self) -> Term | None:
-        """Return the covariance of which `prediction_var` is the diagonal, if that is known.
-
-        Otherwise it is found by probing, which is slower.
-        """
-        return None
-
-    def derivatives(self, x: Array) -> Array:
-        return self.spread(self.effect_derivatives(x))
-
-    def predictor_change(self, resid: Array, steps: Array) -> Array:
-        """Return by cell the first-order change of the BLUP as the parameters take each step."""
-        through_g = np.tensordot(steps, self.effect_derivatives(self.solve(resid)), 1)
-        through_v = self.effects(self.solve(self.spread(through_g)))
-        return self.cell_effects(through_g - through_v)
-
-
 def median_variance(squares: Array) -> float:
     """Estimate a normal variance from the median of squared deviations."""
     return float(np.median(squares)) / CHI2_MEDIAN
-
-
-def excess_variance(resid: Array, known: Array) -> float:
-    """Estimate from medians how far the residuals' variance exceeds `known`; never zero."""
-    typical = float(np.median(known))
-    return max(median_variance(resid**2) - typical, typical / START_PARTS)

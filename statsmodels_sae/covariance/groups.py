@@ -1,14 +1,15 @@
-"""Sums, medians and expansions over rows that are sorted by group."""
+"""Sums, medians and expansions over rows that are sorted by group, and blocks of such rows."""
 
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 
 #: NumPy's stable sort is a radix sort, in linear time, for integers of up to 16 bits.
 _RADIX_SORT_BELOW = 2**16
@@ -131,3 +132,27 @@ def sort_order(codes: Array) -> Array | None:
     n = len(codes)
     keys = codes.astype(np.int64) * n + np.arange(n)
     return np.sort(keys) % n
+
+
+#: About so many units make a block. With fewer, the calls cost more than the cache saves.
+BLOCK_UNITS = 32_768
+#: A sample of fewer blocks than this fits the cache as it is.
+_FEWEST_BLOCKS = 4
+
+
+class Span(NamedTuple):
+    """Consecutive areas, and their units."""
+
+    areas: slice
+    units: slice
+
+
+def spans(groups: Groups) -> list[Span]:
+    """Return the blocks of a large sample; none for a small one, or for one with an empty area."""
+    nobs = len(groups.codes)
+    if nobs < _FEWEST_BLOCKS * BLOCK_UNITS or not groups.counts.all():
+        return []
+    firsts = np.unique(groups.codes[::BLOCK_UNITS])
+    areas = pairwise([*firsts.tolist(), groups.size])
+    units = pairwise([*groups.starts[firsts].tolist(), nobs])
+    return [Span(slice(*a), slice(*u)) for a, u in zip(areas, units, strict=True)]

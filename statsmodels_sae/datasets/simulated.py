@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import Delaunay
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_count, strict
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_count, strict
 from statsmodels_sae.simulation.generators import ar1_effects, base_frame, contaminate, sar_effects
 from statsmodels_sae.simulation.sampling import sample_number
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae.checks import check_count, strict
+from statsmodels_sae._util.keywords import check_count, strict
 
 _REGIONS = np.array(["north", "east", "south", "west"])
 _EDUCATION = np.array(["primary", "secondary", "tertiary"])

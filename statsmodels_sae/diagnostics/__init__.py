@@ -1,12 +1,11 @@
 """Checks of a fit and of its estimates."""
 
+from statsmodels_sae.diagnostics.agreement import check_totals, compare_population
 from statsmodels_sae.diagnostics.comparison import compare_fits, cross_validate
 from statsmodels_sae.diagnostics.estimates import compare_direct, release_flags
 from statsmodels_sae.diagnostics.mean_shift import mean_shift_test
-from statsmodels_sae.diagnostics.population import compare_population
 from statsmodels_sae.diagnostics.residuals import morans_i, normality, outliers, shrinkage
 from statsmodels_sae.diagnostics.sensitivity import cooks_distance, transform_profile
-from statsmodels_sae.diagnostics.totals import check_totals
 
 __all__ = [
     "check_totals",

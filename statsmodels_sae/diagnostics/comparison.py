@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._threads import single_thread
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_count, strict
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_count, strict
+from statsmodels_sae._util.threads import single_thread
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.exceptions import UnusedOptionError, warn
 from statsmodels_sae.fits.base import Fit, HeldOut
-from statsmodels_sae.inputs.identification import check_rank
+from statsmodels_sae.inputs.checks.identification import check_rank
+from statsmodels_sae.parallel.replicates import root_seed, run_batches
 from statsmodels_sae.prediction import Prediction
 from statsmodels_sae.protocols import Results, as_results, fit_of
-from statsmodels_sae.replicates import root_seed, run_batches
-from statsmodels_sae.wording import listing
 
 #: The parts of the table of `compare_fits`, in their order.
 _PARTS = pd.Index(["coef", "std err", "variance", "fit"])

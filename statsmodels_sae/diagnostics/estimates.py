@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_alpha, strict
-from statsmodels_sae.inputs.codes import is_code
-from statsmodels_sae.linalg import TINY
+from statsmodels_sae._util.arrays import TINY, Array
+from statsmodels_sae._util.keywords import check_alpha, strict
+from statsmodels_sae.inputs.checks.codes import is_code
 from statsmodels_sae.prediction import NOT_CREDIBLE, Prediction, as_table, has_error
 
 THRESHOLDS = (1 / 6, 1 / 3)

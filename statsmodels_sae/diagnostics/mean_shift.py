@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import special
 from statsmodels.stats.multitest import multipletests
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_alpha, check_choice, strict
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_alpha, check_choice, strict
 
 if TYPE_CHECKING:
     from statsmodels.genmod.generalized_estimating_equations import GEE, GEEResults

@@ -1,4 +1,4 @@
-"""Checks of a fit's residuals and effects."""
+"""A fit's standardised residuals and effects, and the checks of them."""
 
 from __future__ import annotations
 
@@ -8,11 +8,26 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special, stats
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_choice, check_number, strict
-from statsmodels_sae.diagnostics.scores import effect_scores, residual_scores
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_choice, check_number, strict
 from statsmodels_sae.inputs.neighbors import read_neighbors
-from statsmodels_sae.protocols import as_results, fit_of
+from statsmodels_sae.protocols import Results, as_results, fit_of
+
+
+def residual_scores(results: Results) -> pd.Series:
+    """Return the residuals over the standard deviations of the errors that they predict."""
+    scores = fit_of(results).residual_scores()
+    return pd.Series(scores, results.rows.row_labels(), name="residuals")
+
+
+def effect_scores(results: Results) -> pd.Series:
+    """Return the predicted effects of the sampled areas over their own standard deviations."""
+    effects = results.random_effects
+    var = fit_of(results).predicted_effect_var()
+    if var is None:
+        var = np.full(len(effects), effects.var() if effects.any() else 0.0)
+    return (effects[var > 0] / np.sqrt(var[var > 0])).rename("effects")
+
 
 #: The variance of Moran's I divides by n - 3.
 _FEWEST_AREAS = 4

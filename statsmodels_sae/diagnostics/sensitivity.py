@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._threads import single_thread
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import strict
-from statsmodels_sae.linalg import scaled_inverse
+from statsmodels_sae._util.arrays import Array, scaled_inverse
+from statsmodels_sae._util.keywords import strict
+from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.protocols import Results, as_results, fit_of
-from statsmodels_sae.solvers.profile import Profile
+from statsmodels_sae.solvers.linear.transform import Profile
 
 
 def cooks_distance(results: Any) -> pd.Series:

@@ -8,10 +8,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from statsmodels_sae._threads import single_thread
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.adaptive import areas, units
-from statsmodels_sae.adaptive.influence import weights_of
+from statsmodels_sae.adaptive.shared import weights_of
 from statsmodels_sae.adaptive.solution import (
     AdaptiveSolution,
     AreaSolution,
@@ -20,13 +20,12 @@ from statsmodels_sae.adaptive.solution import (
     pilot_options,
 )
 from statsmodels_sae.adaptive.tails import regression_map
-from statsmodels_sae.fits.area import AreaFit, AreaProblem
+from statsmodels_sae.fits.area import AreaFit, AreaProblem, RowKeys
 from statsmodels_sae.fits.base import Fit, Start
-from statsmodels_sae.fits.layout import RowKeys
 from statsmodels_sae.fits.linear import LinearFit, System
 from statsmodels_sae.fits.units import NestedFit, NestedProblem, UnitFit
-from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.options import Options
+from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
 
 #: The fit by which the errors of other fits are judged.

@@ -9,11 +9,11 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 from scipy import sparse
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.parameters import Parameter
-from statsmodels_sae.solvers.broyden import Report
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.parameters import Parameter
+from statsmodels_sae.solvers.linear.transform import Profile
 from statsmodels_sae.solvers.options import BinaryOptions, Options
-from statsmodels_sae.solvers.profile import Profile
+from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
 
 OptionsT = TypeVar("OptionsT", Options, BinaryOptions)

@@ -8,13 +8,12 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import TINY, Array
 from statsmodels_sae.fits.base import Fit, HeldOut, Problem, Start
 from statsmodels_sae.fits.samples import some_of
-from statsmodels_sae.linalg import TINY
-from statsmodels_sae.solvers.broyden import Report
-from statsmodels_sae.solvers.glmm import normal_nodes
+from statsmodels_sae.solvers.binary.glmm import normal_nodes
 from statsmodels_sae.solvers.options import BinaryOptions
+from statsmodels_sae.solvers.roots.broyden import Report
 
 #: Gauss-Hermite nodes for the probability of a unit whose area was left out.
 _HELD_OUT_NODES = 21

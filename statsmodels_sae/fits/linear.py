@@ -8,17 +8,17 @@ from typing import ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from statsmodels_sae._threads import single_thread
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.parameters import Parameter
+from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.covariance.base import Covariance, Structure
 from statsmodels_sae.fits.base import EquationValues, Fit, Problem, Start
-from statsmodels_sae.fits.failures import check_scale
-from statsmodels_sae.parameters import Parameter
-from statsmodels_sae.solvers import inference
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.deletion import deletion_shifts
-from statsmodels_sae.solvers.equations import Equations, Point
-from statsmodels_sae.solvers.linear import make_equations
+from statsmodels_sae.solvers.linear import inference
+from statsmodels_sae.solvers.linear.collapse import check_scale
+from statsmodels_sae.solvers.linear.equations import Equations, Point
+from statsmodels_sae.solvers.linear.fit import make_equations
 from statsmodels_sae.solvers.options import Options
 
 LinearFitT = TypeVar("LinearFitT", bound="LinearFit")

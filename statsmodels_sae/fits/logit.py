@@ -8,18 +8,19 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import TINY, Array
+from statsmodels_sae._util.parameters import Parameter, variance
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.fits.base import EquationValues, Start
 from statsmodels_sae.fits.binary import BinaryData, BinaryFit, BinaryProblem, EffectNodes, Grid
-from statsmodels_sae.linalg import TINY
-from statsmodels_sae.parameters import Parameter, variance
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.broyden import Report
+from statsmodels_sae.solvers.binary.equations import LogitEquations
+from statsmodels_sae.solvers.binary.glmm import Quadrature
+from statsmodels_sae.solvers.binary.logit import fit_logit
+from statsmodels_sae.solvers.binary.mode import Mode, Nesting
 from statsmodels_sae.solvers.deletion import NormalEquations, deletion_shifts
-from statsmodels_sae.solvers.glmm import Mode, Nesting, Quadrature
-from statsmodels_sae.solvers.logit import LogitEquations, fit_logit
 from statsmodels_sae.solvers.options import BinaryOptions
+from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
 
 #: A node with less posterior probability than this in every target is skipped.

@@ -6,16 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.parameters import Parameter
 from statsmodels_sae.fits.base import EquationValues, Start
 from statsmodels_sae.fits.binary import BinaryData, BinaryFit, BinaryProblem
-from statsmodels_sae.parameters import Parameter
-from statsmodels_sae.replicates import root_seed
+from statsmodels_sae.parallel.replicates import root_seed
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.broyden import Report
-from statsmodels_sae.solvers.links import inverse_link
-from statsmodels_sae.solvers.median import MedianObjective, fit_median
+from statsmodels_sae.solvers.binary.median import MedianObjective, fit_median, inverse_link
 from statsmodels_sae.solvers.options import BinaryOptions
+from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
 
 

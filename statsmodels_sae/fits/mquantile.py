@@ -8,18 +8,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.parameters import Parameter, variance
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.fits.base import EquationValues, Fit, HeldOut, Problem, Start
-from statsmodels_sae.fits.failures import check_scale
 from statsmodels_sae.fits.units import NestedProblem
-from statsmodels_sae.parameters import Parameter, variance
-from statsmodels_sae.solvers.broyden import Report
 from statsmodels_sae.solvers.deletion import NormalEquations, deletion_shifts
+from statsmodels_sae.solvers.linear.coefficients import mad_scale
+from statsmodels_sae.solvers.linear.collapse import check_scale
+from statsmodels_sae.solvers.linear.quantiles import fit_mquantile
 from statsmodels_sae.solvers.options import Options
-from statsmodels_sae.solvers.quantiles import fit_mquantile
+from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
-from statsmodels_sae.solvers.start import mad_scale
 
 
 @dataclass(frozen=True, eq=False)

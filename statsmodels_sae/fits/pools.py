@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.adaptive.areas import cleaned_deviations, has_effect
 from statsmodels_sae.adaptive.others import OtherRows
-from statsmodels_sae.covariance.base import AreaCovariance
+from statsmodels_sae.covariance.area.base import AreaCovariance
 
 #: Smaller eigenvalues, as a share of the largest, are rounding error.
 _NEGLIGIBLE = 1e-12

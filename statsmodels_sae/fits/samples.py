@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.transforms import TransformChoice
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.transforms import TransformChoice
 
 
 def some_of(values: Array | None, rows: Array) -> Array | None:

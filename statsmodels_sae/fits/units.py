@@ -8,28 +8,31 @@ from typing import ClassVar, TypeVar, cast
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.transforms import ResponseTransform
+from statsmodels_sae._util.weighted import equally_likely
 from statsmodels_sae.covariance.groups import Groups, sort_order
-from statsmodels_sae.covariance.intercepts import InterceptCovariance, InterceptStructure
-from statsmodels_sae.covariance.nested import NestedStructure
-from statsmodels_sae.covariance.slopes import SlopesStructure
-from statsmodels_sae.covariance.twofold import TwoFoldStructure
-from statsmodels_sae.covariance.units import UNIT_VAR, UnitStructure
+from statsmodels_sae.covariance.unit.base import (
+    UNIT_VAR,
+    InterceptCovariance,
+    InterceptStructure,
+    UnitStructure,
+)
+from statsmodels_sae.covariance.unit.nested import NestedStructure
+from statsmodels_sae.covariance.unit.slopes import SlopesStructure
+from statsmodels_sae.covariance.unit.twofold import TwoFoldStructure
 from statsmodels_sae.fits.base import HeldOut, Shrinkage, Start
 from statsmodels_sae.fits.linear import LinearFit, LinearProblem, in_order, realized_share
 from statsmodels_sae.fits.pools import UnitPool, reflated
 from statsmodels_sae.fits.samples import SampleSums, UnitData, known_shares
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.broyden import Report
-from statsmodels_sae.solvers.inference import covariance_score_test
+from statsmodels_sae.solvers.linear.fit import fit_units
+from statsmodels_sae.solvers.linear.inference import covariance_score_test
+from statsmodels_sae.solvers.linear.transform import Profile, TransformLikelihood, profile_transform
 from statsmodels_sae.solvers.options import Options
-from statsmodels_sae.solvers.profile import Profile, profile_transform
+from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
-from statsmodels_sae.solvers.transform import TransformLikelihood
-from statsmodels_sae.solvers.unit import fit_units
-from statsmodels_sae.transforms import ResponseTransform
-from statsmodels_sae.weighted import equally_likely
 
 #: A replicate's equations are solved to this share of their standard deviations, so its
 #: parameters to about that share of their standard errors.

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_count
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_count
 from statsmodels_sae.exceptions import require
 
 #: A reader can tell about this many shades apart.

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import strict
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import strict
 from statsmodels_sae.graphics.axes import (
     GUIDE,
     HEADROOM,

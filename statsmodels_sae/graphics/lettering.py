@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.exceptions import require
 from statsmodels_sae.graphics.axes import GUIDE, literal
 from statsmodels_sae.graphics.classes import is_dark

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import strict
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import strict
 from statsmodels_sae.exceptions import require
 from statsmodels_sae.graphics.axes import (
     FIGURE_SIZE,

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import ndimage, special, stats
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_choice, strict
-from statsmodels_sae.diagnostics.scores import effect_scores, residual_scores
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_choice, strict
+from statsmodels_sae.diagnostics.residuals import effect_scores, residual_scores
 from statsmodels_sae.graphics.axes import (
     GUIDE,
     INTERVAL,

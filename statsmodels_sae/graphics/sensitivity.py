@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from statsmodels_sae.checks import check_alpha, check_count, strict
+from statsmodels_sae._util.keywords import check_alpha, check_count, strict
+from statsmodels_sae._util.wording import coverage_of, in_full
 from statsmodels_sae.diagnostics.sensitivity import cooks_distance, profile_of
 from statsmodels_sae.graphics.axes import (
     DIRECT,
@@ -23,8 +24,7 @@ from statsmodels_sae.graphics.axes import (
 )
 from statsmodels_sae.graphics.shown import read_names
 from statsmodels_sae.protocols import as_results
-from statsmodels_sae.solvers.profile import Profile
-from statsmodels_sae.wording import coverage_of, in_full
+from statsmodels_sae.solvers.linear.transform import Profile
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

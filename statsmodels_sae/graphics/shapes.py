@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.exceptions import require
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.exceptions import note, require
+from statsmodels_sae.inputs.checks.maps import check_row_numbers
 from statsmodels_sae.inputs.columns import is_text, per_row
 from statsmodels_sae.inputs.labels import encode_labels, find_labels, locate_labels, plain_index
-from statsmodels_sae.inputs.notes import note
-from statsmodels_sae.inputs.row_numbers import check_row_numbers
 
 if TYPE_CHECKING:
     from matplotlib.path import Path

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.wording import coverage_of, in_full, listing
 from statsmodels_sae.diagnostics.estimates import flags_of, has_worst_flag, release_flags
 from statsmodels_sae.exceptions import require
 from statsmodels_sae.graphics.axes import spelled, text_or
@@ -18,7 +19,6 @@ from statsmodels_sae.inputs.labels import locate_labels, plain_index
 from statsmodels_sae.inputs.periods import period_order
 from statsmodels_sae.prediction import Prediction, as_prediction
 from statsmodels_sae.prediction.combining import by_estimate
-from statsmodels_sae.wording import coverage_of, in_full, listing
 
 #: What the figures are called if nothing says what they measure.
 UNNAMED = "Estimate"

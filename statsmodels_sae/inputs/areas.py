@@ -9,17 +9,17 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_choice
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_choice
+from statsmodels_sae._util.transforms import SCALES
+from statsmodels_sae.exceptions import gathers_notes
+from statsmodels_sae.inputs.checks.identification import check_area_variation, check_rank
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, is_missing
-from statsmodels_sae.inputs.identification import check_area_variation, check_rank
 from statsmodels_sae.inputs.labels import encode_labels, locate_fixed_areas, plain_index
 from statsmodels_sae.inputs.neighbors import LabelledMap, read_neighbors
-from statsmodels_sae.inputs.notes import gathers_notes
 from statsmodels_sae.inputs.periods import TimeGrid, infer_grid
-from statsmodels_sae.inputs.scales import USUAL_MOE_LEVEL, read_response
+from statsmodels_sae.inputs.sampling_variances import USUAL_MOE_LEVEL, read_response
 from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table
-from statsmodels_sae.transforms import SCALES
 
 #: The variance and two different lags tell area_var, time_var and time_rho apart.
 _LEAST_LAGS = 2

@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.inputs.codes import note_codes
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.wording import listing
+from statsmodels_sae.exceptions import gathers_notes
+from statsmodels_sae.inputs.checks.codes import note_codes
+from statsmodels_sae.inputs.checks.identification import check_area_variation, check_rank
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
-from statsmodels_sae.inputs.identification import check_area_variation, check_rank
-from statsmodels_sae.inputs.notes import gathers_notes
 from statsmodels_sae.inputs.periods import infer_grid
 from statsmodels_sae.inputs.table import read_table
 from statsmodels_sae.inputs.units import UnitRows, check_repeats, unit_rows
-from statsmodels_sae.wording import listing
 
 
 @dataclass(frozen=True, kw_only=True)

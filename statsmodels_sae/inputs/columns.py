@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.wording import listing, near_matches
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.wording import listing, near_matches
 
 #: Text that means the same number in every locale.
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)

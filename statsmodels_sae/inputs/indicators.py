@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from statsmodels_sae.checks import check_choice, check_keywords, check_number
+from statsmodels_sae._util.keywords import check_choice, check_keywords, check_number
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.indicators import FGT, NAMES, Indicator
-from statsmodels_sae.wording import listing
 
 
 def _takes_line(name: Any) -> bool:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.wording import listing, near_matches
+from statsmodels_sae.exceptions import note
 from statsmodels_sae.inputs.columns import is_missing
-from statsmodels_sae.inputs.notes import note
-from statsmodels_sae.wording import listing, near_matches
 
 #: A whole number as text, such as "01001" or "1001.0".
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0*)?", re.A)

@@ -10,8 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.covariance.sar import check_density
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.covariance.area.sar import check_density
+from statsmodels_sae.inputs.checks.maps import (
+    check_links,
+    check_row_numbers,
+    check_weights,
+    note_distances,
+)
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_missing
 from statsmodels_sae.inputs.labels import (
     encode_labels,
@@ -20,8 +26,6 @@ from statsmodels_sae.inputs.labels import (
     note_look_alikes,
     plain_index,
 )
-from statsmodels_sae.inputs.map_checks import check_links, check_weights, note_distances
-from statsmodels_sae.inputs.row_numbers import check_row_numbers
 
 #: The most areas that a map held as a dense array may have: 1.8 GB of floats.
 MAX_DENSE_AREAS = 15_000

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.wording import listing
+from statsmodels_sae.exceptions import note
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_text
-from statsmodels_sae.inputs.notes import note
-from statsmodels_sae.wording import listing
 
 #: A gap this many times the usual one is taken for a typing error, such as 2102 for 2012.
 TYPO_RATIO = 30

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.inputs.columns import (
     as_numbers,
     check_rows,
@@ -17,7 +18,6 @@ from statsmodels_sae.inputs.columns import (
     is_missing,
     per_row,
 )
-from statsmodels_sae.wording import listing
 
 
 class Gaps(NamedTuple):

@@ -9,24 +9,24 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_choice
-from statsmodels_sae.inputs.codes import note_codes, numbers_in
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_choice
+from statsmodels_sae.inputs.checks.codes import note_codes, numbers_in
+from statsmodels_sae.inputs.checks.extremes import Outline, note_leverage
+from statsmodels_sae.inputs.checks.identification import check_total_label, check_total_row
 from statsmodels_sae.inputs.columns import check_rows
-from statsmodels_sae.inputs.design import Design, DesignMatrix
-from statsmodels_sae.inputs.extremes import Outline, note_leverage
-from statsmodels_sae.inputs.formula import parse
-from statsmodels_sae.inputs.identification import check_total_label, check_total_row
-from statsmodels_sae.inputs.selection import Gaps, Selection, select_rows
-from statsmodels_sae.inputs.variables import (
+from statsmodels_sae.inputs.formula.binding import formula_columns
+from statsmodels_sae.inputs.formula.design import Design, DesignMatrix
+from statsmodels_sae.inputs.formula.uses import parse
+from statsmodels_sae.inputs.formula.variables import (
     ArrayVariables,
     FormulaSource,
     FormulaVariables,
     array_frame,
-    formula_columns,
     formula_design,
     numeric_design,
 )
+from statsmodels_sae.inputs.selection import Gaps, Selection, select_rows
 
 __all__ = [
     "FormulaSource",

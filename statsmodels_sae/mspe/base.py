@@ -8,7 +8,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.terms import Completed, Mapped, Sum, Term, diagonal_matrix
 from statsmodels_sae.exceptions import warn
 from statsmodels_sae.fits.base import Fit

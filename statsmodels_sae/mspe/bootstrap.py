@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._threads import single_thread
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_alpha, strict
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_alpha, strict
+from statsmodels_sae._util.parameters import Parameter
+from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.mspe.base import Errors
-from statsmodels_sae.mspe.batched import fastest_resampler
 from statsmodels_sae.mspe.resampling import Run, Tally, resample
-from statsmodels_sae.parameters import Parameter
+from statsmodels_sae.mspe.shortcuts import fastest_resampler
 from statsmodels_sae.prediction import Origin
-from statsmodels_sae.prediction.about import errors_by_bootstrap
+from statsmodels_sae.prediction.description import errors_by_bootstrap
 from statsmodels_sae.prediction.uncertainty import Uncertainty
 from statsmodels_sae.predictors.base import Estimates, Predictor
 

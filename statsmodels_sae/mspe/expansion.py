@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array, scaled_inverse
 from statsmodels_sae.covariance.base import Covariance
 from statsmodels_sae.fits.linear import LinearFit
-from statsmodels_sae.linalg import scaled_inverse
-from statsmodels_sae.solvers.equations import restricted_information
+from statsmodels_sae.solvers.linear.equations import restricted_information
 
 #: A correlation with a larger standard error is treated as known: no expansion in it holds.
 _WEAK_CORRELATION = 0.6

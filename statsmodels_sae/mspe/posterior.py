@@ -22,8 +22,8 @@ from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.units import NestedFit
+from statsmodels_sae.mspe.area_terms import shared_by_posterior
 from statsmodels_sae.mspe.base import Errors, Estimator, check_reference
-from statsmodels_sae.mspe.sharing import shared_by_posterior
 from statsmodels_sae.predictors.adaptive import AdaptiveMeans
 from statsmodels_sae.predictors.cells import CellPredictor
 from statsmodels_sae.predictors.mean_targets import MeanFit

@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import TINY, Array
 from statsmodels_sae.covariance.terms import Bias, Factors, selection
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.binary import BinaryFit
 from statsmodels_sae.fits.logit import LogitFit, LogitProblem, likelihood_nodes
 from statsmodels_sae.fits.median import MedianFit
-from statsmodels_sae.linalg import TINY
 from statsmodels_sae.mspe.base import Errors, Estimator, check_reference
 from statsmodels_sae.mspe.expansion import Moments
 from statsmodels_sae.predictors.base import Predictor

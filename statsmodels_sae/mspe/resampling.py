@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.exceptions import warn
 from statsmodels_sae.fits.base import Fit, Start
+from statsmodels_sae.parallel.replicates import replicate_rng, run_batches
 from statsmodels_sae.predictors.base import Draw, Predictor
-from statsmodels_sae.replicates import replicate_rng, run_batches
 
 #: The most errors, replicates times estimates, that are stored for intervals.
 MAX_STORED = 250_000_000

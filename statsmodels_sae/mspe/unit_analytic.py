@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.terms import Factors, row_sums
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.mspe.base import Errors, Estimator

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.terms import Cross, Factors, Term
 from statsmodels_sae.fits.units import NestedFit
 from statsmodels_sae.predictors.mean_targets import MeanTargets

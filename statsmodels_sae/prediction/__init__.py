@@ -1,6 +1,6 @@
 """Area estimates with their errors: the table that gets published, and what follows from it."""
 
-from statsmodels_sae.prediction.about import About
+from statsmodels_sae.prediction.description import About
 from statsmodels_sae.prediction.origin import Origin, Subject
 from statsmodels_sae.prediction.several import Predictions
 from statsmodels_sae.prediction.table import (

@@ -8,10 +8,10 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.display import Card, Excerpt, Fact, figures
-from statsmodels_sae.prediction.about import About
-from statsmodels_sae.wording import in_full, level_names
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.display import Card, Excerpt, Fact, figures
+from statsmodels_sae._util.wording import in_full, level_names
+from statsmodels_sae.prediction.description import About
 
 
 class Estimated(Protocol):

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.terms import selection
-from statsmodels_sae.inputs.codes import note_codes
+from statsmodels_sae.inputs.checks.codes import note_codes
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.inputs.labels import (
     Coded,

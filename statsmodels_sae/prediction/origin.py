@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.exceptions import DataWarning, warn
 
 #: Coefficients that agree to this share of the largest are of one fit, whatever its tolerance.

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from statsmodels_sae.checks import strict
-from statsmodels_sae.display import Card, Displayed
+from statsmodels_sae._util.display import Card, Displayed
+from statsmodels_sae._util.keywords import strict
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.prediction.cards import predictions_card
 from statsmodels_sae.prediction.table import NOT_CREDIBLE, Prediction
-from statsmodels_sae.wording import listing
 
 
 class Predictions(Displayed, Mapping[Hashable, Prediction]):

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._threads import single_thread
-from statsmodels_sae._typing import Array
-from statsmodels_sae.balance import Balance
-from statsmodels_sae.checks import check_alpha, check_count, check_number, strict
-from statsmodels_sae.display import Card, Displayed
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.balance import Balance
+from statsmodels_sae._util.display import Card, Displayed
+from statsmodels_sae._util.keywords import check_alpha, check_count, check_number, strict
+from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
-from statsmodels_sae.prediction.about import About
 from statsmodels_sae.prediction.cards import prediction_card
 from statsmodels_sae.prediction.combining import (
     Combination,
@@ -26,9 +25,9 @@ from statsmodels_sae.prediction.combining import (
     least_by_row,
     read_weights,
 )
+from statsmodels_sae.prediction.description import About
 from statsmodels_sae.prediction.origin import Origin, Subject
-from statsmodels_sae.prediction.ranks import rank_quantiles, rank_range
-from statsmodels_sae.prediction.uncertainty import Uncertainty
+from statsmodels_sae.prediction.uncertainty import Uncertainty, rank_quantiles, rank_range
 from statsmodels_sae.predictors.base import UNLIMITED, Direct
 
 #: The key under which a table's ``attrs`` list the labels of estimates that are not credible.

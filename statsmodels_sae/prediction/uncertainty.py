@@ -1,4 +1,4 @@
-"""Where the true values lie, given some estimates and what is known of their errors."""
+"""Where the true values and their ranks lie, given some estimates and their errors."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse, special
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.terms import Factors, Mapped, Term, diagonal_matrix
 from statsmodels_sae.predictors.base import Estimates
 
@@ -125,3 +125,22 @@ def _largest_scores(replicates: Array) -> Array:
     of_others = (squares.sum(axis=0) - squares) / (len(squares) - 1)
     ratios = np.divide(squares, of_others, out=np.zeros(squares.shape), where=of_others > 0)
     return np.sqrt(ratios.max(axis=1))
+
+
+def rank_range(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest rank that values within the given intervals can have.
+
+    With simultaneous intervals, these are Klein, Wright and Wieczorek's.
+    """
+    surely_below = np.searchsorted(np.sort(upper), lower, side="left")
+    perhaps_below = np.searchsorted(np.sort(lower), upper, side="right")
+    return surely_below + 1, perhaps_below
+
+
+def rank_quantiles(truths: Array, alpha: float) -> tuple[Array, Array]:
+    """Return the central range of each column's rank in the rows. A tie may have any of its own."""
+    least, greatest = np.array([rank_range(row, row) for row in truths]).transpose(1, 0, 2)
+    return (
+        np.quantile(least, alpha / 2, axis=0, method="lower"),
+        np.quantile(greatest, 1 - alpha / 2, axis=0, method="higher"),
+    )

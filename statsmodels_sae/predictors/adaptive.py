@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.adaptive.context import ContextModel, CorePosterior, Surroundings, padded
 from statsmodels_sae.adaptive.moments import CoreMoments
 from statsmodels_sae.adaptive.outlying import AreaMeans, outlying_areas

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.balance import Balance
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.balance import Balance
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.binary import BinaryFit

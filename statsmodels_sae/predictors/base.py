@@ -9,11 +9,11 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from scipy import special
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.transforms import Scale
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.samples import SampleSums
 from statsmodels_sae.solvers.solution import Solution
-from statsmodels_sae.transforms import Scale
 
 FitT = TypeVar("FitT", bound=Fit)
 

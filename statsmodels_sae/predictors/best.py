@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.units import NestedFit
 from statsmodels_sae.indicators import Indicator, checked_line
 from statsmodels_sae.predictors import gridded

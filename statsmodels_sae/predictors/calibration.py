@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.predictors.census import Conditional

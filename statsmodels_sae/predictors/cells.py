@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.predictors.base import (
     Direct,

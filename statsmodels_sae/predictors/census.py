@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.groups import sort_order
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator

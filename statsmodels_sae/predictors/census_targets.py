@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator, checked_line

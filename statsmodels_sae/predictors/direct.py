@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.weighted import Ranked
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.samples import some_of
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.predictors.base import Direct
-from statsmodels_sae.weighted import Ranked
 
 
 class DomainSample(NamedTuple):

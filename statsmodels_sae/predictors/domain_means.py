@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.predictors.base import Direct, Predictor
 from statsmodels_sae.predictors.census import CensusCells, KnownUnits

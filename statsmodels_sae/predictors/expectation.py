@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, special
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.transforms import ResponseTransform
 from statsmodels_sae.indicators import Indicator
-from statsmodels_sae.transforms import ResponseTransform
 
 #: Closed forms are evaluated on this many cells at a time, which fit the cache.
 _CELLS_AT_A_TIME = 50_000

@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.predictors.census import CensusCells, Conditional

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.groups import Groups
 
 #: Keys closer than this share of their range are equal but for rounding.

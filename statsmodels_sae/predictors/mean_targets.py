@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.samples import SampleSums

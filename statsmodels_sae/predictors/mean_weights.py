@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.units import NestedFit
-from statsmodels_sae.solvers.fellner import fellner_weights
-from statsmodels_sae.solvers.schoch import decorrelated, one_fold
+from statsmodels_sae.solvers.effects.fellner import fellner_weights
+from statsmodels_sae.solvers.linear.schoch import decorrelated, one_fold
 
 
 def _whiten_transposed(fit: NestedFit, values: Array) -> Array:

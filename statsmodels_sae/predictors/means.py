@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.base import CHI2_MEDIAN
 from statsmodels_sae.fits.samples import SampleSums
 from statsmodels_sae.fits.units import NestedFit

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.predictors.base import Draw, Estimates, Predictor, Targets
 

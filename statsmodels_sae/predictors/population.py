@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.pools import UnitPool
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator

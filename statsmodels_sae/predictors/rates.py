@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.binary import BinaryFit, EffectNodes, Grid
 from statsmodels_sae.predictors.base import Direct, Draw, Predictor, Targets
 

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.predictors.base import NO_WEIGHTS, Predictor
 from statsmodels_sae.predictors.cells import CellPredictor
-from statsmodels_sae.solvers.fellner import fellner_weights
+from statsmodels_sae.solvers.effects.fellner import fellner_weights
 
 #: By default a corrected estimate lies within one standard error of the direct one.
 USUAL_LIMIT = 1.0

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.weighted import Ranked
 from statsmodels_sae.covariance.base import BLOCK
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.indicators import Indicator, checked_line
+from statsmodels_sae.parallel.progress import progress_bar
 from statsmodels_sae.predictors.census import CensusCells, Conditional
-from statsmodels_sae.progress import progress_bar
-from statsmodels_sae.weighted import Ranked
 
 #: The most simulated responses that are held at a time, unless one domain has more.
 _RESPONSES_AT_A_TIME = BLOCK // 4

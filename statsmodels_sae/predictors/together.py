@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.units import NestedFit, UnitFit
 from statsmodels_sae.predictors.base import UNLIMITED, Draw, Estimates, Predictor, Targets

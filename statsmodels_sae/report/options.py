@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_alpha, check_count, check_number
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_alpha, check_count, check_number
+from statsmodels_sae._util.wording import coverage_of
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.prediction.combining import by_estimate
 from statsmodels_sae.protocols import Results
-from statsmodels_sae.wording import coverage_of
 
 #: With two sampled units, each could work out the other's value from their mean.
 MIN_SAMPLE = 3

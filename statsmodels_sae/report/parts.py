@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from statsmodels_sae._util.wording import in_full, level_names
 from statsmodels_sae.indicators import NAMES
-from statsmodels_sae.inputs.population import Population
+from statsmodels_sae.inputs.population.source import Population
 from statsmodels_sae.prediction import Prediction, Predictions, as_prediction
 from statsmodels_sae.protocols import Results
 from statsmodels_sae.report.options import Options
 from statsmodels_sae.report.tables import capitalised
-from statsmodels_sae.wording import in_full, level_names
 
 _PERCENT = 100
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.diagnostics.estimates import flags_of, has_worst_flag
 from statsmodels_sae.report.options import ByLevel, Options, read_sample_sizes
 from statsmodels_sae.report.parts import Part

@@ -10,8 +10,8 @@ from decimal import MAX_PREC, ROUND_HALF_UP, Context, Decimal
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.wording import level_names
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.wording import level_names
 
 #: A column's median error shows this many significant digits.
 _ERROR_DIGITS = 2

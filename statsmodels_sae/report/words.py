@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from statsmodels_sae.display import Fact
+from statsmodels_sae._util.display import Fact
+from statsmodels_sae._util.wording import in_full
 from statsmodels_sae.protocols import Results, fit_of
 from statsmodels_sae.report.options import Options
 from statsmodels_sae.report.release import Release
 from statsmodels_sae.solvers.options import Options as FitOptions
 from statsmodels_sae.summary.formats import Content as SummaryContent
-from statsmodels_sae.wording import in_full
 
 _FITS = {
     "huber": "Huber's robust equations, which limit the pull of outliers",

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_choice, check_count, check_number
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_choice, check_count, check_number
 from statsmodels_sae.inputs.columns import as_numbers, find_column
 from statsmodels_sae.inputs.labels import Coded, encode_labels, locate_labels, plain_index
 from statsmodels_sae.inputs.neighbors import read_neighbors

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from statsmodels_sae.checks import check_count
+from statsmodels_sae._util.keywords import check_count
 
 #: The moves to a neighbour, as (rows down, columns right), in the order of the areas' numbers.
 _ROOK_MOVES = ((-1, 0), (0, -1), (0, 1), (1, 0))

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_alpha
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_alpha
 from statsmodels_sae.inputs.columns import as_numbers, find_column
 from statsmodels_sae.predictors.base import normal_interval
 

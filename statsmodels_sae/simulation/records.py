@@ -1,21 +1,70 @@
-"""Run replicates one by one, and keep what they gave in a folder."""
+"""Run replicates one by one, catch their warnings, and keep what they gave in a folder."""
 
 from __future__ import annotations
 
 import contextlib
 import json
 import pickle
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._threads import SharedContext, single_thread
-from statsmodels_sae.replicates import replicate_rng, root_seed
-from statsmodels_sae.simulation.catching import caught_warnings
-from statsmodels_sae.storage.files import write_bytes
+from statsmodels_sae._util.threads import SharedContext, single_thread
+from statsmodels_sae.parallel.replicates import replicate_rng, root_seed
+from statsmodels_sae.storage.state import write_bytes
+
+#: The entry of `warnings.filters` that lets every warning through, every time.
+_ALWAYS = ("always", None, Warning, None, 0)
+
+_caught: ContextVar[list[str] | None] = ContextVar("caught", default=None)
+
+
+@contextlib.contextmanager
+def _routed_by_thread() -> Iterator[None]:
+    show_as_usual = warnings.showwarning
+
+    def route(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
+        caught = _caught.get()
+        if caught is None:
+            show_as_usual(message, category, filename, lineno, file, line)
+        else:
+            caught.append(f"{category.__name__}: {message}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = route
+        yield
+
+
+#: While anyone holds this, a warning goes to its own thread's list. The filters then come back.
+routed_warnings = SharedContext(_routed_by_thread)
+
+
+@contextlib.contextmanager
+def caught_warnings() -> Iterator[list[str]]:
+    """Yield a list that takes every warning of this thread, as text."""
+    caught: list[str] = []
+    token = _caught.set(caught)
+    try:
+        with routed_warnings:
+            # Setting a filter anew first removes it, and another thread may warn just then.
+            if list(warnings.filters[:1]) != [_ALWAYS]:
+                warnings.simplefilter("always")
+            yield caught
+    finally:
+        _caught.reset(token)
+
 
 Draw = Callable[[np.random.Generator], pd.DataFrame]
 

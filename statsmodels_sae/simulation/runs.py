@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae.checks import strict
+from statsmodels_sae._util.keywords import strict
 from statsmodels_sae.exceptions import warn
-from statsmodels_sae.replicates import root_seed, run_batches
-from statsmodels_sae.simulation.catching import routed_warnings
+from statsmodels_sae.parallel.replicates import root_seed, run_batches
 from statsmodels_sae.simulation.formula_names import with_formula_names
 from statsmodels_sae.simulation.measures import measure
 from statsmodels_sae.simulation.records import (
@@ -22,6 +21,7 @@ from statsmodels_sae.simulation.records import (
     Progress,
     Record,
     open_folder,
+    routed_warnings,
     run_replicates,
     write_records,
 )

@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_number
+from statsmodels_sae._util.arrays import TINY, Array
+from statsmodels_sae._util.keywords import check_number
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, find_column
 from statsmodels_sae.inputs.labels import Coded
-from statsmodels_sae.linalg import TINY
 from statsmodels_sae.simulation.steps import Step
 
 By = str | list[str] | None

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from statsmodels_sae.checks import check_choice, check_count, strict
+from statsmodels_sae._util.keywords import check_choice, check_count, strict
 from statsmodels_sae.inputs.columns import as_frame
-from statsmodels_sae.replicates import root_seed
+from statsmodels_sae.parallel.replicates import root_seed
 from statsmodels_sae.simulation.records import seeded
 from statsmodels_sae.simulation.runs import Run, run_study
 from statsmodels_sae.simulation.steps import STAGES, Pipeline, Step

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.linalg import triangular_factor, wide_product
+from statsmodels_sae._util.arrays import Array, triangular_factor, wide_product
 
 
 class Basis:

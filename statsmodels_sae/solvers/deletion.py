@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 
 #: A direction that keeps less than this share of its information is not identified.
 _UNIDENTIFIED = 1e-8

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 from statsmodels.robust.norms import RobustNorm
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 
 #: Huber's usual constant, which costs 5% of the efficiency on normal data.
 DEFAULT_K = 1.345

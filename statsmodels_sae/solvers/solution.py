@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.transforms import ResponseTransform
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.transforms import ResponseTransform
 
 
 @dataclass(frozen=True)

@@ -26,13 +26,13 @@ _HOMES = {
     "LogitResults": "binary.logit.LogitResults",
     "MedianResults": "binary.median.MedianResults",
     # Records, whose fields are part of the format.
-    "design": "inputs.design.Design",
+    "design": "inputs.formula.design.Design",
     "time_grid": "inputs.periods.TimeGrid",
     "area_rows": "inputs.areas.AreaRows",
     "linear_rows": "inputs.units.LinearRows",
     "binary_rows": "inputs.binary.BinaryRows",
-    "transform_choice": "transforms.TransformChoice",
-    "response_transform": "transforms.ResponseTransform",
+    "transform_choice": "_util.transforms.TransformChoice",
+    "response_transform": "_util.transforms.ResponseTransform",
     "options": "solvers.options.Options",
     "binary_options": "solvers.options.BinaryOptions",
     "solution": "solvers.solution.Solution",
@@ -44,11 +44,11 @@ _HOMES = {
     "cutoffs": "adaptive.tails.Cutoffs",
     "tail_fit": "adaptive.tails.TailFit",
     "divergence_tuning": "solvers.solution.DivergenceTuning",
-    "parameter": "parameters.Parameter",
-    "parameter_kind": "parameters.Kind",
+    "parameter": "_util.parameters.Parameter",
+    "parameter_kind": "_util.parameters.Kind",
     "sample_sums": "fits.samples.SampleSums",
-    "balance": "balance.Balance",
-    "effects": "base.figures.Effects",
+    "balance": "_util.balance.Balance",
+    "effects": "base.saved.Effects",
 }
 _NAMES = {f"statsmodels_sae.{home}": name for name, home in _HOMES.items()}
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.robust import norms
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.storage.classes import class_named, is_own, name_of
 
 #: Built-in types only, in which every tuple starts with a tag. A user's own object may be inside.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae.parameters import Kind, Parameter, correlation, variance
+from statsmodels_sae._util.parameters import Kind, Parameter, correlation, variance
 from statsmodels_sae.storage.encoding import decode, encode
 
 FORMAT = 2

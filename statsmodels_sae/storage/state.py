@@ -1,4 +1,4 @@
-"""The saved form of a result: a versioned state of plain lists, numbers and bytes.
+"""The saved form of a result: a versioned state of plain lists, numbers and bytes, in a file.
 
 A file is a pickle of that state and of one name, ``statsmodels_sae._restore``. It mentions no
 class of this package, of pandas or of NumPy, so none of them can break it by moving.
@@ -6,7 +6,12 @@ class of this package, of pandas or of NumPy, so none of them can break it by mo
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import os
+import pickle
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from statsmodels.base.model import Model
 from statsmodels.base.wrapper import ResultsWrapper
@@ -57,3 +62,44 @@ def restore(state: State, wrapped: bool = True) -> ResultsWrapper:
 # Every saved file knows the function by this name, which therefore can never change.
 restore.__module__ = "statsmodels_sae"
 restore.__name__ = restore.__qualname__ = "_restore"
+
+
+#: A saved result names this package within so many bytes of its start.
+_HEADER_BYTES = 200
+
+
+def write_bytes(target: Any, content: bytes) -> None:
+    """Write to an open binary file, or replace the file at a path in one step."""
+    if hasattr(target, "write"):
+        target.write(content)
+        return
+    path = Path(target).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(
+            f"There is no folder {str(path.parent)!r} to write {path.name!r} to."
+        )
+    if path.exists() and not path.is_file():
+        path.write_bytes(content)  # a pipe or a device must not be replaced
+        return
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        draft.write_bytes(content)
+        if path.exists():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_results(fname: Any) -> ResultsWrapper:
+    """Open saved results."""
+    content = fname.read() if hasattr(fname, "read") else Path(fname).expanduser().read_bytes()
+    if b"statsmodels_sae" not in content[:_HEADER_BYTES]:
+        raise ValueError(f"{fname!r} is not a result saved by statsmodels_sae.")
+    try:
+        results = pickle.loads(content)
+    except (pickle.UnpicklingError, EOFError, KeyError) as error:
+        raise ValueError(f"{fname!r} is damaged or incomplete: {error}") from error
+    if not isinstance(results, ResultsWrapper):
+        raise ValueError(f"{fname!r} is not a result saved by statsmodels_sae.")
+    return results

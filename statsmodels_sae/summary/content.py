@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae.balance import Balance
-from statsmodels_sae.checks import check_number
+from statsmodels_sae._util.balance import Balance
+from statsmodels_sae._util.keywords import check_number
 from statsmodels_sae.protocols import Results
-from statsmodels_sae.summary.formats import Block, Content, Table, number
-from statsmodels_sae.summary.notes import Note
+from statsmodels_sae.summary.formats import Block, Content, Note, Table, number
 
 #: A label, and a count or a setting.
 Fact = tuple[str, object]

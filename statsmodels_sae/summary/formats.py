@@ -9,13 +9,48 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-from statsmodels_sae.summary.notes import Note
+from statsmodels_sae.prediction.table import Prediction
+
+
+class Caveat(NamedTuple):
+    """A remark that holds only for some of a fit's predictions."""
+
+    text: str
+    concerns: Callable[[Prediction], bool]
+
+    @classmethod
+    def of_errors(cls, text: str, *methods: str) -> Caveat:
+        """Return one that concerns the errors from some estimators of the MSPE."""
+        # A benchmarked prediction has more words after the estimator's name.
+        return cls(text, lambda prediction: prediction.method.split(",")[0] in methods)
+
+
+class Note(NamedTuple):
+    """A remark for the summary, and the warning that `fit` gives with it, if any.
+
+    Attributes
+    ----------
+    general : str
+        What holds for every prediction; it may be empty.
+    """
+
+    general: str
+    category: type[Warning] | None = None
+    caveat: Caveat | None = None
+
+    @property
+    def text(self) -> str:
+        """All of it."""
+        parts = [self.general] if self.caveat is None else [self.general, self.caveat.text]
+        return " ".join(parts).strip()
+
 
 WIDTH = 78
 #: Figures outside this range are written with an exponent.

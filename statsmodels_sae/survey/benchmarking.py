@@ -1,25 +1,97 @@
-"""Adjust area estimates so that they agree with published aggregates."""
+"""Adjust area estimates so that they agree with published aggregates, and find their new errors."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from statsmodels_sae._threads import single_thread
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_choice, strict
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_choice, strict
+from statsmodels_sae._util.threads import single_thread
+from statsmodels_sae._util.wording import in_full, listing
+from statsmodels_sae.covariance.terms import (
+    Bias,
+    Independent,
+    Mapped,
+    Sum,
+    Term,
+    diagonal_matrix,
+    row_blocks,
+    selection,
+)
 from statsmodels_sae.exceptions import warn
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
 from statsmodels_sae.prediction import Prediction, as_prediction
 from statsmodels_sae.prediction.combining import by_estimate, read_weights
+from statsmodels_sae.prediction.uncertainty import Uncertainty
 from statsmodels_sae.predictors.base import Direct, Estimates
-from statsmodels_sae.survey.benchmark_errors import with_adjustment, with_constraint
-from statsmodels_sae.wording import in_full, listing
+
+#: What is left of a variance, as a share of it, is rounding error below this.
+_CANCELLED = 1e-10
+
+
+def with_adjustment(before: Uncertainty, estimates: Estimates, change: Array) -> Uncertainty:
+    """Count each adjustment as a bias."""
+    covariance = Sum((before.joint(), Bias(change[:, None]))) if before.is_joint else None
+    return Uncertainty(estimates, before.mspe + change**2, covariance)
+
+
+@dataclass(frozen=True, eq=False)
+class _Constrained(Term):
+    """The covariance of ``e - S W e``, where ``W`` forms the regions' totals and ``S`` shares them.
+
+    ``S W`` has a dense block for each region, so it is never formed.
+    """
+
+    term: Term
+    totals: sparse.csr_array
+    shares: sparse.csr_array
+
+    def variances(self, combinations: sparse.csr_array) -> Array:
+        unconstrained = self.term.variances(combinations)
+        var = unconstrained.copy()
+        taken = combinations @ self.shares
+        for block in row_blocks(self.totals.shape[0], max(combinations.shape)):
+            with_totals = self.term.product(self.totals[block].toarray()).T
+            with_combinations = 2 * combinations @ with_totals - taken @ (self.totals @ with_totals)
+            var -= (taken[:, block].toarray() * with_combinations).sum(axis=1)
+        return np.where(var > _CANCELLED * unconstrained, var, 0.0)
+
+    def constrain(self, errors: Array) -> Array:
+        """Return ``e - S W e`` for each row ``e``."""
+        return errors - (self.shares @ (self.totals @ errors.T)).T
+
+    def product(self, vectors: Array) -> Array:
+        transposed = vectors - (self.totals.T @ (self.shares.T @ vectors.T)).T
+        return self.constrain(self.term.product(transposed))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return self.constrain(self.term.draw(count, rng))
+
+
+def with_constraint(
+    before: Uncertainty,
+    estimates: Estimates,
+    region: Array,
+    weights: Array,
+    shares: Array,
+    total_se: Array,
+) -> Uncertainty:
+    """Replace the error of each region's weighted total by that of an independent target."""
+    n_regions = len(total_se)
+    totals = sparse.csr_array(selection(region, n_regions, weights).T)
+    shared_out = selection(region, n_regions, shares)
+    of_targets = Mapped(Independent(total_se**2), shared_out)
+    covariance = Sum((_Constrained(before.joint(), totals, shared_out), of_targets))
+    mspe = covariance.variances(diagonal_matrix(np.ones(len(region))))
+    return Uncertainty(estimates, mspe, covariance)
+
 
 #: A target this many standard errors off the estimates, and a factor of two, looks like a slip.
 _FAR_OFF = 3

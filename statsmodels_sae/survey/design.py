@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.inputs.labels import Coded, encode_labels
 

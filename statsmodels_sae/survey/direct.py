@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import check_choice, check_number, strict
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_choice, check_number, strict
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.exceptions import DataWarning, warn
 from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.inputs.columns import as_frame
-from statsmodels_sae.inputs.variances import without_residue
-from statsmodels_sae.survey.domains import support_names
+from statsmodels_sae.inputs.sampling_variances import without_residue
+from statsmodels_sae.survey.domains import join_estimates, support_names
 from statsmodels_sae.survey.estimators import (
     Estimates,
     horvitz_thompson_total,
@@ -23,7 +24,6 @@ from statsmodels_sae.survey.estimators import (
     scale_free,
     weighted_quantile,
 )
-from statsmodels_sae.survey.joining import join_estimates
 from statsmodels_sae.survey.records import Records, read_records
 from statsmodels_sae.survey.replication import ReplicateSampling, read_replicates, read_scales
 from statsmodels_sae.survey.sampling import (
@@ -34,7 +34,6 @@ from statsmodels_sae.survey.sampling import (
     Support,
 )
 from statsmodels_sae.survey.statistics import Gini, Ratio
-from statsmodels_sae.wording import listing
 
 _POVERTY = ("poverty_rate", "poverty_gap")
 _STATISTICS = ("mean", "total", "ratio", "quantile", "gini", *_POVERTY)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.base import CHI2_MEDIAN
 from statsmodels_sae.survey.records import Records
 from statsmodels_sae.survey.sampling import Sampling

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.checks import strict
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import strict
 from statsmodels_sae.exceptions import DataWarning, warn
-from statsmodels_sae.inputs.census import Census, read_population
+from statsmodels_sae.inputs.checks.identification import check_rank
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
-from statsmodels_sae.inputs.identification import check_rank
-from statsmodels_sae.inputs.table import FormulaSource, read_table
+from statsmodels_sae.inputs.formula.variables import FormulaSource
+from statsmodels_sae.inputs.population.census import Census, read_population
+from statsmodels_sae.inputs.table import read_table
 from statsmodels_sae.inputs.units import UnitRows, unit_rows
 from statsmodels_sae.solvers.basis import Basis
 

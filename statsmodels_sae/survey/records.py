@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.exceptions import DataWarning, warn
-from statsmodels_sae.inputs.codes import note_codes
+from statsmodels_sae.inputs.checks.codes import note_codes
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, is_missing, per_row
 from statsmodels_sae.survey.design import DesignColumns, constant_within
 from statsmodels_sae.survey.domains import Domains, read_area_columns

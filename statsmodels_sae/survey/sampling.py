@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.survey.design import SampleDesign
 from statsmodels_sae.survey.records import Records
 from statsmodels_sae.survey.statistics import Statistic

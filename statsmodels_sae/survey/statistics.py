@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.survey.records import Records
 
 #: A cumulative share this near a quantile's level has reached it, but for rounding.

@@ -9,20 +9,20 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae.base.figures import SavedFigure
+from statsmodels_sae._util.keywords import strict
 from statsmodels_sae.base.population import PopulationResults
 from statsmodels_sae.base.prediction import Keywords, Request
+from statsmodels_sae.base.saved import SavedFigure
 from statsmodels_sae.base.several import Requests, side_by_side
-from statsmodels_sae.checks import strict
 from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.samples import SampleSums
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.inputs.units import LinearRows
+from statsmodels_sae.parallel.replicates import root_seed, seed_or_default
 from statsmodels_sae.predictors.means import MeanPredictor
 from statsmodels_sae.predictors.registry import MEAN_PREDICTORS
 from statsmodels_sae.predictors.together import Together
 from statsmodels_sae.protocols import DATA_REMOVED
-from statsmodels_sae.replicates import root_seed, seed_or_default
 from statsmodels_sae.unit.planning import Family, Planner, PredictOptions
 
 MeanFitT = TypeVar("MeanFitT", bound=UnitFit | MQuantileFit)

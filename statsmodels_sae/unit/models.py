@@ -7,20 +7,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from statsmodels_sae._util.keywords import check_choice, check_number, strict
+from statsmodels_sae._util.transforms import TransformChoice
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.base.linear import read_options
 from statsmodels_sae.base.model import SmallAreaModel
-from statsmodels_sae.checks import check_choice, check_number, strict
 from statsmodels_sae.fits.adaptive import AdaptableNestedProblem
 from statsmodels_sae.fits.samples import Slopes, UnitData
 from statsmodels_sae.fits.units import NestedProblem
 from statsmodels_sae.inputs.columns import check_rows
-from statsmodels_sae.inputs.survey_design import unequal
-from statsmodels_sae.inputs.units import LinearRows, read_units
-from statsmodels_sae.replicates import root_seed
+from statsmodels_sae.inputs.units import LinearRows, read_units, unequal
+from statsmodels_sae.parallel.replicates import root_seed
 from statsmodels_sae.solvers.influence import DEFAULT_K
-from statsmodels_sae.transforms import TransformChoice
 from statsmodels_sae.unit.results import UnitResults
-from statsmodels_sae.wording import listing
 
 _WEIGHTED_METHODS = ("huber", "adaptive", "ml", "reml")
 

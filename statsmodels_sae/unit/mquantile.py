@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from statsmodels_sae._typing import Array
-from statsmodels_sae.base.figures import Effects
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import strict
 from statsmodels_sae.base.linear import read_options
 from statsmodels_sae.base.model import SmallAreaModel
-from statsmodels_sae.checks import strict
+from statsmodels_sae.base.saved import Effects
 from statsmodels_sae.fits.mquantile import MQuantileFit, MQuantileProblem
 from statsmodels_sae.fits.units import NestedProblem
 from statsmodels_sae.inputs.units import LinearRows, read_units

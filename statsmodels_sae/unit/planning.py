@@ -8,21 +8,19 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.keywords import check_choice, check_count
 from statsmodels_sae.base.linking import Details, doubted_domains, read_details
 from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.base.prediction import Pooling, describe, with_correction
-from statsmodels_sae.checks import check_choice, check_count
-from statsmodels_sae.exceptions import warn
+from statsmodels_sae.exceptions import note, warn
 from statsmodels_sae.fits.samples import SampleSums
 from statsmodels_sae.indicators import Indicator
-from statsmodels_sae.inputs.agreement import Linking, read_checked_population
 from statsmodels_sae.inputs.indicators import are_several, read_indicator, read_indicators
-from statsmodels_sae.inputs.notes import note
-from statsmodels_sae.inputs.population import Population
+from statsmodels_sae.inputs.population.agreement import Linking, read_checked_population
+from statsmodels_sae.inputs.population.source import Population
 from statsmodels_sae.prediction import About, Subject
-from statsmodels_sae.prediction.about import about_estimates
-from statsmodels_sae.prediction.quantities import of_indicator
+from statsmodels_sae.prediction.description import about_estimates, of_indicator
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.predictors.best import CensusPredictor
 from statsmodels_sae.predictors.census import CensusCells

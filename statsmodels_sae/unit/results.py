@@ -6,24 +6,23 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from statsmodels_sae.base.figures import Effects
+from statsmodels_sae._util.keywords import strict
 from statsmodels_sae.base.linear import robustness_facts
 from statsmodels_sae.base.notes import fellner_notes, left_out_notes
 from statsmodels_sae.base.population import weight_facts
 from statsmodels_sae.base.prediction import Request
-from statsmodels_sae.checks import strict
+from statsmodels_sae.base.saved import Effects
 from statsmodels_sae.exceptions import BoundaryWarning, SmallAreaWarning
-from statsmodels_sae.fits.failures import ties_note
 from statsmodels_sae.fits.units import NestedFit, UnitFit
 from statsmodels_sae.predictors.registry import (
     ADAPTIVE_CENSUS_PREDICTORS,
     ADAPTIVE_MEAN_PREDICTORS,
     CENSUS_PREDICTORS,
 )
-from statsmodels_sae.solvers.collapse import MANY_TIES
+from statsmodels_sae.solvers.linear.collapse import MANY_TIES, ties_note
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.summary.content import Fact
-from statsmodels_sae.summary.notes import Note
+from statsmodels_sae.summary.formats import Note
 from statsmodels_sae.unit.means import MeanResults
 from statsmodels_sae.unit.planning import Family
 

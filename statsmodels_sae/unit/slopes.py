@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from statsmodels_sae._threads import single_thread
+from statsmodels_sae._util.keywords import strict
+from statsmodels_sae._util.parameters import Kind
+from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.base.linear import read_options
 from statsmodels_sae.base.model import SmallAreaModel
-from statsmodels_sae.checks import strict
 from statsmodels_sae.exceptions import BoundaryWarning
 from statsmodels_sae.fits.units import SlopesFit, SlopesProblem
 from statsmodels_sae.inputs.columns import as_frame
-from statsmodels_sae.inputs.table import FormulaSource, array_frame
+from statsmodels_sae.inputs.formula.variables import FormulaSource, array_frame
 from statsmodels_sae.inputs.units import LinearRows, read_units
-from statsmodels_sae.parameters import Kind
 from statsmodels_sae.solvers.influence import DEFAULT_K
-from statsmodels_sae.summary.notes import Note
+from statsmodels_sae.summary.formats import Note
 from statsmodels_sae.unit.models import unit_data
 from statsmodels_sae.unit.results import MixedResults
 

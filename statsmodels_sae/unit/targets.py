@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from statsmodels_sae._typing import Array
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.base.linking import Details, domain_of_groups, expansion
 from statsmodels_sae.covariance.terms import selection
+from statsmodels_sae.exceptions import note
 from statsmodels_sae.fits.samples import SampleSums
 from statsmodels_sae.indicators import Indicator
-from statsmodels_sae.inputs.census import Census, check_sizes
 from statsmodels_sae.inputs.columns import check_rows
-from statsmodels_sae.inputs.notes import note
+from statsmodels_sae.inputs.population.census import Census, check_sizes
 from statsmodels_sae.inputs.units import LinearRows
 from statsmodels_sae.predictors.census import CensusCells, KnownUnits
 from statsmodels_sae.predictors.direct import Domains
@@ -27,7 +28,6 @@ from statsmodels_sae.predictors.mean_targets import (
     PopulationClusters,
     PopulationMeans,
 )
-from statsmodels_sae.wording import listing
 
 
 def check_sample_fits(census: Census, rows: LinearRows, sums: SampleSums, linked: bool) -> None:

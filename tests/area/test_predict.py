@@ -169,7 +169,7 @@ def test_a_large_map_is_probed_and_reports_its_error(method, monkeypatch):
     probing = "analytic" if method == "reml" else "pseudolinear"
     exact = results.mspe(probing)
     for module in ("pseudolinear", "analytic"):
-        monkeypatch.setattr(f"statsmodels_sae.mspe.{module}.EXACT_ROWS", 100)
+        monkeypatch.setattr(f"statsmodels_sae.mspe.area_{module}.EXACT_ROWS", 100)
     probed = results.mspe(probing)
     close(probed, exact, 1e-3)
     if method == "huber":

@@ -8,13 +8,14 @@ import pytest
 from numpy.linalg import inv
 from scipy import linalg
 
-from statsmodels_sae.covariance.cells import Cells
-from statsmodels_sae.covariance.field import AreaEffects, Field, SelectedInverse
-from statsmodels_sae.covariance.layered import LayeredStructure
-from statsmodels_sae.parameters import correlation
+from statsmodels_sae._util.parameters import correlation
+from statsmodels_sae.covariance.area.base import Cells
+from statsmodels_sae.covariance.area.field import AreaEffects, Field
+from statsmodels_sae.covariance.area.layered import LayeredStructure
+from statsmodels_sae.covariance.sparse.multifrontal import SelectedInverse
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.influence import DEFAULT_K
-from statsmodels_sae.solvers.linear import fit_linear
+from statsmodels_sae.solvers.linear.fit import fit_linear
 from statsmodels_sae.solvers.options import Options
 from tests import dense
 from tests.cases import close

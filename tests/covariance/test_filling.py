@@ -5,9 +5,9 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from statsmodels_sae.covariance import symbolic
-from statsmodels_sae.covariance.filling import fills_up
-from statsmodels_sae.covariance.sar import Map
+from statsmodels_sae.covariance.area.sar import Map
+from statsmodels_sae.covariance.sparse import symbolic
+from statsmodels_sae.covariance.sparse.symbolic import fills_up
 
 
 def linked(starts, ends):

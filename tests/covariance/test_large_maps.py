@@ -7,14 +7,12 @@ from scipy import sparse
 
 import statsmodels_sae as sae
 import statsmodels_sae.formula.api as saf
-from statsmodels_sae.covariance import sar
-from statsmodels_sae.covariance.cells import Cells
-from statsmodels_sae.covariance.layered import LayeredStructure
-from statsmodels_sae.covariance.priors import SearchedFields
-from statsmodels_sae.covariance.tabulated import IterativeSARField, tabulated
-from statsmodels_sae.mspe.probing import small_variance
-from statsmodels_sae.solvers.fellner import fellner_effects
-from statsmodels_sae.solvers.field_effects import by_proximal_steps
+from statsmodels_sae.covariance.area import sar
+from statsmodels_sae.covariance.area.base import Cells
+from statsmodels_sae.covariance.area.layered import LayeredStructure
+from statsmodels_sae.covariance.area.tabulated import IterativeSARField, tabulated
+from statsmodels_sae.mspe.area_terms import small_variance
+from statsmodels_sae.solvers.effects.fellner import fellner_effects
 from statsmodels_sae.solvers.influence import Huber
 from tests import dense
 from tests.cases import close
@@ -42,13 +40,13 @@ def spatial_fit(areas, method="huber"):
 @pytest.mark.parametrize(
     ("theta", "k"), [((1.5, 0.5), 1.345), ((0.01, -0.7), 0.8), ((9.0, 0.0), 2), ((1.0, 0.8), 1.345)]
 )
-def test_proximal_steps_solve_fellners_equation(theta, k):
+def test_the_effects_solve_fellners_equation(theta, k):
     rng = np.random.default_rng(0)
     structure, weights = spatial(250, rng)
     cov = structure.at(np.array(theta))
     resid = cov.realize(rng.normal(size=structure.n_effects + structure.nobs)).resid
     resid += rng.choice([0, 30, -1e4], len(resid), p=[0.9, 0.07, 0.03])
-    effects = by_proximal_steps(cov, resid, k, np.zeros(250))
+    effects = fellner_effects(cov, resid, Huber(k))
 
     g = theta[0] * dense.sar(weights, theta[1])
     sd = np.sqrt(structure.sampling_var)
@@ -58,31 +56,12 @@ def test_proximal_steps_solve_fellners_equation(theta, k):
     close(effects.clip(-limit, limit), g[:, structure.area] @ (errors / sd), atol=1e-8)
 
 
-def test_a_flat_equation_is_left_to_the_general_method():
+def test_a_flat_equation_is_solved():
     weights = sparse.csr_array(random_map(250, np.random.default_rng(0)))
     cells = Cells(np.full(250, 2.0), np.arange(250), 250, area_map=sar.Map(weights))
     cov, resid = LayeredStructure(cells).at(np.array([2.0, 0.0])), np.linspace(-30, 30, 250)
-    assert by_proximal_steps(cov, resid, 1.345, np.zeros(250)) is None
     effects = fellner_effects(cov, resid, Huber(1.345))
     close(dense.psi(effects / 2**0.5), dense.psi((resid - effects) / 2**0.5), atol=1e-8)
-
-
-@pytest.mark.parametrize(
-    ("path", "spared"),
-    [((0, 0.6, 0.5, 0.518, 0.5146, 0.51431, 0.51436), True), ((0.1, 0.3, 0.9, 0.90005), False)],
-)
-def test_a_search_interpolates_the_prior_only_where_that_is_exact(path, spared, monkeypatch):
-    rng = np.random.default_rng(0)
-    weights, x = random_map(200, rng), rng.normal(size=(2, 200))
-    area_map = sar.Map(sparse.csr_array(weights))
-    fields = SearchedFields(area_map, tol=1e-7)
-    for rho in path:
-        field = fields(rho)
-    if spared:
-        monkeypatch.setattr(sar, "MultifrontalFactor", None)
-    g = dense.sar(weights, path[-1])
-    close(field.prior_inverse.entries, g[area_map.pattern.nonzero()], 1e-9, 1e-9)
-    close(field.prior.solve(x), x @ g, 1e-11, 1e-11)
 
 
 @pytest.mark.parametrize("rho", [0.5, 0.999])
@@ -121,7 +100,7 @@ def test_no_table_is_made_near_a_bound(theta):
 def test_fast_replicates_are_those_of_exact_refits(method, monkeypatch):
     results = spatial_fit(1_000, method)
     fast = results.bootstrap(reps=2, rng=0)
-    monkeypatch.setattr("statsmodels_sae.mspe.mapped.LEAST_ROWS", np.inf)
+    monkeypatch.setattr("statsmodels_sae.mspe.shortcuts.LEAST_ROWS", np.inf)
     exact = results.bootstrap(reps=2, rng=0)
     # Those of the variance and of rho are lower bounds, since the exact ones take long.
     se = np.append(results.bse, [results.variance_params.iloc[0] * (2 / 1_000) ** 0.5, 0.03])
@@ -151,6 +130,6 @@ def test_a_small_variance_keeps_to_its_allowed_error(allowed):
 @pytest.mark.parametrize("method", ["huber", "reml"])
 def test_default_errors_from_few_probes_are_near_the_exact_ones(method, monkeypatch):
     exact = spatial_fit(500, method).mspe()
-    monkeypatch.setattr("statsmodels_sae.covariance.layered.EXACT_INFORMATION_ROWS", 10)
-    monkeypatch.setattr("statsmodels_sae.mspe.analytic.EXACT_ROWS", 10)
+    monkeypatch.setattr("statsmodels_sae.covariance.area.layered.EXACT_INFORMATION_ROWS", 10)
+    monkeypatch.setattr("statsmodels_sae.mspe.area_analytic.EXACT_ROWS", 10)
     assert 0 < (spatial_fit(500, method).mspe() / exact - 1).abs().max() < 2e-3

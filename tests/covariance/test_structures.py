@@ -5,14 +5,13 @@ import pytest
 from numpy.linalg import inv
 from scipy import sparse
 
-from statsmodels_sae.covariance.base import AreaCovariance
-from statsmodels_sae.covariance.cells import Cells
-from statsmodels_sae.covariance.diagonal import DiagonalStructure
+from statsmodels_sae.covariance.area.base import AreaCovariance, Cells
+from statsmodels_sae.covariance.area.diagonal import DiagonalStructure
+from statsmodels_sae.covariance.area.layered import LayeredStructure
+from statsmodels_sae.covariance.area.sar import Map, SARField
 from statsmodels_sae.covariance.groups import Groups, sort_order
-from statsmodels_sae.covariance.layered import LayeredStructure
-from statsmodels_sae.covariance.nested import NestedStructure
-from statsmodels_sae.covariance.sar import Map, SARField
-from statsmodels_sae.covariance.slopes import SlopesStructure
+from statsmodels_sae.covariance.unit.nested import NestedStructure
+from statsmodels_sae.covariance.unit.slopes import SlopesStructure
 from tests import dense
 from tests.cases import close
 
@@ -177,7 +176,7 @@ def test_an_indefinite_weighted_system_is_still_solved():
 
 def test_random_probes_estimate_the_information_of_a_large_map(monkeypatch):
     structure, model, _, theta = BUILDERS["spatial, sparse"](np.random.default_rng(1))
-    monkeypatch.setattr("statsmodels_sae.covariance.layered.EXACT_INFORMATION_ROWS", 10)
+    monkeypatch.setattr("statsmodels_sae.covariance.area.layered.EXACT_INFORMATION_ROWS", 10)
     close(
         np.diag(structure.at(np.array(theta)).information),
         np.diag(model.information(np.array(theta))),

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import statsmodels_sae as sae
 import statsmodels_sae.formula.api as saf
-from statsmodels_sae.diagnostics.scores import effect_scores
+from statsmodels_sae.diagnostics.residuals import effect_scores
 from tests.cases import close
 
 K = 1.345

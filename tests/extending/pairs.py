@@ -7,8 +7,8 @@ algebra is dense, which a real structure's must not be.
 import numpy as np
 
 import statsmodels_sae as sae
-from statsmodels_sae.covariance.base import AreaCovariance, AreaStructure, excess_variance
-from statsmodels_sae.parameters import variance
+from statsmodels_sae._util.parameters import variance
+from statsmodels_sae.covariance.area.base import AreaCovariance, AreaStructure, excess_variance
 
 
 class PairStructure(AreaStructure):

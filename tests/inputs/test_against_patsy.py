@@ -10,7 +10,7 @@ import pytest
 
 import statsmodels_sae as sae
 import statsmodels_sae.formula.api as saf
-from statsmodels_sae.inputs.census import read_population
+from statsmodels_sae.inputs.population.census import read_population
 from tests.cases import close
 
 SIZES = ["small", "medium", "large"]

@@ -9,7 +9,7 @@ import pytest
 import statsmodels_sae as sae
 import statsmodels_sae.formula.api as saf
 from statsmodels_sae import diagnostics, survey
-from statsmodels_sae.inputs.codes import find_codes
+from statsmodels_sae.inputs.checks.codes import find_codes
 from tests.cases import close
 from tests.zoo import ZOO
 

@@ -11,8 +11,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from statsmodels_sae import simulation as sim
-from statsmodels_sae._threads import single_thread
-from statsmodels_sae.replicates import replicate_rng
+from statsmodels_sae._util.threads import single_thread
+from statsmodels_sae.parallel.replicates import replicate_rng
 from tests.zoo import fitted
 
 #: Seconds after which a thread gives up waiting, so that a failure does not hang.

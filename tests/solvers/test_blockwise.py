@@ -6,14 +6,13 @@ import pytest
 from statsmodels.robust.norms import TukeyBiweight
 
 import statsmodels_sae.formula.api as saf
-from statsmodels_sae.covariance import blocks
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.covariance.twofold import TwoFoldStructure
+from statsmodels_sae.covariance.unit.twofold import TwoFoldStructure
 from statsmodels_sae.inputs.labels import encode_labels
-from statsmodels_sae.solvers.blockwise import BlockwiseRestricted, BlockwiseSinhaRao
-from statsmodels_sae.solvers.equations import SinhaRao
 from statsmodels_sae.solvers.influence import Huber
-from statsmodels_sae.solvers.scoring_slope import scoring_slope
+from statsmodels_sae.solvers.linear.blockwise import BlockwiseRestricted, BlockwiseSinhaRao
+from statsmodels_sae.solvers.linear.equations import SinhaRao
+from statsmodels_sae.solvers.linear.search import scoring_slope
 
 THETA = np.array([0.8, 0.5, 1.3])
 
@@ -34,7 +33,7 @@ def data():
 @pytest.fixture
 def arrays(data, monkeypatch):
     """A two-fold structure in blocks, its covariates and response, and the dense ``dV_l``."""
-    monkeypatch.setattr(blocks, "BLOCK_UNITS", 25)
+    monkeypatch.setattr("statsmodels_sae.covariance.groups.BLOCK_UNITS", 25)
     area, cluster, p = (data[name].to_numpy() for name in ("area", "cluster", "p"))
     structure = TwoFoldStructure(Groups(area, 30), p, None, Groups(cluster, cluster[-1] + 1))
     assert len(structure.blocks) > 4
@@ -100,7 +99,7 @@ METHODS = [{"method": name} for name in ("huber", "ml", "reml", "adaptive")]
 @pytest.mark.parametrize("options", [*METHODS, {"M": TukeyBiweight()}])
 def test_blocks_do_not_change_a_fit(data, design, options, monkeypatch):
     whole = saf.rbhf("y ~ x", data, area="area", **DESIGNS[design]).fit(**options)
-    monkeypatch.setattr(blocks, "BLOCK_UNITS", 25)
+    monkeypatch.setattr("statsmodels_sae.covariance.groups.BLOCK_UNITS", 25)
     parts = saf.rbhf("y ~ x", data, area="area", **DESIGNS[design]).fit(**options)
     for name in ("params", "bse", "variance_params", "random_effects", "fittedvalues"):
         np.testing.assert_allclose(getattr(parts, name), getattr(whole, name), atol=1e-7)

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from statsmodels_sae.covariance.cells import Cells
-from statsmodels_sae.covariance.diagonal import DiagonalStructure
+from statsmodels_sae.covariance.area.base import Cells
+from statsmodels_sae.covariance.area.diagonal import DiagonalStructure
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.covariance.nested import NestedStructure
-from statsmodels_sae.solvers.fellner import fellner_effects, one_step_effects
+from statsmodels_sae.covariance.unit.nested import NestedStructure
+from statsmodels_sae.solvers.effects.fellner import fellner_effects, one_step_effects
 from statsmodels_sae.solvers.influence import Huber
 from tests.cases import close
 from tests.covariance.test_structures import BUILDERS

@@ -5,9 +5,9 @@ import pytest
 from numpy.linalg import inv
 from scipy import integrate, stats
 
-from statsmodels_sae.solvers.equations import SinhaRao
-from statsmodels_sae.solvers.inference import coefficient_cov, variance_cov
 from statsmodels_sae.solvers.influence import DEFAULT_K, Huber
+from statsmodels_sae.solvers.linear.equations import SinhaRao
+from statsmodels_sae.solvers.linear.inference import coefficient_cov, variance_cov
 from tests import dense
 from tests.cases import close
 from tests.covariance.test_structures import BUILDERS

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from statsmodels.robust.norms import HuberT
 
-from statsmodels_sae.solvers import broyden
 from statsmodels_sae.solvers.influence import Huber, Norm
+from statsmodels_sae.solvers.roots import broyden
 from tests import dense
 from tests.cases import close
 from tests.zoo import ZOO, fitted

@@ -1,0 +1,57 @@
+"""The type of an array, and small pieces of linear algebra that every layer may use."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+#: The least positive float, which stands in for a zero that would be divided by.
+TINY = float(np.finfo(float).tiny)
+#: The rows that are factorised at a time, so that they fit the cache.
+_QR_ROWS = 16_384
+#: The observations that are multiplied at a time, so that they fit the cache.
+_CHUNK = 16_384
+
+
+def triangular_factor(exog: Array) -> Array:
+    """Return ``R`` of ``exog = Q R``."""
+    chunks = (exog[first : first + _QR_ROWS] for first in range(0, len(exog), _QR_ROWS))
+    factors = [np.asarray(np.linalg.qr(chunk, mode="r")) for chunk in chunks]
+    if len(factors) == 1:
+        return factors[0]
+    return np.asarray(np.linalg.qr(np.vstack(factors), mode="r"))
+
+
+def weighted_product(left: Array, weights: Array, right: Array) -> Array:
+    """Return ``left diag(weights) right'`` without a temporary of the full size."""
+    total = (left[:, :_CHUNK] * weights[:_CHUNK]) @ right[:, :_CHUNK].T
+    for first in range(_CHUNK, len(weights), _CHUNK):
+        part = slice(first, first + _CHUNK)
+        total += (left[:, part] * weights[part]) @ right[:, part].T
+    return total
+
+
+def wide_product(matrix: Array, rows: Array) -> Array:
+    """Return ``matrix rows`` for a few long rows, in one pass over the result."""
+    product = np.empty((len(matrix), rows.shape[1]))
+    for first in range(0, rows.shape[1], _CHUNK):
+        part = slice(first, first + _CHUNK)
+        np.matmul(matrix, rows[:, part], out=product[:, part])
+    return product
+
+
+def scaled_inverse(matrix: Array, free: Array) -> Array:
+    """Invert the free block of a matrix whose rows have very different units; zero elsewhere."""
+    free = free & (matrix.diagonal() != 0)
+    block = np.ix_(free, free)
+    row_scale = np.abs(matrix.diagonal()[free]) ** -0.5
+    to_unit_diagonal = np.outer(row_scale, row_scale)
+    inverse = np.zeros_like(matrix)
+    if free.any():
+        inverse[block] = np.linalg.pinv(matrix[block] * to_unit_diagonal) * to_unit_diagonal
+    return inverse

@@ -1,0 +1,53 @@
+"""What both levels of the adaptive fit use: the kept part of a residual, and a variance grid."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from statsmodels_sae._util.arrays import Array
+
+
+def kept_part(residual: Array, lower: Array | float, upper: Array | float, real: bool) -> Array:
+    """Return the part of each residual that enters the fit of the core.
+
+    Between the cut-offs, which lie on either side of zero, that is all of it. Beyond, a real
+    outlier is clipped. An error fades out, and counts for nothing from twice its cut-off on.
+    """
+    clipped = residual.clip(lower, upper)
+    if real:
+        return clipped
+    excess = np.abs(residual - clipped)
+    return np.sign(clipped) * np.maximum(np.abs(clipped) - excess, 0.0)
+
+
+def weights_of(kept: Array, residual: Array) -> Array:
+    """Return the share of each residual that is kept."""
+    return np.divide(kept, residual, out=np.ones_like(kept), where=residual != 0).clip(0.0, 1.0)
+
+
+#: The grid is even in the logarithm of the variance plus this share of the noise variance. It is
+#: thus even near zero, where a variance matters by its size, and geometric further up.
+_NOISE_SHARE = 0.25
+
+
+class VarianceGrid(NamedTuple):
+    """Variances of the area effects, and the logarithm of each one's prior probability."""
+
+    values: Array
+    log_prior: Array
+
+
+def variance_grid(lowest: float, highest: float, noise: float, count: int) -> VarianceGrid:
+    """Return the midpoints of `count` intervals between two variances.
+
+    The prior is uniform in the shrinkage factor ``variance / (variance + noise)`` of an area
+    whose direct estimate has the variance `noise`. It is proper, and has no unit.
+    """
+    offset = _NOISE_SHARE * noise
+    edges = np.geomspace(lowest + offset, highest + offset, 2 * count + 1)
+    shifted = edges[1::2]
+    values = shifted - offset
+    density = noise / (values + noise) ** 2
+    return VarianceGrid(values, np.log(density * shifted))

@@ -1,0 +1,121 @@
+"""What the covariance structures of all area-level models share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.parameters import Parameter
+from statsmodels_sae.covariance.area.sar import Map
+from statsmodels_sae.covariance.base import START_PARTS, Covariance, Structure, median_variance
+from statsmodels_sae.covariance.terms import Term
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The areas, or areas by periods, of a model, sorted by area and then by time.
+
+    They are the rows of the data and any new rows that are to be predicted.
+
+    Attributes
+    ----------
+    sampling_var : ndarray
+        Infinite for a cell without a direct estimate.
+    area : ndarray of int
+    n_areas : int
+        The number of areas, including those of a map that have no cell.
+    time : ndarray of int, optional
+    area_map : Map, optional
+    group : ndarray of int, optional
+        Each cell's variance group; -1 for a cell with a fixed effect. By default all are in one.
+    group_labels : tuple of str, optional
+        The groups' labels, if the user gave groups.
+    """
+
+    sampling_var: Array
+    area: Array
+    n_areas: int
+    time: Array | None = None
+    area_map: Map | None = None
+    group: Array | None = None
+    group_labels: tuple[str, ...] | None = None
+
+
+class AreaStructure(Structure):
+    """A structure of direct estimates with known sampling variances.
+
+    Parameters
+    ----------
+    parameters : sequence of Parameter
+    cells : Cells
+    n_effects : int
+
+    Attributes
+    ----------
+    observed : slice or ndarray of int
+        The cells that have a direct estimate: the observations.
+    sampling_var : ndarray
+        By observation.
+    """
+
+    def __init__(self, parameters: Sequence[Parameter], cells: Cells, n_effects: int) -> None:
+        sampled = np.isfinite(cells.sampling_var)
+        self.cells = cells
+        self.observed: Array | slice = slice(None) if sampled.all() else np.flatnonzero(sampled)
+        self.sampling_var = cells.sampling_var[self.observed]
+        super().__init__(parameters, cells.area[self.observed], cells.n_areas, n_effects)
+
+    @abstractmethod
+    def at(self, theta: Array) -> AreaCovariance:
+        """Return the covariance at the given parameters."""
+
+
+class AreaCovariance(Covariance):
+    """A covariance of direct estimates, whose *cells* are the rows to be predicted.
+
+    The observations are the cells that have a direct estimate.
+    """
+
+    structure: AreaStructure
+
+    @abstractmethod
+    def cell_effects(self, effects: Array) -> Array:
+        """Return the total effect of every cell."""
+
+    @abstractmethod
+    def effect_derivatives(self, a: Array) -> Array:
+        """Return ``dG_l Z' a``, with the parameters along a new first axis."""
+
+    @abstractmethod
+    def marginal_var(self) -> Array:
+        """Return the variance of each cell's total effect."""
+
+    @abstractmethod
+    def prediction_var(self) -> Array:
+        """Return the variance of each cell's total effect given the observations."""
+
+    def prediction_errors(self) -> Term | None:
+        """Return the covariance of which `prediction_var` is the diagonal, if that is known.
+
+        Otherwise it is found by probing, which is slower.
+        """
+        return None
+
+    def derivatives(self, x: Array) -> Array:
+        return self.spread(self.effect_derivatives(x))
+
+    def predictor_change(self, resid: Array, steps: Array) -> Array:
+        """Return by cell the first-order change of the BLUP as the parameters take each step."""
+        through_g = np.tensordot(steps, self.effect_derivatives(self.solve(resid)), 1)
+        through_v = self.effects(self.solve(self.spread(through_g)))
+        return self.cell_effects(through_g - through_v)
+
+
+def excess_variance(resid: Array, known: Array) -> float:
+    """Estimate from medians how far the residuals' variance exceeds `known`; never zero."""
+    typical = float(np.median(known))
+    return max(median_variance(resid**2) - typical, typical / START_PARTS)

@@ -1,0 +1,1 @@
+"""The population that a unit-level model predicts for."""

@@ -1,0 +1,1 @@
+"""Seeded replicates, their delivery to workers, and progress bars."""

@@ -1,0 +1,106 @@
+"""Run seeded replicates through joblib: the runner of both simulations and bootstraps."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Generator, Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from statsmodels_sae._util.threads import single_thread
+from statsmodels_sae.parallel.delivery import delivered
+from statsmodels_sae.parallel.progress import inside_replicate, progress_bar
+
+T = TypeVar("T")
+
+#: A seed is drawn below the largest signed integer that each kind of generator has everywhere.
+_LEGACY_SEEDS = 2**31
+_SEEDS = 2**63
+
+
+def seed_or_default(rng: Any) -> Any:
+    """Return `rng`, or a fixed seed in place of None: no default result is left to chance."""
+    return 0 if rng is None else rng
+
+
+def root_seed(rng: Any) -> int:
+    """Turn a seed, a generator or None into the integer from which all replicates derive."""
+    if isinstance(rng, int | np.integer) and not isinstance(rng, bool) and rng >= 0:
+        return int(rng)
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(_LEGACY_SEEDS))
+    try:
+        return int(np.random.default_rng(rng).integers(_SEEDS))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng must be a seed of 0 or more, a Generator or None, not {rng!r}."
+        ) from None
+
+
+def replicate_rng(seed: int, replicate: int) -> np.random.Generator:
+    """Return a replicate's own generator, which no other replicate or worker affects."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate,)))
+
+
+def _run_batch(task: Callable[[int, Sequence[int]], T], seed: int, batch: Sequence[int]) -> T:
+    with single_thread(), inside_replicate():
+        return task(seed, batch)
+
+
+def run_batches(
+    task: Callable[[int, Sequence[int]], T],
+    seed: int,
+    replicates: Sequence[int],
+    *,
+    batch_size: int,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Generator[T, None, None]:
+    """Yield ``task(seed, batch)`` for consecutive batches of replicates, in their order.
+
+    The batches do not depend on the workers, so neither does anything summed over them.
+    """
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a number of workers, -1 for all or None, not {n_jobs!r}.")
+    starts = range(0, len(replicates), batch_size)
+    batches = [replicates[start : start + batch_size] for start in starts]
+    # Workers that are threads may not be allowed to limit BLAS, so their parent does.
+    with (
+        single_thread(),
+        progress_bar(progress, len(replicates), "replicate") as bar,
+        delivered(task, n_jobs) as stand_in,
+    ):
+        outcomes = _dispatch(stand_in, seed, batches, n_jobs)
+        try:
+            for batch, outcome in zip(batches, outcomes, strict=True):
+                if bar is not None:
+                    bar.update(len(batch))
+                yield outcome
+        except BaseException:
+            _stop_workers(outcomes)
+            raise
+
+
+def _dispatch(
+    task: Callable[[int, Sequence[int]], T],
+    seed: int,
+    batches: list[Sequence[int]],
+    n_jobs: int | None,
+) -> Iterable[T]:
+    """Hand the batches to joblib, and return their outcomes as they come if the backend can."""
+    import joblib
+
+    try:
+        runner = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # a backend that hands back its results only at the end
+        runner = joblib.Parallel(n_jobs=n_jobs)
+    return runner(joblib.delayed(_run_batch)(task, seed, batch) for batch in batches)
+
+
+def _stop_workers(outcomes: Iterable[object]) -> None:
+    """Stop the workers at once, also when the interruption came in the caller's loop."""
+    if isinstance(outcomes, Generator):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # joblib warns of the batches that it cancels
+            outcomes.close()

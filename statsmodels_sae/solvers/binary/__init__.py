@@ -1,0 +1,1 @@
+"""The estimators for a binary or binomial response."""

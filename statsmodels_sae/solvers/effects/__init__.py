@@ -1,0 +1,1 @@
+"""The random effects, from Fellner's robust mixed model equation."""

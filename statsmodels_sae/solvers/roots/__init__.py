@@ -1,0 +1,1 @@
+"""The root finder that the linear and the logit mixed models share."""
