@@ -8,8 +8,8 @@ import pandas as pd
 
 from benchmarks import warnholz
 from benchmarks.common import Study, percent
-from statsmodels_sae.predictors.cells import CellPredictor
-from statsmodels_sae.predictors.reblup import Reblup
+from statsmodels_sae.predictors.area.base import SitePredictor
+from statsmodels_sae.predictors.area.reblup import Reblup
 from statsmodels_sae.predictors.registry import AREA_PREDICTORS
 
 METHODS = ("pseudolinear", "bootstrap", "posterior")
@@ -38,7 +38,7 @@ PUBLISHED = {
 
 
 @dataclass(frozen=True, eq=False)
-class WithAndWithoutCorrection(CellPredictor):
+class WithAndWithoutCorrection(SitePredictor):
     """The REBLUP of the first half of the targets, and the bias-corrected one of the second."""
 
     def predict(self, fit, rng):

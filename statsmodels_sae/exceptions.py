@@ -20,6 +20,9 @@ from typing import Any, ClassVar, ParamSpec, Protocol, TypeVar
 __all__ = ["BoundaryWarning", "DataWarning", "SmallAreaWarning"]
 
 
+P = ParamSpec("P")
+
+
 class SmallAreaWarning(UserWarning):
     """A result is valid, but needs care. The base of this package's warnings."""
 
@@ -76,7 +79,6 @@ class _Noted(Protocol):
     def notes(self) -> list[str]: ...
 
 
-P = ParamSpec("P")
 NotedT = TypeVar("NotedT", bound=_Noted)
 
 _gathered: ContextVar[list[str] | None] = ContextVar("notes", default=None)

@@ -1,6 +1,7 @@
 """The public names and signatures may grow, but none may go or change.
 
-``python -m tests.test_api`` adds new ones to the snapshot.
+api.json holds the released ones. ``python -m tests.test_api`` writes what has been added since to
+api_added.json.
 """
 
 import importlib
@@ -8,11 +9,14 @@ import inspect
 import json
 from pathlib import Path
 
+import pytest
+
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
 from statsmodels_sae.prediction import Prediction, Predictions
 from tests.zoo import ZOO
 
-SNAPSHOT = Path(__file__).with_name("api.json")
+RELEASED = Path(__file__).with_name("api.json")
+ADDED = Path(__file__).with_name("api_added.json")
 MODULES = [
     "",
     ".formula.api",
@@ -77,9 +81,19 @@ def breaks(snapshot, now):
 
 
 def test_nothing_public_has_gone_or_changed():
-    snapshot, now = json.loads(SNAPSHOT.read_text()), surface()
-    assert list(breaks(snapshot, now)) == []
-    assert now == snapshot, "the surface has grown: run `python -m tests.test_api`"
+    released, now = json.loads(RELEASED.read_text()), surface()
+    assert list(breaks(released, now)) == []
+    recorded = released | json.loads(ADDED.read_text())
+    assert now == recorded, "the surface has grown: run `python -m tests.test_api`"
+
+
+@pytest.mark.parametrize("name", ["predict", "mspe", "get_prediction", "bootstrap"])
+@pytest.mark.parametrize("specimen", ZOO)
+def test_an_editor_sees_the_main_options_and_the_return_type(specimen, name):
+    signature = inspect.signature(getattr(ZOO[specimen].model._results_class, name))
+    main = {"kind", "exog"} if ZOO[specimen].area_level else {"indicator", "by"}
+    assert main <= set(signature.parameters)
+    assert signature.return_annotation not in ("Any", signature.empty)
 
 
 def test_a_break_would_be_noticed():
@@ -103,8 +117,9 @@ def test_every_public_name_has_a_docstring():
 
 
 if __name__ == "__main__":
-    now = surface()
-    if SNAPSHOT.exists() and (broken := list(breaks(json.loads(SNAPSHOT.read_text()), now))):
+    released, now = json.loads(RELEASED.read_text()), surface()
+    if broken := list(breaks(released, now)):
         raise SystemExit(f"These would break released programs: {broken}")
-    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in sorted(now.items())]
-    SNAPSHOT.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    added = {name: value for name, value in now.items() if released.get(name) != value}
+    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in sorted(added.items())]
+    ADDED.write_text("{\n" + ",\n".join(lines) + "\n}\n")

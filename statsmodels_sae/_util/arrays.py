@@ -12,10 +12,18 @@ Array: TypeAlias = NDArray[Any]
 
 #: The least positive float, which stands in for a zero that would be divided by.
 TINY = float(np.finfo(float).tiny)
+#: Smaller eigenvalues of a correlation matrix are rounding error.
+_NEGLIGIBLE_EIGENVALUE = 1e-12
+
 #: The rows that are factorised at a time, so that they fit the cache.
 _QR_ROWS = 16_384
 #: The observations that are multiplied at a time, so that they fit the cache.
 _CHUNK = 16_384
+
+
+#: Weighted values are replaced by this many times as many equally likely ones, so that those
+#: with small weights stay apart.
+_SLICES_PER_VALUE = 4
 
 
 def triangular_factor(exog: Array) -> Array:
@@ -55,3 +63,28 @@ def scaled_inverse(matrix: Array, free: Array) -> Array:
     if free.any():
         inverse[block] = np.linalg.pinv(matrix[block] * to_unit_diagonal) * to_unit_diagonal
     return inverse
+
+
+def equally_likely(values: Array, weights: Array) -> Array:
+    """Return values without weights that have the same mean, and nearly the same distribution.
+
+    They are the means of equal slices of that distribution.
+    """
+    order = np.argsort(values)
+    centre = np.average(values, weights=weights)
+    shares = weights[order] / weights.sum()
+    below = np.append(0.0, np.cumsum(shares))
+    partial_sums = np.append(0.0, np.cumsum(shares * (values[order] - centre)))
+    count = _SLICES_PER_VALUE * len(values)
+    edges = np.linspace(0.0, 1.0, count + 1)
+    means = centre + count * np.diff(np.interp(edges, below, partial_sums))
+    return means.clip(values.min(), values.max())
+
+
+def principal_steps(cov: Array) -> Array:
+    """Return vectors, a row each, whose outer products add up to a covariance matrix."""
+    sd = np.sqrt(np.maximum(cov.diagonal(), 0.0))
+    divisor = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(cov / divisor / divisor[:, None])
+    steps = (vectors * np.sqrt(np.maximum(values, 0.0))).T
+    return steps[values > _NEGLIGIBLE_EIGENVALUE] * sd

@@ -92,7 +92,7 @@ class Excerpt:
 
 
 @dataclass(frozen=True)
-class Card:
+class Overview:
     """A title, some facts, perhaps a table, and a hint at where there is more."""
 
     title: str
@@ -127,13 +127,13 @@ class Card:
 
 
 class Displayed:
-    """An object that shows its `Card`, for which it computes nothing costly."""
+    """An object that shows its `Overview`, for which it computes nothing costly."""
 
-    def _card(self) -> Card:
+    def _overview(self) -> Overview:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return self._card().text()
+        return self._overview().text()
 
     def _repr_html_(self) -> str:
-        return self._card().html()
+        return self._overview().html()

@@ -1,5 +1,7 @@
 """Change settings of the whole process, such as BLAS's threads, from any number of threads."""
 
+from __future__ import annotations
+
 import os
 import threading
 from collections.abc import Callable, Iterator

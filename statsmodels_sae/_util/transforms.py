@@ -13,6 +13,12 @@ from statsmodels_sae._util.arrays import Array
 #: Gauss-Hermite nodes for the moments of a back-transformed normal variable.
 _NODES = 61
 
+_LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(48)
+#: The normal density is below rounding error beyond this many standard deviations.
+_NORMAL_REACH = 8.5
+#: A convex back-transformation moves the integrand's mass up by one sd, counted up to this.
+_MOST_TILT = 4.0
+
 
 @dataclass(frozen=True)
 class ResponseTransform:
@@ -31,6 +37,32 @@ class ResponseTransform:
         if not self.power:
             return np.exp(z) - self.shift
         return np.maximum(1 + self.power * z, 0.0) ** (1 / self.power) - self.shift
+
+    def mean(self, mean: Array, sd: Array) -> Array:
+        """Return the expected response, for a normal variable on the model's scale."""
+        if self.power == 0:
+            return self.inverse(mean + sd**2 / 2)
+        return self.integral(np.asarray, mean, sd, np.full(len(mean), np.inf))
+
+    def integral(
+        self, function: Callable[[Array], Array], mean: Array, sd: Array, z_top: Array
+    ) -> Array:
+        """Return the expectation of a function of the response, which is zero above `z_top`.
+
+        It is for a positive power. Between the transform's floor and `z_top`, all is smooth.
+        """
+        z_floor = (-1 / self.power - mean) / sd
+        low = np.maximum(z_floor, -_NORMAL_REACH)
+        high = np.minimum(z_top, _NORMAL_REACH + np.minimum(sd, _MOST_TILT))
+        half_width = np.maximum(high - low, 0.0) / 2
+        # What falls below the floor lands on it.
+        total = special.ndtr(z_floor) * function(np.array(-self.shift))
+        weights = _LEGENDRE_WEIGHTS / np.sqrt(2 * np.pi)
+        for node, weight in zip(_LEGENDRE_NODES, weights, strict=True):
+            z = low + half_width * (node + 1)
+            parts = function(self.inverse(mean + sd * z))
+            total = total + weight * half_width * np.exp(-z * z / 2) * parts
+        return total
 
     def log_jacobian(self, y: Array, weights: Array | None = None) -> float:
         """Return what turns the transformed response's log-likelihood into that of `y`."""

@@ -1,58 +1,98 @@
-"""Fit an area-level model adaptively, and find the posterior of each cell's effect."""
+"""Fit an area-level model adaptively, and find the posterior of each site's effect."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._util.arrays import Array, scaled_inverse
 from statsmodels_sae.adaptive.deviations import DeviationModel, Rows, in_unit, unit_of
-from statsmodels_sae.adaptive.others import OtherRows
 from statsmodels_sae.adaptive.shared import kept_part, weights_of
 from statsmodels_sae.adaptive.shocks import with_shocks
 from statsmodels_sae.adaptive.solution import AreaSolution, core_options
 from statsmodels_sae.covariance.area.base import AreaCovariance, AreaStructure
 from statsmodels_sae.covariance.groups import Groups
+from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.linear.fit import fit_linear
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
 
-#: The core keeps a deviation whole up to this many standard deviations.
-CUTOFF = 3.0
-#: An area needs this many periods for their median to outvote an error.
-_LASTING_PERIODS = 3
-#: However uncertain a correlation is, its error is taken as at most this.
-_LARGEST_MOVE = 0.6
+#: The least weight that a row's neighbours can have in its best linear predictor.
+_LEAST_SHRINKAGE = 1e-14
 
 
-def cleaned_deviations(others: OtherRows, resid: Array, real: bool) -> tuple[Array, Array]:
-    """Return each row's deviation from the cleaned other rows, and the part that is kept."""
-    keep = partial(kept_part, lower=-CUTOFF, upper=CUTOFF, real=real)
-    deviation = others.deviations(resid, others.cleaned(resid, keep))
-    sd = np.sqrt(others.total_var)
-    z = deviation / sd
-    return deviation, deviation - sd * (z - keep(z))
+class OtherRows:
+    """The best linear prediction of each site's effect from the observations of other sites.
+
+    Attributes
+    ----------
+    var : ndarray
+        By site: the variance of its effect about that prediction.
+    total_var : ndarray
+        By observation: `var` plus the sampling variance.
+    """
+
+    def __init__(self, cov: AreaCovariance) -> None:
+        self.cov = cov
+        self.observed = cov.structure.observed
+        var = cov.prediction_var().copy()
+        shrinkage = np.maximum(1 - var[self.observed] / cov.error_var, _LEAST_SHRINKAGE)
+        var[self.observed] /= shrinkage
+        self.var = var
+        self.total_var = var[self.observed] + cov.error_var
+
+    def predict(self, values: Array) -> Array:
+        """Return the prediction for each site, given residuals or covariates by observation."""
+        a = self.cov.solve(values)
+        predicted = self.cov.site_effects(self.cov.effects(a))
+        predicted[..., self.observed] = values - a * self.total_var
+        return predicted
+
+    def deviations(self, resid: Array, cleaned: Array) -> Array:
+        """Return each residual less what the other rows' cleaned residuals predict for it."""
+        return resid - cleaned + self.cov.solve(cleaned) * self.total_var
+
+    def _excess(self, deviation: Array, cutoff: float, real: bool) -> Array:
+        sd = np.sqrt(self.total_var)
+        z = deviation / sd
+        return sd * (z - kept_part(z, -cutoff, cutoff, real))
+
+    def cleaned(self, resid: Array, real: bool, constants: AdaptiveConstants) -> Array:
+        """Return the residuals without the excess of their deviations.
+
+        An outlier then no longer makes its neighbours look outlying.
+        """
+        cleaned = resid
+        for _ in range(constants.cleaning_steps):
+            excess = self._excess(self.deviations(resid, cleaned), constants.area_cutoff, real)
+            cleaned = (cleaned + resid - excess) / 2
+        return cleaned
+
+    def split(self, resid: Array, real: bool, constants: AdaptiveConstants) -> tuple[Array, Array]:
+        """Return each row's deviation from the cleaned other rows, and the excess in it."""
+        deviation = self.deviations(resid, self.cleaned(resid, real, constants))
+        return deviation, self._excess(deviation, constants.area_cutoff, real)
 
 
-def _lasting_excess(cov: AreaCovariance, resid: Array) -> Array:
+def _lasting_excess(cov: AreaCovariance, resid: Array, constants: AdaptiveConstants) -> Array:
     """Return by area how far its median residual over the periods lies beyond the cut-off.
 
     Errors do not repeat themselves period after period, so that much is true.
     """
     structure = cov.structure
     lasting = np.zeros(structure.n_areas)
-    if structure.cells.time is None:
+    if structure.sites.time is None:
         return lasting
     areas, codes = np.unique(structure.area, return_inverse=True)
     groups = Groups(codes, len(areas))
     median = groups.median(resid)
-    limit = CUTOFF * np.sqrt(groups.mean(np.broadcast_to(cov.diagonal, len(resid))))
-    lasting[areas] = (median - median.clip(-limit, limit)) * (groups.counts >= _LASTING_PERIODS)
+    limit = constants.area_cutoff * np.sqrt(groups.mean(np.broadcast_to(cov.diagonal, len(resid))))
+    has_periods = groups.counts >= constants.lasting_periods
+    lasting[areas] = (median - median.clip(-limit, limit)) * has_periods
     return lasting
 
 
@@ -68,9 +108,9 @@ def fit_adaptive(
     resid = y - basis.from_params @ pilot.params @ basis.rows
     cov = structure.at(pilot.theta)
     real = options.real_outliers
-    lasting = np.zeros(structure.n_areas) if real else _lasting_excess(cov, resid)
-    deviation, kept = cleaned_deviations(OtherRows(cov), resid - lasting[structure.area], real)
-    excess = deviation - kept
+    constants = options.constants
+    lasting = np.zeros(structure.n_areas) if real else _lasting_excess(cov, resid, constants)
+    deviation, excess = OtherRows(cov).split(resid - lasting[structure.area], real, constants)
     start = structure.report(pilot.theta).values
     core_y = y - excess - lasting[structure.area]
     core = fit_linear(structure, basis, core_y, core_options(options), start, pilot.params, report)
@@ -78,25 +118,24 @@ def fit_adaptive(
     if lasting.any():
         effects[: len(lasting)] += lasting
     return AreaSolution(
-        **vars(replace(core, effects=effects)),
+        **vars(replace(core, effects=effects, share_beyond=float(np.mean(excess != 0)))),
         core=core,
-        share_beyond=float(np.mean(excess != 0)),
         excess=excess,
         lasting=lasting,
-        weights=weights_of(kept, deviation),
+        weights=weights_of(deviation - excess, deviation),
     )
 
 
 def has_effect(structure: AreaStructure) -> Array:
     """Mark the observations that a fixed effect does not fit exactly."""
-    cells = structure.cells
-    if cells.time is not None or cells.group is None:
+    sites = structure.sites
+    if sites.time is not None or sites.group is None:
         return np.ones(structure.nobs, dtype=bool)
-    return cells.group[structure.observed] >= 0
+    return sites.group[structure.observed] >= 0
 
 
-class CellPosterior(NamedTuple):
-    """The posterior of each cell's effect.
+class SitePosterior(NamedTuple):
+    """The posterior of each site's effect.
 
     Attributes
     ----------
@@ -128,8 +167,8 @@ class Core(NamedTuple):
     resid: Array
 
 
-def _correlation_moves(cov: AreaCovariance, resid: Array) -> Array:
-    """Return by cell what the estimation of the correlations adds to its effect, a row each.
+def _correlation_moves(cov: AreaCovariance, resid: Array, constants: AdaptiveConstants) -> Array:
+    """Return by site what the estimation of the correlations adds to its effect, a row each.
 
     That is the change of the best linear predictor as a correlation moves by one standard
     error, and the variances with it. Its square counts twice, as in Prasad and Rao's estimator,
@@ -139,20 +178,22 @@ def _correlation_moves(cov: AreaCovariance, resid: Array) -> Array:
     free = ~structure.unidentified(cov.theta)
     correlations = np.flatnonzero(structure.is_correlation & free)
     if len(correlations) == 0:
-        return np.zeros((0, len(structure.cells.area)))
+        return np.zeros((0, len(structure.sites.area)))
     theta_cov = scaled_inverse(cov.for_small_terms().information, free)
     steps = np.zeros((len(correlations), len(cov.theta)))
     for step, j in zip(steps, correlations, strict=True):
         if theta_cov[j, j] > 0:
-            room = min(_LARGEST_MOVE, 1 - abs(cov.theta[j]))
+            room = min(constants.largest_move, 1 - abs(cov.theta[j]))
             move = min(np.sqrt(theta_cov[j, j]), room)
             regression_on_it = theta_cov[j] / theta_cov[j, j]
             step[:] = regression_on_it * move
     return np.sqrt(2) * cov.predictor_change(resid, steps)
 
 
-def cell_posterior(core: Core, excess: Array, real: bool) -> CellPosterior:
+def site_posterior(core: Core, excess: Array, options: Options) -> SitePosterior:
     """Return the posterior, given the core's fit and what was left out of it."""
+    real = options.real_outliers
+    constants = options.constants
     cov = core.cov
     structure = cov.structure
     others = OtherRows(cov)
@@ -161,38 +202,43 @@ def cell_posterior(core: Core, excess: Array, real: bool) -> CellPosterior:
 
     random = has_effect(structure)
     observed = np.arange(len(predicted))[structure.observed]
-    cell = observed[random]
-    contrast = core.x[:, random] - known_x[:, cell]
+    site = observed[random]
+    contrast = core.x[:, random] - known_x[:, site]
+    deviation = (core.resid + excess)[random] - predicted[site]
+    beta_var = np.maximum((contrast * (core.beta_cov @ contrast)).sum(axis=0), 0.0)
+    leverage = np.minimum(beta_var / others.total_var[random], constants.most_leverage)
     rows = Rows(
-        deviation=(core.resid + excess)[random] - predicted[cell],
+        deviation=deviation,
+        inflated=deviation / np.sqrt(1 - leverage),
         sampling_var=cov.error_var[random],
-        var=others.var[cell],
-        beta_var=np.maximum((contrast * (core.beta_cov @ contrast)).sum(axis=0), 0.0),
+        var=others.var[site],
+        beta_var=beta_var,
         level=(core.beta @ core.x)[random],
     )
-    unit = unit_of(rows)
-    model = DeviationModel.of(in_unit(rows, unit), real)
+    unit = unit_of(rows, constants)
+    model = DeviationModel.of(in_unit(rows, unit), real, constants)
     any_shape, normal_shape = model.posterior()
     beliefs = model.beliefs(any_shape)
-    time = structure.cells.time
+    time = structure.sites.time
     if real and time is not None:
-        beliefs = with_shocks(model.rows, beliefs, time[cell], structure.cells.area[cell])
+        area = structure.sites.area[site]
+        beliefs = with_shocks(model.rows, beliefs, time[site], area, constants)
 
-    # A cell without a direct estimate gets what the tail adds to the others on average.
-    core_effects = cov.cell_effects(cov.effects(cov.solve(core.resid)))
-    own_mean = predicted[cell] + unit * beliefs.mean
-    mean = predicted + (np.mean(own_mean - core_effects[cell]) if real else 0.0)
+    # A site without a direct estimate gets what the tail adds to the others on average.
+    core_effects = cov.site_effects(cov.effects(cov.solve(core.resid)))
+    own_mean = predicted[site] + unit * beliefs.mean
+    mean = predicted + (np.mean(own_mean - core_effects[site]) if real else 0.0)
     var = model.unsampled_var(any_shape, others.var / unit**2)
     normal_var = model.unsampled_var(normal_shape, others.var / unit**2)
-    mean[cell] = own_mean
-    var[cell] = beliefs.var
-    normal_var[cell] = model.beliefs(normal_shape).var
+    mean[site] = own_mean
+    var[site] = beliefs.var
+    normal_var[site] = model.beliefs(normal_shape).var
 
     # An area with a fixed effect is estimated by its direct estimate alone.
     fixed = observed[~random]
     mean[fixed] = (core.resid + excess)[~random]
     var[fixed] = normal_var[fixed] = cov.error_var[~random] / unit**2
     known_x[:, observed] = core.x
-    moves = _correlation_moves(cov, core.resid)
+    moves = _correlation_moves(cov, core.resid, constants)
     added = (moves**2).sum(axis=0)
-    return CellPosterior(mean, unit**2 * var + added, unit**2 * normal_var + added, known_x, moves)
+    return SitePosterior(mean, unit**2 * var + added, unit**2 * normal_var + added, known_x, moves)

@@ -15,33 +15,11 @@ import numpy as np
 from scipy import special
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae.adaptive.moments import CoreMoments
 from statsmodels_sae.adaptive.shared import VarianceGrid, variance_grid
+from statsmodels_sae.adaptive.solution import CoreMoments
+from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
 from statsmodels_sae.solvers.linear.coefficients import mad_scale
 
-#: The variance that the context explains, as a share of that of a typical area's mean residual,
-#: with its prior probability. The first stands for none.
-_CONTEXT_SHARES = ((1e-9, 1 / 2), (0.1, 1 / 6), (0.3, 1 / 6), (1.0, 1 / 6))
-#: The linear predictor and the size each have this weight in it, and the covariates together the
-#: other. With more covariates than the last figure, only the linear predictor speaks for them.
-_OWN_WEIGHT = 0.25
-_COVARIATES_WEIGHT = 0.5
-_MOST_COVARIATES = 12
-#: A context is clipped at this many robust standard deviations, so that no area has leverage.
-_CONTEXT_CUTOFF = 2.0
-#: The variance of the effects is the area's size to minus one of these powers, each as likely.
-#: The mean of a few clusters of units varies more than that of many.
-_SIZE_POWERS = (0.0, 0.5, 1.0)
-
-_GRID_POINTS = 14
-#: The grid reaches this many standard errors, and at least a factor of two, above the fit's own
-#: variance ratio, and down to the second figure's share of that.
-_REACH = 4
-_LOWEST_SHARE = 1 / 200
-#: If one point of the grid has more of the posterior than this, a finer grid is laid around it.
-_REFINE_ABOVE = 0.6
-#: Hypotheses with less posterior probability are skipped.
-_NEGLIGIBLE = 1e-4
 #: A spread below this share of a column's size is rounding error.
 _ROUNDING = 1e-9
 
@@ -120,12 +98,12 @@ class CorePosterior(NamedTuple):
     coefficient_cov: Array
 
 
-def _standardised(values: Array, sampled: Array) -> Array | None:
+def _standardised(values: Array, sampled: Array, constants: AdaptiveConstants) -> Array | None:
     """Return a context of mean zero and variance one in the sample; None if it is constant."""
     centre = np.median(values[sampled])
     distances = values - centre
     distances[np.abs(distances) <= _ROUNDING * np.abs(values).max()] = 0.0
-    limit = _CONTEXT_CUTOFF * mad_scale(distances[sampled])
+    limit = constants.context_cutoff * mad_scale(distances[sampled])
     if limit == 0:
         return None
     clipped = distances.clip(-limit, limit)
@@ -135,8 +113,11 @@ def _standardised(values: Array, sampled: Array) -> Array | None:
 class ContextModel:
     """The mixed model of the core's residuals, with the context for further covariates."""
 
-    def __init__(self, core: CoreMoments, population: Surroundings) -> None:
+    def __init__(
+        self, core: CoreMoments, population: Surroundings, constants: AdaptiveConstants
+    ) -> None:
         self.core = core
+        self.constants = constants
         self.population = population = population.completed()
         self.p = len(core.beta)
         self.random = np.ones(population.x.shape[1])
@@ -160,20 +141,21 @@ class ContextModel:
     def _context(self) -> Array:
         """Return the contexts, a row each, scaled so that their coefficients have one variance."""
         core = self.core
+        constants = self.constants
         population = self.population
-        weighted = [(core.to_params @ core.beta @ population.x, _OWN_WEIGHT)]
+        weighted = [(core.to_params @ core.beta @ population.x, constants.own_weight)]
         if population.size is not None:
-            weighted.append((np.log(population.size), _OWN_WEIGHT))
+            weighted.append((np.log(population.size), constants.own_weight))
         # A covariate that is constant within areas is its own context already.
         from_params = core.from_params
         within = (from_params.T @ core.within[:-1, :-1] @ from_params).diagonal()
         mean_square = (from_params**2).sum(axis=0)
         varying = population.x[within > _ROUNDING**2 * mean_square * core.weight_sums.sum()]
-        if len(varying) <= _MOST_COVARIATES:
-            weighted += [(column, _COVARIATES_WEIGHT / len(varying)) for column in varying]
+        if len(varying) <= constants.most_covariates:
+            weighted += [(column, constants.covariates_weight / len(varying)) for column in varying]
         rows = [np.zeros((0, population.x.shape[1]))]
         for values, weight in weighted:
-            if (context := _standardised(values, population.sampled)) is not None:
+            if (context := _standardised(values, population.sampled, constants)) is not None:
                 rows.append(np.sqrt(weight) * context)
         return np.vstack(rows)
 
@@ -197,7 +179,7 @@ class ContextModel:
         context = np.arange(self.p, len(products) - 1)
         df = core.nobs - self.p
         common = grid.log_prior[point] - np.log(growth).sum() / 2
-        shares, priors = np.transpose(_CONTEXT_SHARES)
+        shares, priors = np.transpose(self.constants.context_shares)
         ridges = 1 / (shares * (ratio + self.noise))
         penalised = np.repeat(products[None], len(shares), axis=0)
         penalised[:, context, context] += ridges[:, None]
@@ -211,7 +193,7 @@ class ContextModel:
             yield _Hypothesis(log_weight, point, ratio, size_power, ridge, factor)
 
     def _on_grid(self, grid: VarianceGrid) -> tuple[list[_Hypothesis], Array]:
-        powers = _SIZE_POWERS[:1] if self.population.size is None else _SIZE_POWERS
+        powers = (0.0,) if self.population.size is None else self.constants.size_powers
         hypotheses = [
             hypothesis
             for size_power in powers
@@ -220,19 +202,25 @@ class ContextModel:
         ]
         return hypotheses, special.softmax([hypothesis.log_weight for hypothesis in hypotheses])
 
+    def _grid(self, lowest: float, highest: float) -> VarianceGrid:
+        constants = self.constants
+        return variance_grid(lowest, highest, self.noise, constants.ratio_points, constants)
+
     def weighed_hypotheses(self) -> tuple[list[_Hypothesis], Array]:
         """Return the hypotheses with their posterior probabilities."""
+        constants = self.constants
         relative_se = np.sqrt(2 / len(self.core.weight_sums))
-        highest = (self.core.ratio + self.noise) * max(1 + _REACH * relative_se, 2.0) - self.noise
-        lowest = max(_LOWEST_SHARE * highest - self.noise, 0.0)
-        grid = variance_grid(lowest, highest, self.noise, _GRID_POINTS)
+        reach = max(1 + constants.grid_reach * relative_se, constants.least_ratio_reach)
+        highest = (self.core.ratio + self.noise) * reach - self.noise
+        lowest = max(constants.lowest_ratio_share * highest - self.noise, 0.0)
+        grid = self._grid(lowest, highest)
         hypotheses, weights = self._on_grid(grid)
         by_point = np.bincount([hypothesis.point for hypothesis in hypotheses], weights)
-        if by_point.max() <= _REFINE_ABOVE:
+        if by_point.max() <= constants.refine_above:
             return hypotheses, weights
         ends = np.concatenate([[lowest], grid.values, [highest]])
         best = int(by_point.argmax())
-        return self._on_grid(variance_grid(ends[best], ends[best + 2], self.noise, _GRID_POINTS))
+        return self._on_grid(self._grid(ends[best], ends[best + 2]))
 
     def _coefficients(self, hypothesis: _Hypothesis) -> tuple[Array, Array]:
         """Return the changes to the core's coefficients, followed by the context's.
@@ -276,7 +264,7 @@ class ContextModel:
         targets = np.vstack([core.to_params.T @ x, z * self.context])
 
         hypotheses, weights = self.weighed_hypotheses()
-        weights[weights < _NEGLIGIBLE] = 0.0
+        weights[weights < self.constants.negligible] = 0.0
         weights /= weights.sum()
         change = np.zeros(len(targets))
         second_moment = np.zeros((len(targets), len(targets)))

@@ -1,5 +1,8 @@
 """The posterior of each row's true deviation, averaged over shapes and over the core's variance.
 
+A row's *deviation* is its direct estimate less what all the other rows predict for it. It is the
+sum of a true deviation and a sampling error. A shape says how both depart from the normal model.
+
 Given a shape and a variance, a deviation is a mixture of two or three normal components, so its
 posterior is a closed form. The rows count as independent, which they are in the plain model.
 """
@@ -7,40 +10,80 @@ posterior is a closed form. The rows count as independent, which they are in the
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from statsmodels_sae._util.arrays import TINY, Array
-from statsmodels_sae.adaptive.shapes import Shapes, shapes
 from statsmodels_sae.adaptive.shared import VarianceGrid, variance_grid
+from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
 
-_GRID_POINTS = 10
-#: The grid reaches down to this share of the fitted total variance, and up by this many standard
-#: errors past what the raw deviations show. Those count up to a limit, lest one value set it.
-_LOWEST_SHARE = 1 / 8
-_REACH = 4
-_MOST_RAW_VARIANCE = {True: 4.0, False: 1.5}
-#: The likelihood rests on at most this many rows, evenly spaced in rank. The posterior is then
-#: never narrower than the grid.
-_LIKELIHOOD_ROWS = 500
-#: A deviation is inflated for its leverage up to this, which doubles it.
-_MOST_LEVERAGE = 0.75
-#: A trend runs over this many standard deviations of the level, or factors e of the noise.
-_LEVEL_RANGE = 2.0
-_NOISE_RANGE = 1.0
-#: The side of the skew and of the trend goes by standardised deviations clipped at these.
-_SKEW_CLIP = 4.0
-_TREND_CLIP = 3.0
-#: Clipping has kept about this many standard deviations of a far-out shift in the core's fit.
-_SHIFT_IN_CORE = 2.0
+#: With certainty, no share of the sampling errors has another variance.
+_NO_GROSS_ERRORS = ((1.0, 0.0, 1.0),)
+
+
 #: Levels that differ by less than this share of a deviation are equal but for rounding.
 _FLAT = 1e-8
-#: Pairs of a shape and a variance with less posterior probability are skipped.
-_NEGLIGIBLE = 1e-4
 #: The entries of one array of pairs by rows, which then fits the cache.
 _ENTRIES_AT_A_TIME = 30_000
+
+
+class Shapes(NamedTuple):
+    """A shape an entry.
+
+    Attributes
+    ----------
+    share, ratio, skew : ndarray
+        Of the tail: a `share` of the rows has `ratio` times the mean square, and `skew` of the root
+        of what that adds is a shift.
+    by_level, by_noise : ndarray
+        Of the trend in the variance.
+    shared : ndarray of bool
+        Whether the sampling errors have that tail and that trend too, so that their stated
+        variances hold only on average. So it is with the means of a skewed variable.
+    gross_share, gross_ratio : ndarray
+        Of the gross errors.
+    """
+
+    log_prior: Array
+    share: Array
+    ratio: Array
+    skew: Array
+    by_level: Array
+    by_noise: Array
+    shared: Array
+    gross_share: Array
+    gross_ratio: Array
+
+    def column(self, picks: Array) -> Shapes:
+        """Return some of the shapes, each as a row that broadcasts over the model's rows."""
+        return Shapes(*(field[picks, None] for field in self))
+
+    @property
+    def is_normal(self) -> Array:
+        """The shapes in which the true values follow the fitted model."""
+        return (self.share == 0) & (self.by_level == 0) & (self.by_noise == 0)
+
+
+@cache
+def shapes(real: bool, constants: AdaptiveConstants) -> Shapes:
+    """Return the shapes for outliers that are real, or for outliers that are errors."""
+    tails = constants.real_tails if real else constants.mild_tails
+    trends = constants.real_trends if real else constants.error_trends
+    gross_errors = _NO_GROSS_ERRORS if real else constants.gross_errors
+    table = []
+    for tail, trend, gross in product(tails, trends, gross_errors):
+        prior = tail[0] * trend[0] * gross[0]
+        _, by_level, by_noise = trend
+        # Sampling errors cannot share a trend in their own variance.
+        choices = (False, True) if real and by_noise == 0 else (False,)
+        for shared in choices:
+            log_prior = np.log(prior / len(choices))
+            table.append((log_prior, *tail[1:], by_level, by_noise, shared, *gross[1:]))
+    return Shapes(*map(np.array, zip(*table, strict=True)))
 
 
 class Rows(NamedTuple):
@@ -48,7 +91,9 @@ class Rows(NamedTuple):
 
     Attributes
     ----------
-    deviation, sampling_var : ndarray
+    deviation, inflated : ndarray
+        As it is, and as it would be had the coefficients been known.
+    sampling_var : ndarray
     var : ndarray
         The variance of the true deviation under the fitted model.
     beta_var : ndarray
@@ -58,6 +103,7 @@ class Rows(NamedTuple):
     """
 
     deviation: Array
+    inflated: Array
     sampling_var: Array
     var: Array
     beta_var: Array
@@ -67,12 +113,6 @@ class Rows(NamedTuple):
     def total_var(self) -> Array:
         """The variance of the deviation under the fitted model."""
         return self.var + self.sampling_var
-
-    @property
-    def inflated(self) -> Array:
-        """The deviations as they would be had the coefficients been known."""
-        leverage = np.minimum(self.beta_var / self.total_var, _MOST_LEVERAGE)
-        return self.deviation / np.sqrt(1 - leverage)
 
 
 class Beliefs(NamedTuple):
@@ -112,32 +152,37 @@ class DeviationModel:
 
     rows: Rows
     real: bool
+    constants: AdaptiveConstants
     level_score: Array
     noise_score: Array
 
     @classmethod
-    def of(cls, rows: Rows, real: bool) -> DeviationModel:
+    def of(cls, rows: Rows, real: bool, constants: AdaptiveConstants) -> DeviationModel:
         """Find the scores along which the variance may have a trend."""
         spread = rows.level.std()
         level = np.zeros(len(rows.level))
         if spread > _FLAT:
-            level = ((rows.level - rows.level.mean()) / spread).clip(-_LEVEL_RANGE, _LEVEL_RANGE)
-        squares = np.minimum(rows.inflated**2 / rows.total_var, _TREND_CLIP**2)
+            level = (rows.level - rows.level.mean()) / spread
+        level = level.clip(-constants.level_range, constants.level_range)
+        squares = np.minimum(rows.inflated**2 / rows.total_var, constants.trend_clip**2)
         if squares @ level < 0:
             level = -level
         noise = np.log(rows.sampling_var / np.median(rows.sampling_var))
-        return cls(rows, real, level, noise.clip(-_NOISE_RANGE, _NOISE_RANGE))
+        noise = noise.clip(-constants.noise_range, constants.noise_range)
+        return cls(rows, real, constants, level, noise)
 
     def grid(self) -> VarianceGrid:
         """Return the variances of the core."""
         rows = self.rows
+        constants = self.constants
         noise = float(np.median(rows.sampling_var))
         total = rows.var.mean() + noise
-        raw = np.clip(np.mean(rows.inflated**2 / rows.total_var), 1, _MOST_RAW_VARIANCE[self.real])
-        relative_se = np.sqrt(2 / min(len(rows.var), _LIKELIHOOD_ROWS))
-        highest = total * raw * (1 + _REACH * relative_se) - noise
-        lowest = max(_LOWEST_SHARE * total - noise / 2, 0.0)
-        return variance_grid(lowest, highest, noise, _GRID_POINTS)
+        most_raw = constants.most_raw_if_real if self.real else constants.most_raw_if_errors
+        raw = np.clip(np.mean(rows.inflated**2 / rows.total_var), 1, most_raw)
+        relative_se = np.sqrt(2 / min(len(rows.var), constants.likelihood_rows))
+        highest = total * raw * (1 + constants.grid_reach * relative_se) - noise
+        lowest = max(constants.lowest_variance_share * total - noise / 2, 0.0)
+        return variance_grid(lowest, highest, noise, constants.variance_points, constants)
 
     def regular_var(self, core_var: Array, fitted_var: Array) -> Array:
         """Move the fitted variances so that their mean is `core_var`: scaled down, shifted up."""
@@ -168,7 +213,7 @@ class DeviationModel:
         in_errors = np.where(shape.shared, error_var / (true_var + error_var), 0.0)
 
         # The core's fit has absorbed the clipped part of the shifts, so the rest lie below it.
-        centre = -shape.share * np.minimum(shift, _SHIFT_IN_CORE)
+        centre = -shape.share * np.minimum(shift, self.constants.shift_in_core)
         # Shared errors are skewed as well, and still have the mean zero.
         regular_error = -shape.share * shift * in_errors
         tail_error = (1 - shape.share) * shift * in_errors
@@ -194,12 +239,12 @@ class DeviationModel:
         """Return evenly spaced ranks of the standardised deviations, the extremes among them."""
         rows = self.rows
         order = np.argsort(rows.inflated / np.sqrt(rows.total_var), kind="stable")
-        count = min(len(order), _LIKELIHOOD_ROWS)
+        count = min(len(order), self.constants.likelihood_rows)
         return order[np.linspace(0, len(order) - 1, count).round().astype(np.intp)]
 
     def posterior(self) -> tuple[_Pairs, _Pairs]:
         """Return the probable pairs: among all, and among those with the normal shape."""
-        table = shapes(self.real)
+        table = shapes(self.real, self.constants)
         grid = self.grid()
         point, which = np.indices((len(grid.values), len(table.share))).reshape(2, -1)
         picks = self._likelihood_rows()
@@ -215,7 +260,7 @@ class DeviationModel:
 
         def probable(log_weights: Array) -> _Pairs:
             weights = special.softmax(log_weights)
-            kept = np.flatnonzero(weights > _NEGLIGIBLE)
+            kept = np.flatnonzero(weights > self.constants.negligible)
             core_var = grid.values[point[kept], None]
             return _Pairs(table.column(which[kept]), core_var, weights[kept] / weights[kept].sum())
 
@@ -254,10 +299,10 @@ class DeviationModel:
         return var
 
 
-def unit_of(rows: Rows) -> float:
+def unit_of(rows: Rows, constants: AdaptiveConstants) -> float:
     """Return the size of a typical deviation, with the sign of the longer tail."""
     size = float(np.sqrt(rows.var.mean() + np.median(rows.sampling_var)))
-    z = (rows.inflated / np.sqrt(rows.total_var)).clip(-_SKEW_CLIP, _SKEW_CLIP)
+    z = (rows.inflated / np.sqrt(rows.total_var)).clip(-constants.skew_clip, constants.skew_clip)
     return size if (z**3).sum() >= 0 else -size
 
 
@@ -265,6 +310,7 @@ def in_unit(rows: Rows, unit: float) -> Rows:
     """Return the rows divided by a unit."""
     return Rows(
         deviation=rows.deviation / unit,
+        inflated=rows.inflated / unit,
         sampling_var=rows.sampling_var / unit**2,
         var=rows.var / unit**2,
         beta_var=rows.beta_var / unit**2,

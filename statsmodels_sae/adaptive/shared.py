@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
 
 
 def kept_part(residual: Array, lower: Array | float, upper: Array | float, real: bool) -> Array:
@@ -27,11 +28,6 @@ def weights_of(kept: Array, residual: Array) -> Array:
     return np.divide(kept, residual, out=np.ones_like(kept), where=residual != 0).clip(0.0, 1.0)
 
 
-#: The grid is even in the logarithm of the variance plus this share of the noise variance. It is
-#: thus even near zero, where a variance matters by its size, and geometric further up.
-_NOISE_SHARE = 0.25
-
-
 class VarianceGrid(NamedTuple):
     """Variances of the area effects, and the logarithm of each one's prior probability."""
 
@@ -39,13 +35,15 @@ class VarianceGrid(NamedTuple):
     log_prior: Array
 
 
-def variance_grid(lowest: float, highest: float, noise: float, count: int) -> VarianceGrid:
+def variance_grid(
+    lowest: float, highest: float, noise: float, count: int, constants: AdaptiveConstants
+) -> VarianceGrid:
     """Return the midpoints of `count` intervals between two variances.
 
     The prior is uniform in the shrinkage factor ``variance / (variance + noise)`` of an area
     whose direct estimate has the variance `noise`. It is proper, and has no unit.
     """
-    offset = _NOISE_SHARE * noise
+    offset = constants.grid_offset * noise
     edges = np.geomspace(lowest + offset, highest + offset, 2 * count + 1)
     shifted = edges[1::2]
     values = shifted - offset

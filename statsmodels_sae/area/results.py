@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from statsmodels_sae._util.arrays import Array
-from statsmodels_sae._util.keywords import check_choice, check_keywords, strict
+from statsmodels_sae._util.keywords import check_keywords, strict
 from statsmodels_sae._util.parameters import Kind
-from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.base.linear import robustness_facts
 from statsmodels_sae.base.notes import fellner_notes, left_out_notes
-from statsmodels_sae.base.prediction import BOOTSTRAP_KEYWORDS, Request, describe, with_correction
 from statsmodels_sae.base.results import SmallAreaResults
 from statsmodels_sae.base.saved import Effects, SavedFigure
-from statsmodels_sae.fits.area import AreaFit, RowKeys
+from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.inputs.areas import AreaRows
-from statsmodels_sae.inputs.new_rows import NewRows, note_extrapolation, read_new_rows
+from statsmodels_sae.inputs.new_rows import note_extrapolation
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
-from statsmodels_sae.prediction import Prediction, Subject
-from statsmodels_sae.prediction.description import about_estimates, of_direct_estimates
-from statsmodels_sae.predictors.cells import CellTargets
-from statsmodels_sae.predictors.registry import AREA_PREDICTORS
+from statsmodels_sae.prediction import Prediction
+from statsmodels_sae.requests.answers import (
+    answer_bootstrap,
+    answer_estimates,
+    answer_mspe,
+    answer_prediction,
+    answer_weights,
+)
+from statsmodels_sae.requests.areas import area_request
+from statsmodels_sae.requests.errors import BOOTSTRAP_KEYWORDS
+from statsmodels_sae.requests.request import Request
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.summary.content import Fact
 from statsmodels_sae.summary.formats import Caveat, Note
@@ -34,7 +37,6 @@ from statsmodels_sae.summary.formats import Caveat, Note
 _LOW_WEIGHT = 0.5
 #: It must also lie so far out that clean data have as many such areas with only this chance.
 _FALSE_ALARM = 0.01
-_SCALES_OF_SHARES = ("logit", "arcsine")
 _PREDICT_KEYWORDS = ("exog", "kind", "bias_correction")
 
 
@@ -47,49 +49,18 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
 
     options: Options
 
-    def _request(self, exog: Any, kind: str, bias_correction: Any) -> Request:
-        check_choice("kind", kind, AREA_PREDICTORS)
-        fit = self._fit
-        with single_thread():
-            if exog is None:
-                index = self.rows.targets
-                doubted = self.rows.doubted
-                periods = self.rows.time
-                targets = CellTargets.of(fit, self.rows.exog, fit.problem.layout.cell)
-            else:
-                new = read_new_rows(self.rows, exog)
-                index = new.labels
-                periods = new.time
-                doubted = self._doubted_new_rows(exog, new)
-                fit = fit.extended(RowKeys(new.area, new.time, new.group))
-                targets = CellTargets.of(fit, new.exog, fit.problem.layout.new_cell)
-        predictor = with_correction(AREA_PREDICTORS[kind](targets), bias_correction)
-        is_share = self.rows.transform in _SCALES_OF_SHARES
-        quantity = of_direct_estimates(self.rows.response, is_share)
-        about = about_estimates(quantity, kind, predictor.correction)
-        request = self._request_for(
-            fit, predictor, index, describe(predictor, kind), Subject(periods=periods), about
-        )
-        return replace(request, doubted=doubted)
-
-    def _doubted_new_rows(self, exog: Any, new: NewRows) -> Array:
-        """Return the new rows that are odd themselves, or that rest on doubted data."""
-        rows = self.rows
-        marked = note_extrapolation(rows, exog, new.exog, new.labels)
-        if rows.doubted is not None:
-            all_doubted = len(rows.doubted) == len(rows.area)
-            marked |= all_doubted or np.isin(new.area, rows.area[rows.doubted])
-        return np.flatnonzero(marked)
+    def _request(self, exog: Any, kind: str, bias_correction: Any) -> tuple[AreaFit, Request]:
+        return area_request(self.rows, self._fit, exog, kind, bias_correction)
 
     @SavedFigure
     def _estimates(self) -> pd.Series:
-        return self._request(None, "reblup", False).estimate()
+        return answer_estimates(*self._request(None, "reblup", False))
 
     @SavedFigure
     def _effects(self) -> Effects:
         rows = self.rows
-        cell = self._fit.problem.layout.cell
-        total = pd.Series(self._fit.cell_effects[cell], rows.targets, name="random_effects")
+        site = self._fit.problem.layout.site
+        total = pd.Series(self._fit.site_effects[site], rows.targets, name="random_effects")
         if rows.time is None:
             return Effects(total)
         by_area = self._solution.effects[: len(rows.areas)]
@@ -131,12 +102,12 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
         return bool(((weights < _LOW_WEIGHT) & (weights <= by_chance)).any())
 
     def _advice(self) -> list[Note]:
-        if self.method == "huber" and self._has_outlying_area():
+        if self.options.traits.clips and self._has_outlying_area():
             text = (
                 "Some areas are strongly down-weighted. This fit takes them for bad measurements "
                 "and shrinks them far; if their values are real, use fit('adaptive')."
             )
-            caveat = Caveat(text, lambda prediction: not prediction.about.corrected)
+            caveat = Caveat(text, lambda prediction: not prediction.description.corrected)
             return [Note("", caveat=caveat)]
         if not self.options.likelihood:
             return []
@@ -195,7 +166,7 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
             estimates = self._predict_without_data(exog, kind)
             if estimates is not None:
                 return estimates
-        return self._request(exog, kind, bias_correction).estimate()
+        return answer_estimates(*self._request(exog, kind, bias_correction))
 
     def mspe(
         self,
@@ -229,7 +200,7 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
             ``n_failed``.
         """
         check_keywords(options, ("method", *_PREDICT_KEYWORDS, *BOOTSTRAP_KEYWORDS))
-        return self._request(exog, kind, bias_correction).mspe(method, options)
+        return answer_mspe(*self._request(exog, kind, bias_correction), method, options)
 
     def get_prediction(
         self,
@@ -258,7 +229,8 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
             Its ``summary_frame()`` is the table to publish.
         """
         check_keywords(options, ("mspe", *_PREDICT_KEYWORDS, *BOOTSTRAP_KEYWORDS))
-        return self._request(exog, kind, bias_correction).prediction(mspe, options)
+        fit, request = self._request(exog, kind, bias_correction)
+        return cast(Prediction, answer_prediction(fit, request, mspe, options))
 
     @strict
     def bootstrap(
@@ -303,7 +275,8 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
             "progress": progress,
             "generate": generate,
         }
-        return self._request(exog, kind, bias_correction).bootstrap(options)
+        fit, request = self._request(exog, kind, bias_correction)
+        return cast(BootstrapResults, answer_bootstrap(fit, request, self.rows.names, options))
 
     @strict
     def prediction_weights(
@@ -322,6 +295,4 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
             A row an estimate, a column a direct estimate. A bias-corrected estimate whose
             direct one is zero is no multiple of it, and gets the weight one.
         """
-        request = self._request(exog, kind, bias_correction)
-        weights = self._fit.problem.by_row(request.weights())
-        return pd.DataFrame(weights, request.index, self.rows.row_labels())
+        return answer_weights(*self._request(exog, kind, bias_correction), self.rows.row_labels())

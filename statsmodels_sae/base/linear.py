@@ -11,14 +11,10 @@ import numpy as np
 from statsmodels.robust.norms import HuberT, LeastSquares, RobustNorm
 
 from statsmodels_sae._util.keywords import check_choice, check_count, check_number, read_method
-from statsmodels_sae.adaptive.solution import AdaptiveSolution
 from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.solution import Solution
 from statsmodels_sae.summary.content import Fact
-
-#: The methods that take `k` or `M`.
-CLIPPING_METHODS = ("huber", "schoch")
 
 
 def _is_value(k: Any, value: float) -> bool:
@@ -40,7 +36,7 @@ def _read_constants(method: str, k: Any) -> tuple[float, float, float]:
 
 def _with_norm(options: Options, k: Any, M: Any) -> Options:
     method = options.method
-    if method not in CLIPPING_METHODS:
+    if not options.traits.clips:
         if M is not None or not (_is_value(k, DEFAULT_K) or _is_value(k, np.inf)):
             raise ValueError(f"k and M tune a robust fit; method={method!r} takes neither.")
         return options
@@ -72,11 +68,12 @@ def read_options(
     """Check the keywords of `fit`."""
     method = read_method(method, valid)
     check_choice("effects", effects, ("fellner", "closed_form"))
+    adaptive = Options(method).traits.adaptive
     if outliers is not None:
         check_choice("outliers", outliers, ("real", "errors"))
-        if method != "adaptive":
+        if not adaptive:
             raise ValueError(f"outliers goes with method='adaptive', not {method!r}.")
-    if method == "adaptive" and (effects != "fellner" or effects_k is not None):
+    if adaptive and (effects != "fellner" or effects_k is not None):
         raise ValueError(
             "method='adaptive' predicts the effects itself, and takes no options there."
         )
@@ -94,12 +91,12 @@ def read_options(
 def robustness_facts(options: Options, solution: Solution) -> list[Fact]:
     """Return what a summary says of the norm and of the effects."""
     facts: list[Fact] = []
-    if options.method in CLIPPING_METHODS:
+    if options.traits.clips:
         norm = options.influence().name
         if len(set(options.k)) > 1:
             norm = "Huber, k = " + ", ".join(f"{k:g}" for k in options.k)
         facts.append(("Norm:", norm))
-    if isinstance(solution, AdaptiveSolution):
+    if options.traits.adaptive:
         facts.append(("Outliers:", options.outliers))
         facts.append(("Beyond Cut-offs:", f"{solution.share_beyond:.1%}"))
     if not options.effects_influence().linear:

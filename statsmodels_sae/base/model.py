@@ -11,12 +11,12 @@ import patsy
 from statsmodels.base.model import Model
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae._util.display import Card, Displayed
+from statsmodels_sae._util.display import Displayed, Overview
 from statsmodels_sae._util.keywords import check_keywords, keywords_of
 from statsmodels_sae._util.parameters import Parameter
 from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae._util.wording import listing
-from statsmodels_sae.base.cards import model_card
+from statsmodels_sae.base.overviews import model_overview
 from statsmodels_sae.exceptions import DataWarning, warn
 from statsmodels_sae.fits.base import Fit, Problem, Start
 from statsmodels_sae.inputs.areas import AreaRows
@@ -27,6 +27,10 @@ from statsmodels_sae.inputs.units import UnitRows
 from statsmodels_sae.parallel.progress import progress_bar
 from statsmodels_sae.protocols import DATA_REMOVED
 from statsmodels_sae.solvers.options import BinaryOptions, Options
+
+M = TypeVar("M", bound="SmallAreaModel")
+RowsT = TypeVar("RowsT", bound=AreaRows | UnitRows)
+ProblemT = TypeVar("ProblemT", bound=Problem)
 
 
 def _picked(given: Mapping[str, float], names: list[str]) -> Array:
@@ -89,11 +93,6 @@ def read_start(
         if value < lowest or value > highest:
             raise ValueError(f"start_params has {parameter.name} = {value:g}, outside its range.")
     return start
-
-
-M = TypeVar("M", bound="SmallAreaModel")
-RowsT = TypeVar("RowsT", bound=AreaRows | UnitRows)
-ProblemT = TypeVar("ProblemT", bound=Problem)
 
 
 class SmallAreaModel(Displayed, Model, Generic[RowsT, ProblemT]):
@@ -169,8 +168,8 @@ class SmallAreaModel(Displayed, Model, Generic[RowsT, ProblemT]):
         vars(self).update(added)
         self._attach(rows)
 
-    def _card(self) -> Card:
-        return model_card(type(self).__name__, getattr(self, "rows", None))
+    def _overview(self) -> Overview:
+        return model_overview(type(self).__name__, getattr(self, "rows", None))
 
     @property
     def _problem(self) -> ProblemT:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.parameters import Kind, Parameter
-from statsmodels_sae.adaptive.solution import AdaptiveSolution
 from statsmodels_sae.exceptions import BoundaryWarning, SmallAreaWarning
 from statsmodels_sae.solvers.linear.collapse import MANY_TIES, collapse_note, ties_note
 from statsmodels_sae.solvers.options import Options
@@ -43,14 +42,14 @@ def moments_runaway_note() -> str:
 
 
 def boundary_note(
-    parameters: Sequence[Parameter], values: Array, position: int, method: str
+    parameters: Sequence[Parameter], values: Array, position: int, adaptive: bool
 ) -> Note:
     """Say what follows from one of the variance parameters being at a boundary."""
     parameter = parameters[position]
     name = parameter.name
     value = values[position]
     caveat = None
-    if parameter.kind is Kind.VARIANCE and value == 0 and method == "adaptive":
+    if parameter.kind is Kind.VARIANCE and value == 0 and adaptive:
         text = (
             f"{name} is estimated at zero, and has no standard error. The estimates and their "
             "errors allow for the larger values that the data leave open."
@@ -81,7 +80,7 @@ def boundary_note(
 
 def left_out_notes(options: Options, solution: Solution, nobs: int) -> list[Note]:
     """Return the warning of an adaptive fit that has taken many values for errors."""
-    if not isinstance(solution, AdaptiveSolution) or options.real_outliers:
+    if options.real_outliers:
         return []
     if solution.share_beyond <= max(_MANY_ERRORS, _FEWEST_MANY / nobs):
         return []

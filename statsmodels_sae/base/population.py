@@ -2,17 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from typing import Any, ClassVar
+from collections.abc import Callable, Collection, Hashable
+from typing import Any, ClassVar, TypeVar, overload
+
+import pandas as pd
 
 from statsmodels_sae._util.keywords import check_keywords
 from statsmodels_sae._util.threads import single_thread
-from statsmodels_sae.base.model import RowsT
-from statsmodels_sae.base.prediction import BOOTSTRAP_KEYWORDS, Keywords, Request
 from statsmodels_sae.base.results import FitT, SmallAreaResults
-from statsmodels_sae.base.several import Requests
 from statsmodels_sae.inputs.units import UnitRows
+from statsmodels_sae.mspe.bootstrap import BootstrapResults
+from statsmodels_sae.prediction.several import Predictions
+from statsmodels_sae.prediction.table import Prediction
+from statsmodels_sae.requests.answers import answer_bootstrap, answer_mspe, answer_prediction
+from statsmodels_sae.requests.errors import BOOTSTRAP_KEYWORDS
+from statsmodels_sae.requests.linking import Survey
+from statsmodels_sae.requests.request import Keywords, Request
 from statsmodels_sae.summary.content import Fact
+
+UnitRowsT = TypeVar("UnitRowsT", bound=UnitRows)
+
+#: What names one indicator, and what gives one poverty line. Lists and dicts ask for several.
+OneIndicator = str | Callable[..., float]
+OneLine = float | str | Callable[..., float] | None
+
+
+def _with_main(
+    options: Keywords, indicator: Any, by: Any, poverty_line: Any, q: Any
+) -> dict[str, Any]:
+    """Add the main keywords to the others; those that not every model takes, only if given."""
+    of_some = {"poverty_line": poverty_line, "q": q}
+    given = {name: value for name, value in of_some.items() if value is not None}
+    return {"indicator": indicator, "by": by, **given, **options}
 
 
 def _among(options: Keywords, names: Collection[str]) -> Keywords:
@@ -25,22 +46,63 @@ def weight_facts(rows: UnitRows) -> list[Fact]:
     return [] if name is None else [("Survey Weights:", name)]
 
 
-class PopulationResults(SmallAreaResults[RowsT, FitT]):
+class PopulationResults(SmallAreaResults[UnitRowsT, FitT]):
     """Errors and intervals for the estimates that a subclass' `predict` defines."""
 
     #: The keywords of `predict`, which `_request` takes.
     _predict_keywords: ClassVar[tuple[str, ...]]
 
-    def _request(self, population: Any, options: Keywords) -> Request | Requests:
+    @property
+    def _survey(self) -> Survey:
+        frame = getattr(self.model.data, "whole_frame", None)
+        return Survey(self.rows, self._solution.params, frame)
+
+    def _request(self, population: Any, options: Keywords) -> Request:
         """Return the request that some of the keywords of `predict` define."""
         raise NotImplementedError
 
-    def _checked_request(self, population: Any, options: Keywords, *own: str) -> Request | Requests:
+    def _checked_request(self, population: Any, options: Keywords, *own: str) -> Request:
         check_keywords(options, dict.fromkeys([*own, *self._predict_keywords, *BOOTSTRAP_KEYWORDS]))
         with single_thread():
             return self._request(population, _among(options, self._predict_keywords))
 
-    def mspe(self, population: Any = None, method: str | None = None, **options: Any) -> Any:
+    @overload
+    def mspe(
+        self,
+        population: Any = ...,
+        method: str | None = ...,
+        *,
+        indicator: OneIndicator = ...,
+        by: Any = ...,
+        poverty_line: OneLine = ...,
+        q: float | None = ...,
+        **options: Any,
+    ) -> pd.Series: ...
+
+    @overload
+    def mspe(
+        self,
+        population: Any = ...,
+        method: str | None = ...,
+        *,
+        indicator: Any = ...,
+        by: Any = ...,
+        poverty_line: Any = ...,
+        q: Any = ...,
+        **options: Any,
+    ) -> pd.DataFrame: ...
+
+    def mspe(
+        self,
+        population: Any = None,
+        method: str | None = None,
+        *,
+        indicator: Any = "mean",
+        by: Any = None,
+        poverty_line: Any = None,
+        q: Any = None,
+        **options: Any,
+    ) -> pd.Series | pd.DataFrame:
         """Estimate the mean squared prediction error of each estimate.
 
         Parameters
@@ -52,8 +114,10 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
             of `RobustBHF` and `MQuantile`, and for `MedianLogit`. For all else the default is
             a bootstrap of the fit's own residuals, with a fixed seed. "pseudolinear" is for the
             means of `RobustBHF`, and too small on skewed data.
+        indicator, by, poverty_line, q
+            As in `predict`. The last two are for a continuous response.
         **options
-            The keywords of `predict`, and for "bootstrap" those of `bootstrap`.
+            The other keywords of `predict`, and for "bootstrap" those of `bootstrap`.
 
         Returns
         -------
@@ -62,10 +126,47 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
             largest ``relative_error`` of the computation; after a bootstrap also ``reps`` and
             ``n_failed``. A frame has those by indicator, under the key ``indicators``.
         """
+        options = _with_main(options, indicator, by, poverty_line, q)
         request = self._checked_request(population, options, "method")
-        return request.mspe(method, _among(options, BOOTSTRAP_KEYWORDS))
+        return answer_mspe(self._fit, request, method, _among(options, BOOTSTRAP_KEYWORDS))
 
-    def get_prediction(self, population: Any = None, *, mspe: Any = None, **options: Any) -> Any:
+    @overload
+    def get_prediction(
+        self,
+        population: Any = ...,
+        *,
+        indicator: OneIndicator = ...,
+        by: Any = ...,
+        poverty_line: OneLine = ...,
+        q: float | None = ...,
+        mspe: Any = ...,
+        **options: Any,
+    ) -> Prediction: ...
+
+    @overload
+    def get_prediction(
+        self,
+        population: Any = ...,
+        *,
+        indicator: Any = ...,
+        by: Any = ...,
+        poverty_line: Any = ...,
+        q: Any = ...,
+        mspe: Any = ...,
+        **options: Any,
+    ) -> Predictions: ...
+
+    def get_prediction(
+        self,
+        population: Any = None,
+        *,
+        indicator: Any = "mean",
+        by: Any = None,
+        poverty_line: Any = None,
+        q: Any = None,
+        mspe: Any = None,
+        **options: Any,
+    ) -> Prediction | Predictions:
         """Return the estimates with their errors and intervals.
 
         Its direct estimates use the model's survey weights and clusters, and the population's
@@ -74,11 +175,13 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
         Parameters
         ----------
         population : Population
+        indicator, by, poverty_line, q
+            As in `predict`. The last two are for a continuous response.
         mspe : str, Series or BootstrapResults, optional
             A method of `mspe`, its result, or the result of `bootstrap`, whose percentile
             intervals are then used.
         **options
-            The keywords of `predict`, and for a bootstrap those of `bootstrap`.
+            The other keywords of `predict`, and for a bootstrap those of `bootstrap`.
 
         Returns
         -------
@@ -87,25 +190,61 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
             from their names. Each gets the errors that it would get alone, and those that need a
             bootstrap share one.
         """
+        options = _with_main(options, indicator, by, poverty_line, q)
         request = self._checked_request(population, options, "mspe")
-        if mspe is None or isinstance(mspe, str):
-            return request.prediction(mspe, _among(options, BOOTSTRAP_KEYWORDS))
-        # The errors are given, so only `predict` can have a use for rng and progress.
-        return request.seeded_as(mspe).prediction(
-            mspe, _among(options, ("reps", "n_jobs", "generate"))
-        )
+        # If the errors are given, only `predict` can have a use for rng and progress.
+        is_named = mspe is None or isinstance(mspe, str)
+        for_errors = BOOTSTRAP_KEYWORDS if is_named else ("reps", "n_jobs", "generate")
+        return answer_prediction(self._fit, request, mspe, _among(options, for_errors))
 
-    def bootstrap(self, population: Any = None, **options: Any) -> Any:
+    @overload
+    def bootstrap(
+        self,
+        population: Any = ...,
+        *,
+        indicator: OneIndicator = ...,
+        by: Any = ...,
+        poverty_line: OneLine = ...,
+        q: float | None = ...,
+        reps: int = ...,
+        **options: Any,
+    ) -> BootstrapResults: ...
+
+    @overload
+    def bootstrap(
+        self,
+        population: Any = ...,
+        *,
+        indicator: Any = ...,
+        by: Any = ...,
+        poverty_line: Any = ...,
+        q: Any = ...,
+        reps: int = ...,
+        **options: Any,
+    ) -> dict[Hashable, BootstrapResults]: ...
+
+    def bootstrap(
+        self,
+        population: Any = None,
+        *,
+        indicator: Any = "mean",
+        by: Any = None,
+        poverty_line: Any = None,
+        q: Any = None,
+        reps: int = 200,
+        **options: Any,
+    ) -> BootstrapResults | dict[Hashable, BootstrapResults]:
         """Run a bootstrap of finite populations, refitting every parameter.
 
         Parameters
         ----------
         population : Population
+        indicator, by, poverty_line, q
+            As in `predict`. The last two are for a continuous response.
+        reps : int
         **options
-            The keywords of `predict`, and:
+            The other keywords of `predict`, and:
 
-            reps : int
-                200 by default.
             rng : int or numpy.random.Generator
                 The seed.
             n_jobs : int
@@ -124,5 +263,7 @@ class PopulationResults(SmallAreaResults[RowsT, FitT]):
             The MSPE with its Monte Carlo error, and intervals for areas and parameters. Several
             indicators give a dict of those by name, from one set of replicates.
         """
+        options = _with_main(options, indicator, by, poverty_line, q)
         request = self._checked_request(population, options)
-        return request.bootstrap(_among(options, BOOTSTRAP_KEYWORDS))
+        own = {"reps": reps, **_among(options, BOOTSTRAP_KEYWORDS)}
+        return answer_bootstrap(self._fit, request, self.rows.names, own)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
@@ -14,15 +13,13 @@ from statsmodels.stats.contrast import WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae._util.balance import Balance
-from statsmodels_sae._util.display import Card, Displayed
+from statsmodels_sae._util.display import Displayed, Overview
 from statsmodels_sae._util.keywords import check_alpha
 from statsmodels_sae._util.parameters import Parameter
-from statsmodels_sae.base.cards import results_card
 from statsmodels_sae.base.model import RowsT, SmallAreaModel, without_data
 from statsmodels_sae.base.notes import boundary_note, convergence_note, moments_runaway_note
+from statsmodels_sae.base.overviews import results_overview
 from statsmodels_sae.base.plotting import PlotMethods
-from statsmodels_sae.base.prediction import Request
 from statsmodels_sae.base.saved import (
     CoefficientTests,
     Effects,
@@ -32,10 +29,8 @@ from statsmodels_sae.base.saved import (
 )
 from statsmodels_sae.exceptions import NoLikelihoodError, warn
 from statsmodels_sae.fits.base import Fit
-from statsmodels_sae.fits.linear import RESTRICTED_METHODS
-from statsmodels_sae.prediction import About, Origin, Subject
-from statsmodels_sae.predictors.balances import balances
-from statsmodels_sae.predictors.base import Predictor
+from statsmodels_sae.predictors.balances import Balance
+from statsmodels_sae.predictors.registry import usual_balances
 from statsmodels_sae.protocols import DATA_REMOVED, as_results
 from statsmodels_sae.solvers.options import BinaryOptions, Options
 from statsmodels_sae.storage.migrations import State
@@ -111,29 +106,14 @@ class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic
     def __dir__(self) -> list[str]:
         return sorted({*object.__dir__(self), *dir(self._results)})
 
-    def _card(self) -> Card:
-        return results_card(as_results(self))
+    def _overview(self) -> Overview:
+        return results_overview(as_results(self))
 
     @property
     def _fit(self) -> FitT:
         if self.solved is None:
             raise ValueError(DATA_REMOVED)
         return self.solved
-
-    def _request_for(
-        self,
-        fit: Fit,
-        predictor: Predictor,
-        index: pd.Index,
-        options: str,
-        subject: Subject,
-        about: About,
-        seed: int = 0,
-    ) -> Request:
-        origin = Origin(self._solution.params, options, seed)
-        n_sampled = int(np.count_nonzero(np.bincount(fit.area)))
-        subject = replace(subject, df=max(n_sampled - 1, 1))
-        return Request(fit, predictor, index, self.rows.names, origin, subject, about)
 
     # The figures that outlive the data.
 
@@ -179,7 +159,7 @@ class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic
     @SavedFigure
     def _balances(self) -> list[Balance]:
         # A file of the first format that was saved without its data has no such check.
-        return [] if self.solved is None else balances(self.solved)
+        return [] if self.solved is None else usual_balances(self.solved)
 
     # What a family of models supplies.
 
@@ -198,10 +178,11 @@ class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic
         return len(self._solution.params) + len(self._solution.theta)
 
     def _boundary_note(self, position: int) -> Note:
-        return boundary_note(self._variance_parameters, self._variances, position, self.method)
+        adaptive = self.options.traits.adaptive
+        return boundary_note(self._variance_parameters, self._variances, position, adaptive)
 
     def _convergence_note(self) -> str:
-        if self.method == "msm" and self._solution.runaway:
+        if self.options.traits.by_moments and self._solution.runaway:
             return moments_runaway_note()
         return convergence_note(self._solution)
 
@@ -395,7 +376,7 @@ class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic
     ) -> Content:
         likelihood = None
         if self._loglike is not None:
-            likelihood = Likelihood(self.llf, self.aic, self.bic, self.method in RESTRICTED_METHODS)
+            likelihood = Likelihood(self.llf, self.aic, self.bic, self.options.traits.restricted)
         notes = [*self._notes(), *self._advice()]
         remarks = Remarks(
             self.model.title, self._facts(), likelihood, self._least_weights, notes, self._balances

@@ -18,8 +18,7 @@ from statsmodels_sae._util.keywords import (
 from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.base.population import weight_facts
 from statsmodels_sae.base.saved import Effects, SavedFigure
-from statsmodels_sae.binary.results import BinaryResults
-from statsmodels_sae.binary.sample import binary_data, check_separation
+from statsmodels_sae.binary.base import BinaryResults, binary_data, check_separation
 from statsmodels_sae.fits.logit import LogitFit, LogitProblem, expectation_nodes, likelihood_nodes
 from statsmodels_sae.inputs.binary import BinaryRows, check_effects, read_binary
 from statsmodels_sae.parallel.replicates import root_seed
@@ -45,15 +44,15 @@ class LogitResults(BinaryResults[LogitFit]):
     @SavedFigure
     def _effects(self) -> Effects:
         rows = self.rows
-        by_area, by_cell = np.split(self._solution.effects, [len(rows.areas)])
+        by_area, by_site = np.split(self._solution.effects, [len(rows.areas)])
         if rows.periods is None:
             return Effects(pd.Series(by_area, rows.areas, name="random_effects"))
         area, period = np.divmod(self._fit.problem.keys, len(rows.periods))
-        cells = pd.MultiIndex.from_arrays([rows.areas[area], rows.periods[period]])
+        sites = pd.MultiIndex.from_arrays([rows.areas[area], rows.periods[period]])
         return Effects(
-            pd.Series(by_area[area] + by_cell, cells, name="random_effects"),
+            pd.Series(by_area[area] + by_site, sites, name="random_effects"),
             pd.Series(by_area, rows.areas, name="area_effects"),
-            pd.Series(by_cell, cells, name="time_effects"),
+            pd.Series(by_site, sites, name="time_effects"),
         )
 
     def _labelled_effects(self) -> Effects:

@@ -17,8 +17,7 @@ from statsmodels_sae._util.keywords import (
 )
 from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.base.saved import Effects
-from statsmodels_sae.binary.results import BinaryResults
-from statsmodels_sae.binary.sample import binary_data, check_separation
+from statsmodels_sae.binary.base import BinaryResults, binary_data, check_separation
 from statsmodels_sae.fits.median import MedianFit, MedianProblem
 from statsmodels_sae.inputs.binary import BinaryRows, read_binary
 from statsmodels_sae.parallel.replicates import root_seed

@@ -19,6 +19,12 @@ _MANY_GROUPS = 500
 _TINY_GROUP = 6
 
 
+#: About so many units make a block. With fewer, the calls cost more than the cache saves.
+BLOCK_UNITS = 32_768
+#: A sample of fewer blocks than this fits the cache as it is.
+_FEWEST_BLOCKS = 4
+
+
 class MiddleRows(NamedTuple):
     """The two rows of each group whose values average to its median; equal for an odd count."""
 
@@ -132,12 +138,6 @@ def sort_order(codes: Array) -> Array | None:
     n = len(codes)
     keys = codes.astype(np.int64) * n + np.arange(n)
     return np.sort(keys) % n
-
-
-#: About so many units make a block. With fewer, the calls cost more than the cache saves.
-BLOCK_UNITS = 32_768
-#: A sample of fewer blocks than this fits the cache as it is.
-_FEWEST_BLOCKS = 4
 
 
 class Span(NamedTuple):

@@ -10,11 +10,13 @@ import pandas as pd
 from statsmodels_sae._util.keywords import strict
 from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.inputs.population.agreement import area_means, comparable_weights
-from statsmodels_sae.inputs.population.census import Wanted, read_population
+from statsmodels_sae.inputs.population.census import ExtraColumns, read_population
 from statsmodels_sae.inputs.units import UnitRows
 from statsmodels_sae.prediction import Prediction
-from statsmodels_sae.predictors.balances import balances
+from statsmodels_sae.predictors.registry import usual_balances
 from statsmodels_sae.protocols import as_results, fit_of
+
+_COLUMNS = ["model", "sample", "se", "gap_in_se", "adds_up", "remedy"]
 
 
 @strict
@@ -52,7 +54,9 @@ def compare_population(results: Any, population: Any) -> pd.DataFrame:
         raise ValueError("Only the unit-level models have a population to compare with.")
     sample_sizes = np.bincount(fit_of(results).area)
     is_census = getattr(population, "is_census", False)
-    census = read_population(population, rows, means=not is_census, wanted=Wanted(keep_absent=True))
+    census = read_population(
+        population, rows, means=not is_census, extra=ExtraColumns(keep_absent=True)
+    )
 
     sample = rows.exog
     by_record = rows.comparable_weights()
@@ -80,9 +84,6 @@ def compare_population(results: Any, population: Any) -> pd.DataFrame:
     table = table[table["sample_min"] < table["sample_max"]]
     gap = table["sample_mean"] - table["expected_mean"]
     return table.assign(difference=gap / table["sample_sd"])
-
-
-_COLUMNS = ["model", "sample", "se", "gap_in_se", "adds_up", "remedy"]
 
 
 @strict
@@ -115,7 +116,7 @@ def check_totals(source: Any) -> pd.DataFrame:
         found = source.balances
     else:
         with single_thread():
-            found = balances(fit_of(as_results(source)))
+            found = usual_balances(fit_of(as_results(source)))
     rows = [
         (b.model, b.sample, b.se, b.gap_in_se, b.adds_up, "" if b.adds_up else b.remedy)
         for b in found

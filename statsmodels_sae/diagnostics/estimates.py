@@ -176,7 +176,7 @@ def flags_of(
     A difference has no use for a CV. It gets the best flag, or the worst if it is not credible.
     """
     flags = release_flags(table, thresholds=thresholds, labels=labels)
-    if not prediction.about.is_difference:
+    if not prediction.description.is_difference:
         return flags
     ranks = np.where(prediction.credible, 0, len(labels) - 1)
     return pd.Series(pd.Categorical.from_codes(ranks, dtype=flags.dtype), table.index)

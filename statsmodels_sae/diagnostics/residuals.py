@@ -13,6 +13,11 @@ from statsmodels_sae._util.keywords import check_choice, check_number, strict
 from statsmodels_sae.inputs.neighbors import read_neighbors
 from statsmodels_sae.protocols import Results, as_results, fit_of
 
+#: The variance of Moran's I divides by n - 3.
+_FEWEST_AREAS = 4
+#: The p-value of Shapiro and Wilk's test holds from 3 values up to this many.
+_MOST_SHAPIRO = 5_000
+
 
 def residual_scores(results: Results) -> pd.Series:
     """Return the residuals over the standard deviations of the errors that they predict."""
@@ -27,12 +32,6 @@ def effect_scores(results: Results) -> pd.Series:
     if var is None:
         var = np.full(len(effects), effects.var() if effects.any() else 0.0)
     return (effects[var > 0] / np.sqrt(var[var > 0])).rename("effects")
-
-
-#: The variance of Moran's I divides by n - 3.
-_FEWEST_AREAS = 4
-#: The p-value of Shapiro and Wilk's test holds from 3 values up to this many.
-_MOST_SHAPIRO = 5_000
 
 
 def _moran_test(z: Array, weights: sparse.csr_array) -> dict[str, float]:

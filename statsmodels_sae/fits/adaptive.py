@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from statsmodels_sae.adaptive.solution import (
     core_options,
     pilot_options,
 )
-from statsmodels_sae.adaptive.tails import regression_map
+from statsmodels_sae.adaptive.units import regression_map
 from statsmodels_sae.fits.area import AreaFit, AreaProblem, RowKeys
 from statsmodels_sae.fits.base import Fit, Start
 from statsmodels_sae.fits.linear import LinearFit, System
@@ -28,10 +28,10 @@ from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
 
-#: The fit by which the errors of other fits are judged.
-REFERENCE = Options("adaptive")
-#: However many rows lie beyond the cut-offs, a covariance counts this share as within them.
-_LEAST_WITHIN = 0.5
+
+def _reference_options(fit: Fit) -> Options:
+    """Return the options of the adaptive fit by which another is judged: outliers are real."""
+    return Options("adaptive", constants=cast(Options, fit.options).constants)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +54,11 @@ class AdaptiveFit(LinearFit):
     @cached_property
     def beta_cov(self) -> Array:
         # Huber's factor: only the rows within the cut-offs respond to the coefficients.
-        within = max(1 - self.solution.share_beyond, _LEAST_WITHIN)
+        within = max(1 - self.solution.share_beyond, self.options.constants.least_within)
         return self.core.beta_cov / within**2
+
+    def reference(self) -> Fit:
+        return self
 
     def variance_cov(self) -> Array:
         return self.core.variance_cov()
@@ -82,23 +85,23 @@ class AdaptiveAreaFit(AdaptiveFit, AreaFit):
         return core
 
     @cached_property
-    def posterior(self) -> areas.CellPosterior:
-        """The posterior of each cell's effect."""
+    def posterior(self) -> areas.SitePosterior:
+        """The posterior of each site's effect."""
         core = areas.Core(self.cov, self.x, self.beta, self.core.beta_cov, self.core.resid)
         with single_thread():
-            posterior = areas.cell_posterior(core, self.solution.excess, self.options.real_outliers)
+            posterior = areas.site_posterior(core, self.solution.excess, self.options)
         # New areas come after the fitted ones, and have no lasting effect.
         lasting = np.append(self.solution.lasting, 0.0)
-        by_cell = lasting.take(self.problem.structure.cells.area, mode="clip")
-        return posterior._replace(mean=posterior.mean + by_cell)
+        by_site = lasting.take(self.problem.structure.sites.area, mode="clip")
+        return posterior._replace(mean=posterior.mean + by_site)
 
     @cached_property
-    def cell_effects(self) -> Array:
+    def site_effects(self) -> Array:
         return self.posterior.mean
 
     @cached_property
     def errors(self) -> Array:
-        return self.resid - self.cell_effects[self.problem.structure.observed]
+        return self.resid - self.site_effects[self.problem.structure.observed]
 
     def unknown_var(self) -> Array:
         return self.posterior.var
@@ -127,17 +130,27 @@ def adapt_areas(pilot: AreaFit, options: Options, report: Report | None = None) 
 class AdaptableAreaProblem(AreaProblem):
     """An area-level model that also takes the method "adaptive"."""
 
+    @property
+    def has_reference(self) -> bool:
+        return True
+
     def solve(
         self, options: Options, start: Start | None = None, report: Report | None = None
     ) -> AreaFit:
-        if options.method != "adaptive":
+        if not options.traits.adaptive:
             return super().solve(options, start, report)
         return adapt_areas(super().solve(pilot_options(options), start, report), options, report)
 
     def solved(self, options: Options, solution: Solution) -> AreaFit:
-        if isinstance(solution, AreaSolution):
-            return AdaptiveAreaFit(self, options, solution)
+        if options.traits.adaptive:
+            return AdaptiveAreaFit(self, options, cast(AreaSolution, solution))
         return super().solved(options, solution)
+
+    def reference_for(self, fit: Fit) -> AdaptiveAreaFit:
+        options = _reference_options(fit)
+        is_pilot = fit.options == pilot_options(options)
+        pilot = cast(AreaFit, fit) if is_pilot else self.solve(pilot_options(options))
+        return adapt_areas(pilot, options)
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,8 +211,7 @@ def adapt_units(
     pilot: UnitFit, options: Options, report: Report | None = None
 ) -> AdaptiveNestedFit:
     """Return the adaptive fit that follows from a Huber fit, or from REML if that has failed."""
-    problem = pilot.problem
-    assert isinstance(problem, NestedProblem)
+    problem = cast(NestedProblem, pilot.problem)
     resistant = pilot.solution.converged
     if not resistant:
         pilot = problem.solve(core_options(options), None, report)
@@ -213,14 +225,24 @@ def adapt_units(
 class AdaptableNestedProblem(NestedProblem):
     """The nested-error model that also takes the method "adaptive"."""
 
+    @property
+    def has_reference(self) -> bool:
+        return True
+
     def solve(
         self, options: Options, start: Start | None = None, report: Report | None = None
     ) -> UnitFit:
-        if options.method != "adaptive":
+        if not options.traits.adaptive:
             return super().solve(options, start, report)
         return adapt_units(super().solve(pilot_options(options), start, report), options, report)
 
     def solved(self, options: Options, solution: Solution) -> NestedFit:
-        if isinstance(solution, UnitSolution):
-            return AdaptiveNestedFit(self, options, solution)
+        if options.traits.adaptive:
+            return AdaptiveNestedFit(self, options, cast(UnitSolution, solution))
         return super().solved(options, solution)
+
+    def reference_for(self, fit: Fit) -> AdaptiveNestedFit:
+        options = _reference_options(fit)
+        is_pilot = fit.options == pilot_options(options)
+        pilot = cast(UnitFit, fit) if is_pilot else self.solve(pilot_options(options))
+        return adapt_units(pilot, options)

@@ -1,4 +1,4 @@
-"""An area-level model: its rows as the cells of a covariance, and its fit."""
+"""An area-level model: its rows as the sites of a covariance, and its fit."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from scipy import sparse
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.transforms import Scale
-from statsmodels_sae.covariance.area.base import AreaCovariance, AreaStructure, Cells
+from statsmodels_sae.covariance.area.base import AreaCovariance, AreaStructure, Sites
 from statsmodels_sae.covariance.area.sar import Map
 from statsmodels_sae.fits.base import HeldOut, Shrinkage, Start
 from statsmodels_sae.fits.linear import LinearFit, LinearProblem, in_order, realized_share
@@ -25,7 +25,7 @@ from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
 
 #: Usually the class of a structure.
-StructureBuilder = Callable[[Cells], AreaStructure]
+StructureBuilder = Callable[[Sites], AreaStructure]
 
 #: An exact direct estimate gets this share of the typical variance, which keeps V definite.
 _EXACT_SHARE = 1e-10
@@ -98,22 +98,22 @@ class AreaData:
 
 @dataclass(frozen=True)
 class Layout:
-    """Where the rows are among the cells, and the cells among the observations.
+    """Where the rows are among the sites, and the sites among the observations.
 
     Attributes
     ----------
-    cells : Cells
-    cell, new_cell : ndarray of int
-        The cell of each row of the data, and of each new row.
+    sites : Sites
+    site, new_site : ndarray of int
+        The site of each row of the data, and of each new row.
     observation : ndarray of int
-        Each cell's position among the observations, or -1.
+        Each site's position among the observations, or -1.
     order : ndarray of int, optional
         The fitted row that each observation is; None if the two orders are the same.
     """
 
-    cells: Cells
-    cell: Array
-    new_cell: Array
+    sites: Sites
+    site: Array
+    new_site: Array
     observation: Array
     order: Array | None
 
@@ -134,27 +134,27 @@ def _floored(sampling_var: Array, y: Array) -> Array:
 
 
 def lay_out(data: AreaData, new: RowKeys | None = None) -> Layout:
-    """Give each distinct area, or area and period, of the data and the new rows a cell."""
+    """Give each distinct area, or area and period, of the data and the new rows a site."""
     keys = data.keys if new is None else data.keys.followed_by(new)
     ranks = keys.ranks()
     if _ascending(ranks):
-        first_row = cell = np.arange(len(ranks))
+        first_row = site = np.arange(len(ranks))
     else:
-        _, first_row, cell = np.unique(ranks, return_index=True, return_inverse=True)
-    n_cells = len(first_row)
-    cell, new_cell = np.split(cell, [len(data.y)])
+        _, first_row, site = np.unique(ranks, return_index=True, return_inverse=True)
+    n_sites = len(first_row)
+    site, new_site = np.split(site, [len(data.y)])
 
     sampled = data.sampled
-    observed = cell[sampled]
-    observation = np.full(n_cells, -1)
+    observed = site[sampled]
+    observation = np.full(n_sites, -1)
     observation[np.sort(observed)] = np.arange(len(observed))
-    sampling_var = np.full(n_cells, np.inf)
+    sampling_var = np.full(n_sites, np.inf)
     sampling_var[observed] = _floored(data.sampling_var[sampled], data.y[sampled])
 
     area = keys.area[first_row]
-    group = np.zeros(n_cells, dtype=np.intp) if keys.group is None else keys.group[first_row]
+    group = np.zeros(n_sites, dtype=np.intp) if keys.group is None else keys.group[first_row]
     group[np.isin(area, data.fixed)] = -1
-    cells = Cells(
+    sites = Sites(
         sampling_var=sampling_var,
         area=area,
         n_areas=max(data.n_areas, int(area.max()) + 1),
@@ -164,12 +164,12 @@ def lay_out(data: AreaData, new: RowKeys | None = None) -> Layout:
         group_labels=data.group_labels,
     )
     order = None if _ascending(observed) else np.argsort(observed)
-    return Layout(cells, cell, new_cell, observation, order)
+    return Layout(sites, site, new_site, observation, order)
 
 
 @dataclass(frozen=True, eq=False)
 class AreaProblem(LinearProblem):
-    """An area-level model. Its observations are the cells that have a direct estimate."""
+    """An area-level model. Its observations are the sites that have a direct estimate."""
 
     structure: AreaStructure
     data: AreaData
@@ -182,7 +182,7 @@ class AreaProblem(LinearProblem):
         layout = lay_out(data)
         sampled = data.sampled
         return cls(
-            structure=build_structure(layout.cells),
+            structure=build_structure(layout.sites),
             basis=Basis(data.exog[sampled], layout.order),
             y=in_order(data.y[sampled], layout.order),
             order=layout.order,
@@ -209,6 +209,7 @@ class AreaFit(LinearFit):
     """A solved area-level model."""
 
     rows_are_domains: ClassVar[bool] = True
+    has_pseudolinear_form: ClassVar[bool] = True
 
     problem: AreaProblem
     #: What a generator draws its deviations from, if not from the normal distribution.
@@ -220,26 +221,27 @@ class AreaFit(LinearFit):
         return self.problem.structure.at(self.solution.theta)
 
     @cached_property
-    def cell_effects(self) -> Array:
-        """The total predicted effect of every cell."""
-        return self.cov.cell_effects(self.solution.effects)
+    def site_effects(self) -> Array:
+        """The total predicted effect of every site."""
+        return self.cov.site_effects(self.solution.effects)
 
     def unknown_var(self) -> Array:
-        """Return the variance of each cell's effect given the data."""
+        """Return the variance of each site's effect given the data."""
         return self.cov.prediction_var()
 
     def resampling(self) -> AreaFit:
-        return replace(self, pool=DeviationPool.of(self.cov, self.resid, len(self.x)))
+        pool = DeviationPool.of(self.cov, self.resid, len(self.x), self.options.constants)
+        return replace(self, pool=pool)
 
     @property
-    def _sampled_cells(self) -> Array:
-        """The cell of each fitted row."""
-        return self.problem.layout.cell[self.problem.data.sampled]
+    def _sampled_sites(self) -> Array:
+        """The site of each fitted row."""
+        return self.problem.layout.site[self.problem.data.sampled]
 
     def extended(self, new: RowKeys) -> AreaFit:
-        """Return this fit on further cells, whose effects borrow from the observed ones."""
+        """Return this fit on further sites, whose effects borrow from the observed ones."""
         layout = lay_out(self.problem.data, new)
-        structure = self.problem.build_structure(layout.cells)
+        structure = self.problem.build_structure(layout.sites)
         cov = structure.at(self.solution.theta)
         if self.solution.closed_form:
             effects = one_step_effects(cov, self.resid, self.options.effects_influence())
@@ -267,12 +269,12 @@ class AreaFit(LinearFit):
     def predicted_effect_var(self) -> Array:
         explained = self.cov.marginal_var() - self.cov.prediction_var()
         layout = self.problem.layout
-        return np.where(layout.observation >= 0, explained, 0.0)[layout.cell]
+        return np.where(layout.observation >= 0, explained, 0.0)[layout.site]
 
     def shrinkage(self) -> Shrinkage:
-        cell = self._sampled_cells
-        gamma = self.cov.prediction_var()[cell] / self.problem.by_row(self.cov.error_var)
-        realized = realized_share(self.cell_effects[cell], self.marginal_residuals())
+        site = self._sampled_sites
+        gamma = self.cov.prediction_var()[site] / self.problem.by_row(self.cov.error_var)
+        realized = realized_share(self.site_effects[site], self.marginal_residuals())
         fixed = np.isin(self.area, self.problem.data.fixed)
         return Shrinkage(np.where(fixed, 1.0, gamma), np.where(fixed, 1.0, realized))
 
@@ -284,9 +286,9 @@ class AreaFit(LinearFit):
         data = self.problem.data
         rest = replace(data, y=np.where(left_out[data.keys.area], np.nan, data.y))
         again = self.problem.of(rest, self.problem.build_structure).solve(self.options)
-        cell = self._sampled_cells
-        predicted = data.exog[data.sampled] @ again.solution.params + again.cell_effects[cell]
+        site = self._sampled_sites
+        predicted = data.exog[data.sampled] @ again.solution.params + again.site_effects[site]
         if data.scale is not None:
-            predicted, _ = data.scale.moments(predicted, again.unknown_var()[cell])
+            predicted, _ = data.scale.moments(predicted, again.unknown_var()[site])
         errors = predicted - data.direct[data.sampled]
         return HeldOut(errors, again.solution.converged, again.solution.failure)

@@ -68,6 +68,15 @@ class Problem(ABC, Generic[OptionsT]):
     def solved(self, options: OptionsT, solution: Solution) -> Fit:
         """Return the fit that has a known solution."""
 
+    @property
+    def has_reference(self) -> bool:
+        """Whether `reference_for` has an answer."""
+        return False
+
+    def reference_for(self, fit: Fit) -> Fit:
+        """Return the fit under whose posterior the errors of another, of these data, are judged."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True, eq=False)
 class Fit(ABC):
@@ -83,6 +92,11 @@ class Fit(ABC):
     normal_errors: ClassVar[bool] = True
     #: What a bootstrap draws from when it gives the default errors.
     safest_generator: ClassVar[str] = "residuals"
+    #: Whether a bootstrap's options, given without a method, ask for the bootstrap. So they do for
+    #: the fits that had no closed form in the first release.
+    options_choose_bootstrap: ClassVar[bool] = False
+    #: Whether its estimates are weighted sums of the responses, given its robustness weights.
+    has_pseudolinear_form: ClassVar[bool] = False
 
     problem: Problem
     options: Options | BinaryOptions
@@ -184,6 +198,10 @@ class Fit(ABC):
         return None
 
     # Fitting again.
+
+    def reference(self) -> Fit:
+        """Return the fit under whose posterior this one's errors are judged."""
+        return self.problem.reference_for(self)
 
     def transform_profile(self, values: Array | None) -> Profile | None:
         """Return the likelihood of other transforms, if the model takes any."""

@@ -128,6 +128,7 @@ class BinaryFit(Fit):
 
     normal_errors: ClassVar[bool] = False
     safest_generator: ClassVar[str] = "fit"
+    options_choose_bootstrap: ClassVar[bool] = True
 
     problem: BinaryProblem
     options: BinaryOptions

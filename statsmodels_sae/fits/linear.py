@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -22,9 +22,6 @@ from statsmodels_sae.solvers.linear.fit import make_equations
 from statsmodels_sae.solvers.options import Options
 
 LinearFitT = TypeVar("LinearFitT", bound="LinearFit")
-
-#: The methods that maximise a restricted likelihood.
-RESTRICTED_METHODS = ("reml", "adjusted_reml")
 
 
 class System(NamedTuple):
@@ -74,9 +71,6 @@ def in_order(values: Array, order: Array | None) -> Array:
 @dataclass(frozen=True, eq=False)
 class LinearFit(Fit):
     """A solved linear mixed model. Its attributes are by observation, and its methods by row."""
-
-    #: Whether its estimates are weighted sums of the responses, given its robustness weights.
-    has_pseudolinear_form: ClassVar[bool] = True
 
     problem: LinearProblem
     options: Options
@@ -175,7 +169,7 @@ class LinearFit(Fit):
         deviance = len(self.resid) * np.log(2 * np.pi)
         deviance += point.cov.logdet()
         deviance += self.resid @ point.cov.solve(self.resid)
-        if self.options.method in RESTRICTED_METHODS:
+        if self.options.traits.restricted:
             # log |X' V^-1 X| on the basis, and the Jacobian from there to the user's columns.
             lengths = np.abs(self.problem.basis.from_params.diagonal())
             deviance += np.linalg.slogdet(point.precision)[1]

@@ -38,7 +38,7 @@ def expectation_nodes(n_periods: int) -> int:
 
 
 def _used_nodes(offset: Array, mass: Array) -> EffectNodes:
-    """Return the nodes that matter to some cell; the cells are along the last axis."""
+    """Return the nodes that matter to some site; the sites are along the last axis."""
     values = offset.reshape(-1, offset.shape[-1])
     mass = mass.reshape(values.shape)
     used = mass.max(axis=1) > _NEGLIGIBLE_MASS
@@ -46,31 +46,31 @@ def _used_nodes(offset: Array, mass: Array) -> EffectNodes:
 
 
 def _nest(
-    data: BinaryData, cell: Array, keys: Array, n_areas: int, by_period: bool
+    data: BinaryData, site: Array, keys: Array, n_areas: int, by_period: bool
 ) -> tuple[Array, Nesting]:
-    """Sort the rows into cells, whose `keys` count period within area; also return the order."""
-    order = np.argsort(cell, kind="stable")
+    """Sort the rows into sites, whose `keys` count period within area; also return the order."""
+    order = np.argsort(site, kind="stable")
     area, period = np.divmod(keys, data.n_periods)
     parameter = None
     if data.n_periods > 1:
         parameter = 1 + period if by_period else np.ones_like(period)
-    cells = Groups(cell[order], len(keys))
-    nesting = Nesting(cells, Groups(area, n_areas), data.trials_of(order), parameter)
+    sites = Groups(site[order], len(keys))
+    nesting = Nesting(sites, Groups(area, n_areas), data.trials_of(order), parameter)
     if data.survey_weights is not None:
         nesting = _weighted(nesting, data.survey_weights[order])
     return order, nesting
 
 
 def _weighted(nesting: Nesting, weights: Array) -> Nesting:
-    """Scale the survey weights to add up to each cell's effective number of trials.
+    """Scale the survey weights to add up to each site's effective number of trials.
 
     What is divided out of them, for an area as a whole, is its weight in the coefficients.
     """
-    cell = nesting.cells.codes
-    area = nesting.areas.codes[cell]
+    site = nesting.sites.codes
+    area = nesting.areas.codes[site]
     first = nesting.trials * weights
     second = first * weights
-    frequencies = weights * np.bincount(cell, first)[cell] / np.bincount(cell, second)[cell]
+    frequencies = weights * np.bincount(site, first)[site] / np.bincount(site, second)[site]
     trials = nesting.trials * frequencies
     area_weights = np.bincount(area, first)[area] / np.bincount(area, trials)[area]
     area_weights /= np.average(area_weights, weights=trials)
@@ -79,33 +79,33 @@ def _weighted(nesting: Nesting, weights: Array) -> Nesting:
 
 @dataclass(frozen=True, eq=False)
 class LogitProblem(BinaryProblem):
-    """The logit mixed model. A *cell* is an area and period that has a sample.
+    """The logit mixed model. A *site* is an area and period that has a sample.
 
     Attributes
     ----------
     period_labels : tuple of str, optional
         The periods, if each has a variance of its own.
     keys : ndarray of int
-        Each cell's number, counting period within area.
-    cell : ndarray of int
-        Each row's cell.
+        Each site's number, counting period within area.
+    site : ndarray of int
+        Each row's site.
     order : ndarray of int
-        The rows, sorted by cell.
+        The rows, sorted by site.
     """
 
     period_labels: tuple[str, ...] | None
     keys: Array
-    cell: Array
+    site: Array
     order: Array
     nesting: Nesting
     basis: Basis
 
     @classmethod
     def of(cls, data: BinaryData, period_labels: tuple[str, ...] | None) -> LogitProblem:
-        """Sort the rows into their cells."""
-        keys, cell = np.unique(data.area * data.n_periods + data.period, return_inverse=True)
-        order, nesting = _nest(data, cell, keys, data.n_areas, period_labels is not None)
-        return cls(data, period_labels, keys, cell, order, nesting, Basis(data.exog, order))
+        """Sort the rows into their sites."""
+        keys, site = np.unique(data.area * data.n_periods + data.period, return_inverse=True)
+        order, nesting = _nest(data, site, keys, data.n_areas, period_labels is not None)
+        return cls(data, period_labels, keys, site, order, nesting, Basis(data.exog, order))
 
     def on(self, data: BinaryData) -> LogitProblem:
         return self.of(data, self.period_labels)
@@ -142,7 +142,7 @@ class LogitProblem(BinaryProblem):
 
 @dataclass(frozen=True, eq=False)
 class LogitFit(BinaryFit):
-    """A solved logit mixed model. Its effects are the modes by area, and then by cell."""
+    """A solved logit mixed model. Its effects are the modes by area, and then by site."""
 
     problem: LogitProblem
 
@@ -182,7 +182,7 @@ class LogitFit(BinaryFit):
     def equation_values(self) -> EquationValues:
         equations = self._equations()
         value, value_cov, _ = equations(self._root)
-        if self.options.method == "msm":
+        if self.options.traits.by_moments:
             by_area = equations.moments(self._root)
             value_cov = by_area @ by_area.T
         from_params = self._padded(self.problem.basis.from_params)
@@ -199,8 +199,8 @@ class LogitFit(BinaryFit):
         return self.solution.theta[0]
 
     def row_effects(self) -> Array:
-        by_area, by_cell = np.split(self.solution.effects, [self.problem.data.n_areas])
-        return by_area[self.area] + by_cell[self.problem.cell]
+        by_area, by_site = np.split(self.solution.effects, [self.problem.data.n_areas])
+        return by_area[self.area] + by_site[self.problem.site]
 
     def row_effect_var(self, period: Array) -> Array | float:
         time_var = self.solution.theta[1:]
@@ -232,7 +232,7 @@ class LogitFit(BinaryFit):
         eta = data.exog @ self.solution.params
         chance = np.zeros(len(eta))
         for effects, probability in zip(*nodes, strict=True):
-            chance += probability[problem.cell] * special.expit(eta + effects[problem.cell])
+            chance += probability[problem.site] * special.expit(eta + effects[problem.site])
         return data.trials * chance
 
     def linearised_information(self) -> Array:
@@ -241,12 +241,12 @@ class LogitFit(BinaryFit):
         nesting = problem.nesting
         theta = self.solution.theta
         binomial_var = self._binomial_var(self.fitted_values())[problem.order]
-        cell_weight = nesting.cells.sum(nesting.counted(binomial_var))
+        site_weight = nesting.sites.sum(nesting.counted(binomial_var))
         information = np.zeros(len(theta))
         if nesting.parameter is not None:
-            cell_weight = cell_weight / (1 + theta[nesting.parameter] * cell_weight)
-            information += np.bincount(nesting.parameter, cell_weight**2 / 2, len(theta))
-        area_weight = nesting.areas.sum(cell_weight)
+            site_weight = site_weight / (1 + theta[nesting.parameter] * site_weight)
+            information += np.bincount(nesting.parameter, site_weight**2 / 2, len(theta))
+        area_weight = nesting.areas.sum(site_weight)
         information[0] = ((area_weight / (1 + self.area_var * area_weight)) ** 2).sum() / 2
         return information
 
@@ -268,9 +268,9 @@ class LogitFit(BinaryFit):
 
     def draw_effects(self, grid: Grid, rng: np.random.Generator) -> Array:
         _, nesting = self.problem.nest_targets(grid)
-        area_sd, cell_sd = nesting.scales(self.solution.theta)
+        area_sd, site_sd = nesting.scales(self.solution.theta)
         by_area = nesting.areas.expand(rng.standard_normal(grid.n_areas))
-        return area_sd * by_area + cell_sd * rng.standard_normal(grid.size)
+        return area_sd * by_area + site_sd * rng.standard_normal(grid.size)
 
     def weights(self) -> Array:
         return np.ones(len(self.area))
@@ -278,24 +278,24 @@ class LogitFit(BinaryFit):
     def _less_effects(self, x: Array, unit_weight: Array) -> Array:
         """Return columns less the effects that the linearised model would predict from them.
 
-        Let ``w_c`` and ``t_c`` be a cell's sums of the weights and of the weighted column, and
-        ``d_c = 1 / (1 + cell_var * w_c)``. With sums over an area's cells, the effects are::
+        Let ``w_c`` and ``t_c`` be a site's sums of the weights and of the weighted column, and
+        ``d_c = 1 / (1 + site_var * w_c)``. With sums over an area's sites, the effects are::
 
             u = area_var * sum(d_c * t_c) / (1 + area_var * sum(d_c * w_c))
-            v_c = cell_var * d_c * (t_c - w_c * u)
+            v_c = site_var * d_c * (t_c - w_c * u)
         """
         nesting = self.problem.nesting
-        cells = nesting.cells
+        sites = nesting.sites
         areas = nesting.areas
-        _, cell_sd = nesting.scales(self.solution.theta)
-        cell_var = cell_sd**2
-        cell_weight = cells.sum(unit_weight)
-        cell_total = cells.sum(unit_weight * x)
-        damping = 1 / (1 + cell_var * cell_weight)
-        area_gain = self.area_var / (1 + self.area_var * areas.sum(damping * cell_weight))
-        of_area = areas.expand(area_gain * areas.sum(damping * cell_total))
-        of_cell = cell_var * damping * (cell_total - cell_weight * of_area)
-        return x - cells.expand(of_area + of_cell)
+        _, site_sd = nesting.scales(self.solution.theta)
+        site_var = site_sd**2
+        site_weight = sites.sum(unit_weight)
+        site_total = sites.sum(unit_weight * x)
+        damping = 1 / (1 + site_var * site_weight)
+        area_gain = self.area_var / (1 + self.area_var * areas.sum(damping * site_weight))
+        of_area = areas.expand(area_gain * areas.sum(damping * site_total))
+        of_site = site_var * damping * (site_total - site_weight * of_area)
+        return x - sites.expand(of_area + of_site)
 
     def deletion_shifts(self) -> Array:
         # The linear mixed model of penalised quasi-likelihood, at the modes of the effects.

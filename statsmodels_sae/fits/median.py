@@ -8,14 +8,18 @@ import numpy as np
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.parameters import Parameter
-from statsmodels_sae.fits.base import EquationValues, Start
+from statsmodels_sae.fits.base import EquationValues, Fit, Start
 from statsmodels_sae.fits.binary import BinaryData, BinaryFit, BinaryProblem
+from statsmodels_sae.fits.logit import LogitProblem, likelihood_nodes
 from statsmodels_sae.parallel.replicates import root_seed
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.binary.median import MedianObjective, fit_median, inverse_link
 from statsmodels_sae.solvers.options import BinaryOptions
 from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
+
+#: A logit mixed model needs so many sampled areas.
+_FEWEST_AREAS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,15 @@ class MedianProblem(BinaryProblem):
 
     def solved(self, options: BinaryOptions, solution: Solution) -> MedianFit:
         return MedianFit(self, options, solution)
+
+    @property
+    def has_reference(self) -> bool:
+        return self.data.n_areas >= _FEWEST_AREAS
+
+    def reference_for(self, fit: Fit) -> Fit:
+        # A regression without effects is judged under a model whose areas do differ.
+        options = BinaryOptions("quadrature", likelihood_nodes(n_periods=1))
+        return LogitProblem.of(self.data, period_labels=None).solve(options)
 
 
 @dataclass(frozen=True, eq=False)

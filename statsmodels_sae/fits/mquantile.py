@@ -42,6 +42,13 @@ class MQuantileProblem(Problem[Options]):
     def solved(self, options: Options, solution: Solution) -> MQuantileFit:
         return MQuantileFit(self, options, solution)
 
+    @property
+    def has_reference(self) -> bool:
+        return self.nested.has_reference
+
+    def reference_for(self, fit: Fit) -> Fit:
+        return self.nested.reference_for(fit)
+
 
 @dataclass(frozen=True, eq=False)
 class MQuantileFit(Fit):
@@ -51,6 +58,7 @@ class MQuantileFit(Fit):
     """
 
     effects_are_coefficients: ClassVar[bool] = True
+    options_choose_bootstrap: ClassVar[bool] = True
 
     problem: MQuantileProblem
     options: Options

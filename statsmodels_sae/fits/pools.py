@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae.adaptive.areas import cleaned_deviations, has_effect
-from statsmodels_sae.adaptive.others import OtherRows
+from statsmodels_sae.adaptive.areas import OtherRows, has_effect
 from statsmodels_sae.covariance.area.base import AreaCovariance
+from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
 
 #: Smaller eigenvalues, as a share of the largest, are rounding error.
 _NEGLIGIBLE = 1e-12
@@ -32,27 +32,29 @@ class DeviationPool:
     sd: Array
 
     @classmethod
-    def of(cls, cov: AreaCovariance, resid: Array, n_coefficients: int) -> DeviationPool:
+    def of(
+        cls, cov: AreaCovariance, resid: Array, n_coefficients: int, constants: AdaptiveConstants
+    ) -> DeviationPool:
         """Collect the deviations, inflated for the coefficients that were fitted to them."""
         others = OtherRows(cov)
         random = has_effect(cov.structure)
         sd = np.sqrt(others.total_var)
-        deviation, _ = cleaned_deviations(others, resid, real=True)
+        deviation, _ = others.split(resid, real=True, constants=constants)
         inflation = np.sqrt(random.sum() / max(len(resid) - n_coefficients, 1))
         return cls(np.sort(inflation * (deviation / sd)[random]), sd * random)
 
     def departures(self, cov: AreaCovariance, resid: Array, rng: np.random.Generator) -> Array:
-        """Return by cell what turns the deviations of normal residuals into draws from the pool.
+        """Return by site what turns the deviations of normal residuals into draws from the pool.
 
-        Each gives way to the pool's value of the same rank, so their dependence is kept. A cell
+        Each gives way to the pool's value of the same rank, so their dependence is kept. A site
         without an observation takes the departure of some other.
         """
         z = cov.solve(resid) * self.sd
         rank = np.minimum(special.ndtr(z) * len(self.scores), len(self.scores) - 1)
         by_observation = self.sd * (self.scores[rank.astype(np.intp)] - z)
-        by_cell = rng.choice(by_observation, len(cov.structure.cells.area))
-        by_cell[cov.structure.observed] = by_observation
-        return by_cell
+        by_site = rng.choice(by_observation, len(cov.structure.sites.area))
+        by_site[cov.structure.observed] = by_observation
+        return by_site
 
 
 @dataclass(frozen=True)

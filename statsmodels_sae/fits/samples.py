@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.transforms import TransformChoice
+from statsmodels_sae.solvers.options import Options
+from statsmodels_sae.solvers.solution import Solution
 
 
 def some_of(values: Array | None, rows: Array) -> Array | None:
@@ -120,3 +123,11 @@ class SampleSums:
     def size(self) -> Array:
         """What the units of each area count for."""
         return self.count if self.known is None else self.known
+
+
+class ReducedFit(NamedTuple):
+    """A linear unit-level fit without its rows: what `remove_data` leaves of it."""
+
+    sums: SampleSums
+    solution: Solution
+    options: Options

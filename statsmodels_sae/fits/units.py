@@ -8,9 +8,8 @@ from typing import ClassVar, TypeVar, cast
 
 import numpy as np
 
-from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.arrays import Array, equally_likely
 from statsmodels_sae._util.transforms import ResponseTransform
-from statsmodels_sae._util.weighted import equally_likely
 from statsmodels_sae.covariance.groups import Groups, sort_order
 from statsmodels_sae.covariance.unit.base import (
     UNIT_VAR,
@@ -25,7 +24,6 @@ from statsmodels_sae.fits.base import HeldOut, Shrinkage, Start
 from statsmodels_sae.fits.linear import LinearFit, LinearProblem, in_order, realized_share
 from statsmodels_sae.fits.pools import UnitPool, reflated
 from statsmodels_sae.fits.samples import SampleSums, UnitData, known_shares
-from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.linear.fit import fit_units
 from statsmodels_sae.solvers.linear.inference import covariance_score_test
@@ -126,7 +124,7 @@ class UnitProblem(LinearProblem):
             *effect_vars, unit_var = again.theta
             weights = np.ones(1) if data.precision_weights is None else data.precision_weights
             sd = np.sqrt(sum(effect_vars) + unit_var / weights)
-            predicted = Indicator("mean").expected(predicted, sd, again.transform)
+            predicted = again.transform.mean(predicted, sd)
         errors = self.sample_mean(in_order(predicted - data.y, self.order))
         return HeldOut(errors, again.converged, again.failure)
 
@@ -320,6 +318,8 @@ class NestedProblem(UnitProblem):
 @dataclass(frozen=True, eq=False)
 class NestedFit(UnitFit):
     """A solved nested-error model."""
+
+    has_pseudolinear_form: ClassVar[bool] = True
 
     problem: NestedProblem
 

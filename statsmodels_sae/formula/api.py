@@ -1,5 +1,7 @@
 """Short names for each model's ``from_formula``, as in ``statsmodels.formula.api``."""
 
+from __future__ import annotations
+
 from statsmodels_sae.area.models import (
     RobustFayHerriot,
     RobustSpatialFH,

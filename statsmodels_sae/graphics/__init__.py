@@ -1,9 +1,8 @@
 """Plots of fits and estimates. Each needs matplotlib, takes `ax` and returns the figure."""
 
 from statsmodels_sae.graphics.estimates import plot_bland_altman, plot_cv, plot_estimates
-from statsmodels_sae.graphics.fits import plot_convergence, plot_weights
+from statsmodels_sae.graphics.fits import plot_convergence, plot_density, plot_qq, plot_weights
 from statsmodels_sae.graphics.maps import plot_map, plot_period_maps
-from statsmodels_sae.graphics.normality import plot_density, plot_qq
 from statsmodels_sae.graphics.panels import plot_over_time
 from statsmodels_sae.graphics.sensitivity import plot_influence, plot_profile
 

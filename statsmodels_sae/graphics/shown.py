@@ -239,12 +239,12 @@ def read_estimates(
     else:
         prediction = as_prediction(given)
         table = prediction.summary_frame(alpha)
-        own_label = prediction.about.title
+        own_label = prediction.description.title
         facts = {
-            "times": prediction.subject.periods,
+            "times": prediction.relations.periods,
             "coverage": coverage_of(alpha),
-            "in_percent": prediction.about.quantity.is_share,
-            "is_difference": prediction.about.is_difference,
+            "in_percent": prediction.description.quantity.is_share,
+            "is_difference": prediction.description.is_difference,
         }
     return Shown(
         table=table,

@@ -87,8 +87,8 @@ def check_effects(rows: BinaryRows) -> None:
             "is infinite. The model needs some areas with both outcomes."
         )
     if rows.period is not None and rows.periods is not None:
-        cell = np.unique(rows.area * len(rows.periods) + rows.period, return_inverse=True)[1]
-        sizes = np.bincount(cell, trials)
+        site = np.unique(rows.area * len(rows.periods) + rows.period, return_inverse=True)[1]
+        sizes = np.bincount(site, trials)
         if len(sizes) == len(rows.areas) or sizes.max() < 2:
             raise ValueError(
                 f"Too few periods or units to identify time_var: {len(sizes):,} cells of area and "

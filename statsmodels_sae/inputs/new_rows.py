@@ -24,6 +24,12 @@ _ROUNDING = 1e-9
 _FARTHEST_PERIOD = 1_000
 
 
+#: Means that differ by more than this factor are in different units.
+_OTHER_UNITS = 10
+#: Fewer rows may all be small by chance.
+_FEWEST_ROWS = 3
+
+
 @dataclass(frozen=True)
 class NewRows:
     """Rows to be predicted; an area that the model does not know has a code past its own."""
@@ -120,12 +126,6 @@ def read_new_rows(rows: AreaRows, data: Any) -> NewRows:
         remedy = "The model has no variance for them."
         group = locate_labels(seen, rows.groups, "variance_groups", remedy, "Groups")[codes]
     return NewRows(np.hstack([exog, area[:, None] == rows.fixed]), labels, area, time, group)
-
-
-#: Means that differ by more than this factor are in different units.
-_OTHER_UNITS = 10
-#: Fewer rows may all be small by chance.
-_FEWEST_ROWS = 3
 
 
 def _covariates(rows: Rows, data: Any, exog: Array) -> dict[str, Array]:

@@ -48,6 +48,14 @@ _MOST_CASES = 80
 _SIZES = 20
 
 
+#: The coverage behind the US Census Bureau's margins of error.
+USUAL_MOE_LEVEL = 0.9
+#: Nobody publishes margins of error with less coverage.
+_LEAST_MOE_LEVEL = 0.5
+_VARIANCE_KEYWORDS = ("sampling_var", "sampling_se", "sampling_moe", "sample_size")
+_SMOOTH = "`statsmodels_sae.survey.smooth_variances` can supply one."
+
+
 def _large(values: Array) -> float:
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     return float(np.quantile(sizes, _LARGE, method="lower")) if len(sizes) else 0.0
@@ -137,14 +145,6 @@ def arcsine_bias(rates: Array, var: Array) -> str | None:
         f"{100 * pooled:.3g}% towards {100 * expected:.3g}%, and the errors leave that out. "
         "Model the counts with `logit_bhf('cases ~ ...', data, area=, trials=)`."
     )
-
-
-#: The coverage behind the US Census Bureau's margins of error.
-USUAL_MOE_LEVEL = 0.9
-#: Nobody publishes margins of error with less coverage.
-_LEAST_MOE_LEVEL = 0.5
-_VARIANCE_KEYWORDS = ("sampling_var", "sampling_se", "sampling_moe", "sample_size")
-_SMOOTH = "`statsmodels_sae.survey.smooth_variances` can supply one."
 
 
 @dataclass(frozen=True)

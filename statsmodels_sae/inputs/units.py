@@ -25,6 +25,13 @@ _EQUAL_WEIGHTS = 1e-13
 _LEAST_EFFICIENCY = 0.05
 
 
+#: Differences below this share of a column's size are rounding error.
+_ROUNDING = 1e-13
+#: A glance at so many units of the first areas nearly always finds variation within them.
+_GLANCE_UNITS = 5_000
+_GLANCE_AREAS = 20
+
+
 class Weights(NamedTuple):
     """Positive weights, and which of them look like codes for a missing value."""
 
@@ -85,13 +92,6 @@ def read_clusters(
     names = [areas.name, labels.name]
     clusters = pd.MultiIndex([areas, labels], [own_area, own_label], names=names)
     return pair, clusters
-
-
-#: Differences below this share of a column's size are rounding error.
-_ROUNDING = 1e-13
-#: A glance at so many units of the first areas nearly always finds variation within them.
-_GLANCE_UNITS = 5_000
-_GLANCE_AREAS = 20
 
 
 @dataclass(frozen=True, kw_only=True)

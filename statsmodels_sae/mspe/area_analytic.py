@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._util.arrays import TINY, Array
+from statsmodels_sae._util.arrays import TINY, Array, principal_steps
 from statsmodels_sae.covariance.area.base import AreaCovariance
 from statsmodels_sae.covariance.terms import Factors, row_sums
 from statsmodels_sae.fits.area import AreaFit
@@ -26,7 +26,7 @@ from statsmodels_sae.mspe.area_terms import (
 )
 from statsmodels_sae.mspe.base import Errors, Estimator
 from statsmodels_sae.mspe.expansion import corrected, estimator_moments
-from statsmodels_sae.predictors.reblup import Reblup
+from statsmodels_sae.predictors.area.reblup import Reblup
 
 #: With a map, ``g3`` is exact up to this many rows. Beyond, it is a small part of the MSPE.
 EXACT_ROWS = 1_500
@@ -74,13 +74,15 @@ class AreaAnalytic(Estimator[AreaFit, Reblup]):
     fit_type = AreaFit
     predictor_type = Reblup
 
-    def holds(self, fit: AreaFit) -> bool:
+    def holds(self, fit: AreaFit, predictor: Reblup) -> bool:
         return fit.gives_eblup
 
-    def estimate(self, fit: AreaFit, predictor: Reblup, progress: bool | None) -> Errors:
+    def estimate(
+        self, fit: AreaFit, predictor: Reblup, estimates: Array, progress: bool | None
+    ) -> Errors:
         cov = fit.cov
         moments = estimator_moments(fit)
-        steps = moments.principal_steps()
+        steps = principal_steps(moments.cov)
         g1 = cov.prediction_var()
         changes = partial(_predictor_changes, cov, steps)
         g3 = small_variance(
@@ -104,4 +106,4 @@ class AreaAnalytic(Estimator[AreaFit, Reblup]):
             of_coefficients,
             at_targets(fit, targets, Probed(cov.structure, changes, EXACT_ROWS), np.sqrt(2)),
         )
-        return Errors(corrected(g1[targets.cell] + g2, correction[targets.cell]), shared=shared)
+        return Errors(corrected(g1[targets.site] + g2, correction[targets.site]), shared=shared)

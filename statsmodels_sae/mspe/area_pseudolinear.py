@@ -18,7 +18,7 @@ from statsmodels_sae.covariance.terms import Cross, Factors
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.mspe.area_terms import Probed, at_targets, probed_variance
 from statsmodels_sae.mspe.base import Doubt, Errors, Estimator
-from statsmodels_sae.predictors.reblup import EffectsMap, Moved, WeightedPredictor
+from statsmodels_sae.predictors.area.reblup import EffectsMap, Moved, WeightedPredictor
 
 #: With a map, the MSPE is exact up to this many rows.
 EXACT_ROWS = 10_000
@@ -40,9 +40,9 @@ def _moved_mspe(fit: AreaFit, moved: Moved, own: Array) -> Array:
 
 
 def _local_errors(cov: AreaCovariance, to_effects: EffectsMap, innovations: Array) -> Array:
-    """Return by cell the errors of ``z' B`` alone."""
+    """Return by site the errors of ``z' B`` alone."""
     effects, resid = cov.realize(innovations)
-    return cov.cell_effects(to_effects(resid) - effects)
+    return cov.site_effects(to_effects(resid) - effects)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class AreaPseudolinear(Estimator[AreaFit, WeightedPredictor]):
     fit_type = AreaFit
     predictor_type = WeightedPredictor
 
-    def holds(self, fit: AreaFit) -> bool:
+    def holds(self, fit: AreaFit, predictor: WeightedPredictor) -> bool:
         return fit.has_pseudolinear_form
 
     def doubt(self, fit: AreaFit, predictor: WeightedPredictor) -> Doubt | None:
@@ -81,13 +81,15 @@ class AreaPseudolinear(Estimator[AreaFit, WeightedPredictor]):
         )
         return Doubt(impossible, reason)
 
-    def estimate(self, fit: AreaFit, predictor: WeightedPredictor, progress: bool | None) -> Errors:
+    def estimate(
+        self, fit: AreaFit, predictor: WeightedPredictor, estimates: Array, progress: bool | None
+    ) -> Errors:
         cov = fit.cov
         to_beta, to_effects, contrast = predictor.pseudolinear(fit)
 
         def squares(innovations: Array) -> Array:
             errors = _local_errors(cov, to_effects, innovations)
-            return (errors[:, predictor.targets.cell] ** 2).sum(axis=0)
+            return (errors[:, predictor.targets.site] ** 2).sum(axis=0)
 
         local, numerical_se, _ = probed_variance(cov.structure, squares, EXACT_ROWS, progress)
 

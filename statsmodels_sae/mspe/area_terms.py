@@ -18,7 +18,7 @@ from statsmodels_sae.covariance.terms import Factors, Mapped, Term, row_sums, se
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.mspe.base import Errors
 from statsmodels_sae.parallel.progress import may_show, progress_bar
-from statsmodels_sae.predictors.cells import CellTargets
+from statsmodels_sae.predictors.area.base import SiteTargets
 
 #: The probes of a small variance that show how many more it needs.
 _FIRST_PROBES = 6
@@ -28,6 +28,11 @@ _USUAL_COLOURS = 100
 _SMALL_BLOCK = 150_000
 #: Independent sets of random signs; their spread gives the standard error.
 _REPEATS = 3
+
+
+#: Beyond this multiple of the normal model's, a posterior variance is that of a shock, or of doubt
+#: about a variance near zero, and is its target's own.
+_MOST_SCALING = 2.0
 
 
 def _is_exact(structure: Structure, exact_rows: int) -> bool:
@@ -40,7 +45,7 @@ def probed_variance(
     exact_rows: int,
     progress: bool | None = False,
 ) -> Errors:
-    """Return a variance by cell, given the sum of squares over a block of innovation vectors.
+    """Return a variance by site, given the sum of squares over a block of innovation vectors.
 
     Where areas are coupled and there are more than `exact_rows` rows, several areas far apart
     are probed at a time, with random signs. The result then has a standard error.
@@ -75,7 +80,7 @@ def small_variance(
 
     Random signs on all the innovations at once estimate it with a relative standard error of at
     most ``sqrt(2 / probes)``. Just enough are drawn to keep the root mean square of the errors,
-    each over its cell's `allowed_error`, below one; unless the colours would take fewer.
+    each over its site's `allowed_error`, below one; unless the colours would take fewer.
     """
     if _is_exact(structure, exact_rows):
         return probed_variance(structure, squares, exact_rows, progress).mspe
@@ -105,7 +110,7 @@ def small_variance(
 
 @dataclass(frozen=True, eq=False)
 class Probed(Term):
-    """The covariance of errors by cell that are linear functions of the innovations.
+    """The covariance of errors by site that are linear functions of the innovations.
 
     Attributes
     ----------
@@ -121,8 +126,8 @@ class Probed(Term):
 
     @property
     def _block(self) -> Array:
-        """A code for each cell. Probes reach several blocks at once, but those are independent."""
-        area = self.structure.cells.area
+        """A code for each site. Probes reach several blocks at once, but those are independent."""
+        area = self.structure.sites.area
         return np.zeros_like(area) if self.structure.coupled.any() else area
 
     def _averaged(self, sums: Callable[[Array], Array]) -> Array:
@@ -160,34 +165,29 @@ class Probed(Term):
 
 def _blup_errors(cov: AreaCovariance, innovations: Array) -> Array:
     effects, resid = cov.realize(innovations)
-    return cov.cell_effects(cov.effects(cov.solve(resid)) - effects)
+    return cov.site_effects(cov.effects(cov.solve(resid)) - effects)
 
 
 def prediction_errors(cov: AreaCovariance) -> Term:
-    """Return the covariance of the cells' effects about their best linear predictor."""
+    """Return the covariance of the sites' effects about their best linear predictor."""
     known = cov.prediction_errors()
     if known is not None:
         return known
     return Probed(cov.structure, partial(_blup_errors, cov), exact_rows=cov.structure.nobs)
 
 
-#: Beyond this multiple of the normal model's, a posterior variance is that of a shock, or of doubt
-#: about a variance near zero, and is its target's own.
-_MOST_SCALING = 2.0
+def at_targets(fit: AreaFit, targets: SiteTargets, term: Term, scale: Array | float = 1.0) -> Term:
+    """Carry a term from the sites to the targets."""
+    return Mapped(term, selection(targets.site, len(fit.cov.structure.sites.area), scale))
 
 
-def at_targets(fit: AreaFit, targets: CellTargets, term: Term, scale: Array | float = 1.0) -> Term:
-    """Carry a term from the cells to the targets."""
-    return Mapped(term, selection(targets.cell, len(fit.cov.structure.cells.area), scale))
-
-
-def blup_contrast(fit: AreaFit, targets: CellTargets) -> Array:
+def blup_contrast(fit: AreaFit, targets: SiteTargets) -> Array:
     """Return the weight of each coefficient's error in that of each best linear predictor."""
     cov = fit.cov
-    return targets.x - cov.cell_effects(cov.effects(cov.solve(fit.x)))[:, targets.cell]
+    return targets.x - cov.site_effects(cov.effects(cov.solve(fit.x)))[:, targets.site]
 
 
-def shared_by_posterior(fit: AreaFit, targets: CellTargets, var: Array) -> tuple[Term, ...]:
+def shared_by_posterior(fit: AreaFit, targets: SiteTargets, var: Array) -> tuple[Term, ...]:
     """Return the covariances that go with posterior variances of the targets.
 
     The coefficients' errors are common to all. What they leave of a variance has the correlations
@@ -195,7 +195,7 @@ def shared_by_posterior(fit: AreaFit, targets: CellTargets, var: Array) -> tuple
     """
     of_coefficients = Factors.of(blup_contrast(fit, targets), fit.beta_cov)
     left = np.maximum(var - (of_coefficients.loadings**2).sum(axis=1), 0.0)
-    normal = fit.cov.prediction_var()[targets.cell]
+    normal = fit.cov.prediction_var()[targets.site]
     ratio = np.divide(left, normal, out=np.zeros(len(var)), where=normal > 0)
     scale = np.sqrt(np.minimum(ratio, _MOST_SCALING))
     return of_coefficients, at_targets(fit, targets, prediction_errors(fit.cov), scale)

@@ -63,18 +63,20 @@ class Doubt(NamedTuple):
     reason: str
 
 
-def check_reference(reference: Fit) -> None:
-    """Warn if the fit that an estimator has made for its own use did not converge."""
-    if not reference.solution.converged:
+def checked_reference(fit: Fit) -> Fit:
+    """Return the fit under which another's errors are judged; warn if it did not converge."""
+    reference = fit.reference()
+    if reference is not fit and not reference.solution.converged:
         warn(
             f"These errors rest on a fit by {reference.options.method!r}, which failed "
             f"({reference.solution.failure}). Do not publish them; use the 'bootstrap' MSPE.",
             ConvergenceWarning,
         )
+    return reference
 
 
 class Estimator(ABC, Generic[FitT, PredictorT]):
-    """An estimator of the MSPE. It takes a fit and a predictor, and predicts nothing itself."""
+    """An estimator of the MSPE. It is given the estimates, and makes none itself."""
 
     #: What users call it.
     name: ClassVar[str]
@@ -85,23 +87,18 @@ class Estimator(ABC, Generic[FitT, PredictorT]):
     def applies(self, fit: Fit, predictor: Predictor) -> bool:
         """Whether this estimator is valid for a predictor at a fit."""
         derived = isinstance(fit, self.fit_type) and isinstance(predictor, self.predictor_type)
-        return derived and self.holds(cast(FitT, fit))
+        return derived and self.holds(cast(FitT, fit), cast(PredictorT, predictor))
 
-    def holds(self, fit: FitT) -> bool:
-        """Whether a fit of the right type also has the options that the derivation assumes."""
+    def holds(self, fit: FitT, predictor: PredictorT) -> bool:
+        """Whether those of the right types also have the options that the derivation assumes."""
         return True
-
-    def yields_to_bootstrap(self, fit: FitT) -> bool:
-        """Whether a bootstrap's options, given without a method, ask for the bootstrap.
-
-        So they do for the fits that had no closed form in the first release.
-        """
-        return False
 
     def doubt(self, fit: FitT, predictor: PredictorT) -> Doubt | None:
         """Return what keeps this estimator from being the default here, if anything does."""
         return None
 
     @abstractmethod
-    def estimate(self, fit: FitT, predictor: PredictorT, progress: bool | None) -> Errors:
-        """Return the MSPE of each of the predictor's targets."""
+    def estimate(
+        self, fit: FitT, predictor: PredictorT, estimates: Array, progress: bool | None
+    ) -> Errors:
+        """Return the MSPE of each target, given the estimates on the predictor's scale."""

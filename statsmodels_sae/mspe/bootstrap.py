@@ -16,7 +16,7 @@ from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.mspe.base import Errors
 from statsmodels_sae.mspe.resampling import Run, Tally, resample
 from statsmodels_sae.mspe.shortcuts import fastest_resampler
-from statsmodels_sae.prediction import Origin
+from statsmodels_sae.prediction import Fingerprint
 from statsmodels_sae.prediction.description import errors_by_bootstrap
 from statsmodels_sae.prediction.uncertainty import Uncertainty
 from statsmodels_sae.predictors.base import Estimates, Predictor
@@ -94,19 +94,19 @@ class BootstrapResults:
         estimates: Estimates,
         index: pd.Index,
         parameters: Sequence[Parameter],
-        origin: Origin,
+        fingerprint: Fingerprint,
     ) -> None:
         tally = outcome.tally
         self._shift = outcome.shift
         self.uncertainty = outcome.uncertainty(estimates, percentiles=True)
         self._parameters = parameters
-        self.origin = origin
+        self.fingerprint = fingerprint
         self.estimate = pd.Series(estimates.values, index, name="estimate", copy=True)
 
         mspe = estimates.original_mspe(tally.mspe)
         relative_error = tally.mc_error / np.where(tally.mspe > 0, tally.mspe, np.inf)
         self.mspe = pd.Series(mspe, index, name="mspe")
-        self.mspe.attrs = origin.stamp(estimates.values)
+        self.mspe.attrs = fingerprint.stamp(estimates.values)
         self.mc_error = pd.Series(mspe * relative_error, index, name="mc_error")
 
         self.errors_in_words = outcome.in_words()

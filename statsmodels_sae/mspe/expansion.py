@@ -13,8 +13,6 @@ from statsmodels_sae.solvers.linear.equations import restricted_information
 
 #: A correlation with a larger standard error is treated as known: no expansion in it holds.
 _WEAK_CORRELATION = 0.6
-#: Smaller eigenvalues of a correlation matrix are rounding error.
-_NEGLIGIBLE_EIGENVALUE = 1e-12
 
 
 class Moments(NamedTuple):
@@ -22,14 +20,6 @@ class Moments(NamedTuple):
 
     cov: Array
     bias: Array
-
-    def principal_steps(self) -> Array:
-        """Return vectors, a row each, whose outer products add up to `cov`."""
-        sd = np.sqrt(np.maximum(self.cov.diagonal(), 0.0))
-        divisor = np.where(sd > 0, sd, 1.0)
-        values, vectors = np.linalg.eigh(self.cov / divisor / divisor[:, None])
-        steps = (vectors * np.sqrt(np.maximum(values, 0.0))).T
-        return steps[values > _NEGLIGIBLE_EIGENVALUE] * sd
 
 
 def _fay_herriot_moments(cov: Covariance) -> Moments:
@@ -60,14 +50,14 @@ def _inverse_information(cov: Covariance, x: Array) -> Array:
 def estimator_moments(fit: LinearFit) -> Moments:
     """Return the moments of a classical fit's variance parameters."""
     cov = fit.cov
-    method = fit.options.method
-    if method == "moment":
+    method = fit.options.traits
+    if method.by_moments:
         return _fay_herriot_moments(cov)
     inverse = _inverse_information(cov.for_small_terms(), fit.x)
-    if method == "reml":
-        return Moments(inverse, np.zeros(len(cov.theta)))
-    if method == "adjusted_reml":
+    if method.adjusted:
         return Moments(inverse, inverse @ (1 / cov.theta))
+    if method.restricted:
+        return Moments(inverse, np.zeros(len(cov.theta)))
     # Datta and Lahiri: the ML score has the mean -tr((X' V^-1 X)^-1 X' V^-1 dV V^-1 X) / 2.
     left = cov.solve(fit.x)
     whitened = np.linalg.inv(np.linalg.cholesky(left @ fit.x.T)) @ left

@@ -21,13 +21,14 @@ import numpy as np
 from scipy import special
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae.adaptive.others import OtherRows
+from statsmodels_sae.adaptive.areas import OtherRows
 from statsmodels_sae.covariance.base import BLOCK
 from statsmodels_sae.covariance.terms import Bias
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.mspe.area_terms import shared_by_posterior
 from statsmodels_sae.mspe.base import Errors, Estimator
-from statsmodels_sae.predictors.cells import CellPredictor
+from statsmodels_sae.predictors.area.base import SitePredictor
+from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
 from statsmodels_sae.solvers.binary.mode import softplus
 
 # The priors.
@@ -76,6 +77,17 @@ _FARTHEST_ONE_IN = 50
 _FIRST_SPREAD_SHARE = 0.25
 #: The first proposal's width for the centre, in standard errors.
 _FIRST_CENTRE_WIDTH = 3.0
+
+
+#: The other rows are pulled to within this many standard deviations of their own predictions.
+_CLEAN_AT = 2.5
+#: A deviation is inflated for its leverage up to this, which doubles it.
+_MOST_LEVERAGE = 0.75
+#: The points times the targets that are evaluated, and the fewest points.
+_WORK = 4_000_000
+_FEWEST_POINTS = 64
+#: The entries of one array of points by targets; about eight such arrays are alive at a time.
+_ENTRIES_AT_A_TIME = BLOCK // 8
 
 
 class Points(NamedTuple):
@@ -254,19 +266,8 @@ def posterior(rows: Deviations) -> Posterior:
     return Posterior(matrix, special.softmax(log_weights))
 
 
-#: The other rows are pulled to within this many standard deviations of their own predictions.
-_CLEAN_AT = 2.5
-#: A deviation is inflated for its leverage up to this, which doubles it.
-_MOST_LEVERAGE = 0.75
-#: The points times the targets that are evaluated, and the fewest points.
-_WORK = 4_000_000
-_FEWEST_POINTS = 64
-#: The entries of one array of points by targets; about eight such arrays are alive at a time.
-_ENTRIES_AT_A_TIME = BLOCK // 8
-
-
 class _LeaveOneOut(NamedTuple):
-    """What the other rows predict for each cell.
+    """What the other rows predict for each site.
 
     Attributes
     ----------
@@ -285,17 +286,17 @@ class _LeaveOneOut(NamedTuple):
 
 
 def _leave_one_out(fit: AreaFit) -> _LeaveOneOut:
-    """Predict each cell from the other rows, cleaned so that an outlier spares its neighbours."""
+    """Predict each site from the other rows, cleaned so that an outlier spares its neighbours."""
     others = OtherRows(fit.cov)
-    cleaned = others.cleaned(fit.resid, lambda z: z.clip(-_CLEAN_AT, _CLEAN_AT))
+    cleaned = others.cleaned(fit.resid, True, AdaptiveConstants(area_cutoff=_CLEAN_AT))
     return _LeaveOneOut(
         others.predict(cleaned), others.var, others.predict(fit.x), others.total_var
     )
 
 
-def _slope_var(fit: AreaFit, others: _LeaveOneOut, x: Array, cell: Array | slice) -> Array:
-    """Return the variance that the slopes add to the predictions for cells with covariates `x`."""
-    contrast = x - others.x[:, cell]
+def _slope_var(fit: AreaFit, others: _LeaveOneOut, x: Array, site: Array | slice) -> Array:
+    """Return the variance that the slopes add to the predictions for sites with covariates `x`."""
+    contrast = x - others.x[:, site]
     from_coefficients = (contrast * (fit.beta_cov @ contrast)).sum(axis=0)
     # The mixture's own centre stands for the uncertainty of the intercept.
     from_intercept = 1 / (1 / others.total_var).sum()
@@ -338,14 +339,16 @@ def _expected_loss(
     return mspe, se
 
 
-class Mixture(Estimator[AreaFit, CellPredictor]):
+class Mixture(Estimator[AreaFit, SitePredictor]):
     """The expected squared error of any area-level estimate, if some areas are outliers."""
 
     name = "mixture"
     fit_type = AreaFit
-    predictor_type = CellPredictor
+    predictor_type = SitePredictor
 
-    def estimate(self, fit: AreaFit, predictor: CellPredictor, progress: bool | None) -> Errors:
+    def estimate(
+        self, fit: AreaFit, predictor: SitePredictor, estimates: Array, progress: bool | None
+    ) -> Errors:
         targets = predictor.targets
         observed = fit.cov.structure.observed
         sampling_var = fit.cov.error_var
@@ -374,12 +377,12 @@ class Mixture(Estimator[AreaFit, CellPredictor]):
         rows = Deviations(
             deviation=np.where(sampled, deviation[own], 0.0),
             precision=np.where(sampled, precision[own], 0.0),
-            var=var[targets.cell],
+            var=var[targets.site],
             typical_var=typical_var,
         )
-        from_others = fit.beta @ targets.x + others.mean[targets.cell]
-        estimate = (predictor.predict(fit, np.random.default_rng(0)) - from_others) / unit
-        slope_var = _slope_var(fit, others, targets.x, targets.cell) / unit**2
+        from_others = fit.beta @ targets.x + others.mean[targets.site]
+        estimate = (estimates - from_others) / unit
+        slope_var = _slope_var(fit, others, targets.x, targets.site) / unit**2
         mspe, se = _expected_loss(rows, estimate, slope_var, given)
 
         # An area with a fixed effect is estimated by its direct estimate alone.

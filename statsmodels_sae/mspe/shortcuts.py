@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import singledispatch
+from typing import cast
 
 import numpy as np
 
@@ -14,8 +16,9 @@ from statsmodels_sae.covariance.area.tabulated import tabulated
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.mspe.resampling import Outcome, Replicate, Resampler
+from statsmodels_sae.predictors.area.base import SitePredictor
+from statsmodels_sae.predictors.area.reblup import SiteValues, WeightedPredictor
 from statsmodels_sae.predictors.base import Draw, Predictor
-from statsmodels_sae.predictors.reblup import CellValues, WeightedPredictor
 from statsmodels_sae.solvers.effects.fellner import independent_effects
 from statsmodels_sae.solvers.linear.batch import fit_batch
 
@@ -23,6 +26,15 @@ from statsmodels_sae.solvers.linear.batch import fit_batch
 LEAST_ROWS = 1_000
 #: A replicate's equations are solved to this share of their standard deviations.
 _TOLERANCE = 1e-3
+
+
+#: The direct estimates in one batch, which then fits the cache; and its fewest replicates.
+_BATCH_ENTRIES = 40_000
+_SMALLEST_BATCH = 4
+#: The most entries of the table of products of two covariates.
+_MOST_PRODUCTS = 10_000_000
+#: The steps that the batch solver takes. A smaller `maxiter` must be able to bind.
+_BATCH_STEPS = 20
 
 
 def for_replicates(fit: AreaFit, generator: AreaFit) -> AreaFit:
@@ -37,15 +49,6 @@ def for_replicates(fit: AreaFit, generator: AreaFit) -> AreaFit:
     problem = fit.problem if table is None else replace(fit.problem, structure=table)
     options = replace(fit.options, tol=max(fit.options.tol, _TOLERANCE))
     return replace(fit, problem=problem, options=options)
-
-
-#: The direct estimates in one batch, which then fits the cache; and its fewest replicates.
-_BATCH_ENTRIES = 40_000
-_SMALLEST_BATCH = 4
-#: The most entries of the table of products of two covariates.
-_MOST_PRODUCTS = 10_000_000
-#: The steps that the batch solver takes. A smaller `maxiter` must be able to bind.
-_BATCH_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +76,7 @@ class BatchedResampler(Resampler):
         k = options.k[0]
         [start] = generator.solution.theta
         change, area_var, solved = fit_batch(
-            x, resid, structure.sampling_var, k, options.method == "reml", start, options.tol
+            x, resid, structure.sampling_var, k, options.traits.restricted, start, options.tol
         )
         beta = generator.beta + change
 
@@ -82,7 +85,7 @@ class BatchedResampler(Resampler):
         effects[:, structure.observed] = independent_effects(
             resid - change @ x, area_var[:, None], structure.sampling_var, effects_k
         )
-        predicted = self.predictor.combine(CellValues(y, beta, effects, structure.sampling_var))
+        predicted = self.predictor.combine(SiteValues(y, beta, effects, structure.sampling_var))
         errors = predicted - truth
         estimates = np.column_stack([beta @ generator.problem.basis.to_params.T, area_var])
         return [
@@ -96,11 +99,12 @@ class BatchedResampler(Resampler):
 def _can_batch(fit: AreaFit) -> bool:
     structure = fit.problem.structure
     options = fit.options
+    traits = options.traits
     one_variance = len(structure.parameters) == 1 and len(fit.problem.data.fixed) == 0
     return (
         type(structure) is DiagonalStructure
         and one_variance
-        and options.method in ("huber", "ml", "reml")
+        and not (traits.adaptive or traits.adjusted or traits.by_moments)
         and options.norm is None
         and options.effects == "fellner"
         and options.maxiter >= _BATCH_STEPS
@@ -108,10 +112,16 @@ def _can_batch(fit: AreaFit) -> bool:
     )
 
 
+@singledispatch
 def fastest_resampler(fit: Fit, generator: Fit, predictor: Predictor) -> Resampler:
-    """Return the batched resampler where it applies, and else the general one."""
-    if not (isinstance(fit, AreaFit) and isinstance(generator, AreaFit)):
-        return Resampler(fit, generator, predictor)
-    if isinstance(predictor, WeightedPredictor) and generator.pool is None and _can_batch(fit):
-        return BatchedResampler(fit, generator, predictor)
+    """Return the general resampler, unless a family of models has registered a faster one."""
+    return Resampler(fit, generator, predictor)
+
+
+def _area_resampler(fit: AreaFit, generator: AreaFit, predictor: SitePredictor) -> Resampler:
+    if predictor.takes_stacks and generator.pool is None and _can_batch(fit):
+        return BatchedResampler(fit, generator, cast(WeightedPredictor, predictor))
     return Resampler(for_replicates(fit, generator), generator, predictor)
+
+
+fastest_resampler.register(AreaFit, _area_resampler)

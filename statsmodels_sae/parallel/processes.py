@@ -26,6 +26,15 @@ except ImportError:  # joblib either requires it or brings its own copy
 _PROTOCOL = 5
 
 
+T = TypeVar("T")
+#: An array of fewer bytes is not worth a page of its own.
+_LEAST_MAPPED = 65_536
+#: Each mapped array starts on a line of the cache.
+_ALIGNMENT = 64
+#: Workers outlive a run. Every so many seconds they look whether its file is gone.
+_LOOK_EVERY = 1.0
+
+
 def pack(task: object, keeps: Callable[[pickle.PickleBuffer], bool] | None = None) -> bytes:
     """Return the pickle; `keeps` says of each array's memory whether it goes inside."""
     try:
@@ -36,15 +45,6 @@ def pack(task: object, keeps: Callable[[pickle.PickleBuffer], bool] | None = Non
             "the function that uses it, or run without workers."
         ) from error
 
-
-T = TypeVar("T")
-
-#: An array of fewer bytes is not worth a page of its own.
-_LEAST_MAPPED = 65_536
-#: Each mapped array starts on a line of the cache.
-_ALIGNMENT = 64
-#: Workers outlive a run. Every so many seconds they look whether its file is gone.
-_LOOK_EVERY = 1.0
 
 #: A worker's tasks, by their files.
 _opened: dict[Path, Callable] = {}

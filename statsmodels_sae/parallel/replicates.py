@@ -1,7 +1,13 @@
-"""Run seeded replicates through joblib: the runner of both simulations and bootstraps."""
+"""Run seeded replicates through joblib: the runner of both simulations and bootstraps.
+
+A task holds a fit and perhaps a census, and is sent to each worker once. A batch carries only a
+small stand-in for it, which finds the worker's own copy, with whatever that copy has cached in
+earlier batches.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, TypeVar
@@ -9,14 +15,34 @@ from typing import Any, TypeVar
 import numpy as np
 
 from statsmodels_sae._util.threads import single_thread
-from statsmodels_sae.parallel.delivery import delivered
 from statsmodels_sae.parallel.progress import inside_replicate, progress_bar
 
 T = TypeVar("T")
 
+
 #: A seed is drawn below the largest signed integer that each kind of generator has everywhere.
 _LEGACY_SEEDS = 2**31
 _SEEDS = 2**63
+
+
+def delivered(
+    task: Callable[..., T], n_jobs: int | None
+) -> contextlib.AbstractContextManager[Callable[..., T]]:
+    """Return a context with what to call in place of `task` on joblib's active backend."""
+    from joblib import parallel
+
+    backend, default_jobs = parallel.get_active_backend()
+    if type(backend).__name__ == "DaskDistributedBackend":  # to import it would import Dask
+        from statsmodels_sae.parallel.cluster import on_cluster
+
+        return on_cluster(task, backend.client)
+    is_local = isinstance(backend, parallel.LokyBackend | parallel.MultiprocessingBackend)
+    if is_local and backend.effective_n_jobs(default_jobs if n_jobs is None else n_jobs) > 1:
+        from statsmodels_sae.parallel.processes import in_file
+
+        return in_file(task)
+    # Threads share the task as it is, and of other backends' workers nothing is known.
+    return contextlib.nullcontext(task)
 
 
 def seed_or_default(rng: Any) -> Any:

@@ -1,7 +1,6 @@
 """Area estimates with their errors: the table that gets published, and what follows from it."""
 
-from statsmodels_sae.prediction.description import About
-from statsmodels_sae.prediction.origin import Origin, Subject
+from statsmodels_sae.prediction.description import Description, Fingerprint, Relations
 from statsmodels_sae.prediction.several import Predictions
 from statsmodels_sae.prediction.table import (
     NOT_CREDIBLE,
@@ -13,11 +12,11 @@ from statsmodels_sae.prediction.table import (
 
 __all__ = [
     "NOT_CREDIBLE",
-    "About",
-    "Origin",
+    "Description",
+    "Fingerprint",
     "Prediction",
     "Predictions",
-    "Subject",
+    "Relations",
     "as_prediction",
     "as_table",
     "has_error",

@@ -30,7 +30,7 @@ class Combination(NamedTuple):
     index : Index
         Their labels.
     sizes, periods : ndarray, optional
-        As in `Subject`.
+        As in `Relations`.
     """
 
     matrix: sparse.csr_array
@@ -132,9 +132,9 @@ def changes(index: pd.Index, periods: Array, lag: int, sizes: Array | None) -> C
     area = np.zeros(len(index), dtype=np.intp)
     if index.nlevels > 1:
         area = pd.factorize(index.droplevel(-1))[0]
-    cells = pd.MultiIndex.from_arrays([area, periods])
-    check_rows(cells.duplicated(), index, "There are several estimates", "Keep one each.")
-    before = cells.get_indexer(pd.MultiIndex.from_arrays([area, periods - lag]))
+    sites = pd.MultiIndex.from_arrays([area, periods])
+    check_rows(sites.duplicated(), index, "There are several estimates", "Keep one each.")
+    before = sites.get_indexer(pd.MultiIndex.from_arrays([area, periods - lag]))
     later = np.flatnonzero(before >= 0)
     if len(later) == 0:
         raise ValueError(f"No area has two estimates that are {lag} periods apart.")

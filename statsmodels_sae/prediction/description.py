@@ -1,10 +1,16 @@
-"""What some estimates measure and how they were made, in words for a reader of a report."""
+"""What some estimates are of, how they were made, and how they relate to each other."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any, Literal
 
-from statsmodels_sae.indicators import Indicator
+import numpy as np
+
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.exceptions import DataWarning, warn
+from statsmodels_sae.predictors.indicators.definitions import Indicator
 
 #: By the exponent of a Foster-Greer-Thorbecke measure: its name, and its definition.
 _POVERTY_MEASURES = {
@@ -31,6 +37,34 @@ _INEQUALITY_MEASURES = {
     ),
 }
 _MEDIAN = 0.5
+
+
+_KINDS = {
+    "reblup": "Each estimate combines the regression with what the area's own sample shows.",
+    "ebp": "Each estimate is the expected value, given the regression and the area's own sample.",
+    "plugin": "Each estimate adds up the fitted probabilities of the area's population.",
+    "synthetic": "The estimates come from the regression alone, and not from an area's own sample.",
+}
+_CLOSED_FORMS = {
+    "analytic": "By formula, taking the model to be true and free of outliers (the analytic MSPE).",
+    "posterior": (
+        "By formula, from what the data leave open about each true value (the posterior MSPE). "
+        "It allows for outliers."
+    ),
+    "pseudolinear": "By formula, with the robustness weights held fixed (the pseudolinear MSPE).",
+    "mixture": "By formula, allowing for one group of outlying areas (the mixture MSPE).",
+    "bootstrap": "By a bootstrap that refits the model.",
+    "given": "Supplied by the analyst.",
+}
+_GENERATORS = {
+    "fit": "the fitted model",
+    "classical": "the maximum likelihood fit",
+    "residuals": "the fit's own residuals",
+}
+#: Coefficients that agree to this share of the largest are of one fit, whatever its tolerance.
+_SAME_FIT = 1e-6
+#: Estimates whose typical sizes differ by this share are others, and no rerun of a simulation.
+_OTHER_ESTIMATES = 0.1
 
 
 @dataclass(frozen=True)
@@ -110,32 +144,8 @@ def of_direct_estimates(response: str, is_share: bool) -> Quantity:
     return Quantity(response, definition, is_share=is_share)
 
 
-_KINDS = {
-    "reblup": "Each estimate combines the regression with what the area's own sample shows.",
-    "ebp": "Each estimate is the expected value, given the regression and the area's own sample.",
-    "plugin": "Each estimate adds up the fitted probabilities of the area's population.",
-    "synthetic": "The estimates come from the regression alone, and not from an area's own sample.",
-}
-_CLOSED_FORMS = {
-    "analytic": "By formula, taking the model to be true and free of outliers (the analytic MSPE).",
-    "posterior": (
-        "By formula, from what the data leave open about each true value (the posterior MSPE). "
-        "It allows for outliers."
-    ),
-    "pseudolinear": "By formula, with the robustness weights held fixed (the pseudolinear MSPE).",
-    "mixture": "By formula, allowing for one group of outlying areas (the mixture MSPE).",
-    "bootstrap": "By a bootstrap that refits the model.",
-    "given": "Supplied by the analyst.",
-}
-_GENERATORS = {
-    "fit": "the fitted model",
-    "classical": "the maximum likelihood fit",
-    "residuals": "the fit's own residuals",
-}
-
-
 @dataclass(frozen=True)
-class About:
+class Description:
     """What some estimates are of, and how they were made.
 
     Attributes
@@ -153,7 +163,7 @@ class About:
     benchmarked : bool
     difference : {"change", "contrast"}, optional
         If they are differences, which have no use for a CV.
-    pooled : bool
+    aggregated : bool
         Whether they are for other domains than the model's areas.
     """
 
@@ -165,7 +175,7 @@ class About:
     steps: tuple[str, ...] = ()
     benchmarked: bool = False
     difference: str | None = None
-    pooled: bool = False
+    aggregated: bool = False
 
     @property
     def is_difference(self) -> bool:
@@ -178,16 +188,16 @@ class About:
         name = self.quantity.name
         return f"{name}: {self.difference}" if self.is_difference else name
 
-    def then(self, step: str) -> About:
+    def then(self, step: str) -> Description:
         """Return the description after one more step."""
         return replace(self, steps=(*self.steps, step))
 
-    def as_difference(self, word: str, step: str) -> About:
+    def as_difference(self, word: str, step: str) -> Description:
         """Return the description of differences; `word` is "change" or "contrast"."""
         return replace(self.then(step), difference=word)
 
 
-def about_estimates(
+def describe_estimates(
     quantity: Quantity,
     kind: str,
     correction: float | None = None,
@@ -196,8 +206,8 @@ def about_estimates(
     draws: int | None = None,
     census_eb: bool = False,
     counted_by: str | None = None,
-    pooled: bool = False,
-) -> About:
+    aggregated: bool = False,
+) -> Description:
     """Describe the estimates that the keywords of `predict` define."""
     method = [_KINDS.get(kind, f"The estimates are of the kind {kind!r}.")]
     if correction is not None:
@@ -208,7 +218,9 @@ def about_estimates(
         method.append(f"They are averages over {draws:,} simulated populations.")
     if census_eb:
         method.append("Every unit of the census is predicted, the sampled ones too (Census EB).")
-    return About(quantity, tuple(method), correction is not None, counted_by, pooled=pooled)
+    return Description(
+        quantity, tuple(method), correction is not None, counted_by, aggregated=aggregated
+    )
 
 
 def errors_by(method: str) -> str:
@@ -223,3 +235,79 @@ def errors_by_bootstrap(reps: int, n_failed: int, generate: str) -> str:
         "fitted anew."
     )
     return f"{text} Of those, {n_failed:,} failed and are left out." if n_failed else text
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """What some estimates are of, by which others recognise them.
+
+    Attributes
+    ----------
+    params : ndarray
+        The coefficients of the fit.
+    options : str
+        The options of `predict` that tell these estimates from others of that fit.
+    seed : int
+        The seed of estimates that are themselves simulated.
+    """
+
+    params: Array
+    options: str
+    seed: int = 0
+
+    def stamp(self, estimates: Array) -> dict[str, object]:
+        """Return the ``attrs`` by which a Series of errors is known to be of these estimates."""
+        return {
+            "estimates": self.options,
+            "params": tuple(self.params.tolist()),
+            "typical_estimate": _typical(estimates),
+        }
+
+    def check_stamp(self, attrs: Mapping[Any, Any], estimates: Array) -> None:
+        """Refuse errors whose stamp is of other estimates. Those without one are trusted."""
+        if attrs.get("estimates", self.options) != self.options:
+            raise ValueError(
+                f"This MSPE is of other estimates ({attrs['estimates']}) than these "
+                f"({self.options}). Compute it with the same options."
+            )
+        params = np.asarray(attrs.get("params", self.params))
+        slack = _SAME_FIT * np.abs(self.params).max(initial=0.0)
+        if params.shape != self.params.shape or (np.abs(params - self.params) > slack).any():
+            raise ValueError(
+                "This MSPE is of another fit. Compute it from these results; or, to use it all "
+                "the same, pass its `.to_numpy()`."
+            )
+        ours = _typical(estimates)
+        theirs = attrs.get("typical_estimate", ours)
+        if abs(theirs - ours) > _OTHER_ESTIMATES * ours:
+            warn(
+                f"This MSPE is of other estimates, of about {theirs:.4g} where these are about "
+                f"{ours:.4g}. Compute it for the same population or rows.",
+                DataWarning,
+            )
+
+
+def _typical(estimates: Array) -> float:
+    return float(np.abs(estimates).mean())
+
+
+@dataclass(frozen=True, eq=False)
+class Relations:
+    """How some estimates relate to each other.
+
+    Attributes
+    ----------
+    combines : {"mean", "sum"}, optional
+        How those of several areas make a region's; None if they do not.
+    sizes : ndarray, optional
+        The population behind each.
+    periods : ndarray of int, optional
+        Each one's period, if the last level of the index is time.
+    df : float
+        The degrees of freedom of their errors: the sampled areas, less one.
+    """
+
+    combines: Literal["mean", "sum"] | None = "mean"
+    sizes: Array | None = None
+    periods: Array | None = None
+    df: float = np.inf

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from statsmodels_sae._util.display import Card, Displayed
+from statsmodels_sae._util.display import Displayed, Overview
 from statsmodels_sae._util.keywords import strict
 from statsmodels_sae._util.wording import listing
-from statsmodels_sae.prediction.cards import predictions_card
+from statsmodels_sae.prediction.overviews import predictions_overview
 from statsmodels_sae.prediction.table import NOT_CREDIBLE, Prediction
 
 
@@ -69,5 +69,5 @@ class Predictions(Displayed, Mapping[Hashable, Prediction]):
         """
         return Predictions({n: own.aggregate(groups, weights=weights) for n, own in self.items()})
 
-    def _card(self) -> Card:
-        return predictions_card(self._by_name)
+    def _overview(self) -> Overview:
+        return predictions_overview(self._by_name)

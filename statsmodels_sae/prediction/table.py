@@ -10,12 +10,10 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae._util.balance import Balance
-from statsmodels_sae._util.display import Card, Displayed
+from statsmodels_sae._util.display import Displayed, Overview
 from statsmodels_sae._util.keywords import check_alpha, check_count, check_number, strict
 from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
-from statsmodels_sae.prediction.cards import prediction_card
 from statsmodels_sae.prediction.combining import (
     Combination,
     aggregates,
@@ -25,9 +23,10 @@ from statsmodels_sae.prediction.combining import (
     least_by_row,
     read_weights,
 )
-from statsmodels_sae.prediction.description import About
-from statsmodels_sae.prediction.origin import Origin, Subject
+from statsmodels_sae.prediction.description import Description, Fingerprint, Relations
+from statsmodels_sae.prediction.overviews import prediction_overview
 from statsmodels_sae.prediction.uncertainty import Uncertainty, rank_quantiles, rank_range
+from statsmodels_sae.predictors.balances import Balance
 from statsmodels_sae.predictors.base import UNLIMITED, Direct
 
 #: The key under which a table's ``attrs`` list the labels of estimates that are not credible.
@@ -76,9 +75,9 @@ class Prediction(Displayed):
         direct: Direct,
         *,
         method: str,
-        origin: Origin,
-        subject: Subject,
-        about: About,
+        fingerprint: Fingerprint,
+        relations: Relations,
+        description: Description,
         doubted: Array | None = None,
         balances: Sequence[Balance] = (),
     ) -> None:
@@ -90,7 +89,7 @@ class Prediction(Displayed):
         self.direct_se = pd.Series(direct.se, index, name="direct_se")
         self.in_sample = pd.Series(direct.in_sample, index, name="in_sample")
         self.sample_size = pd.Series(direct.size, index, name="sample_size", dtype=float)
-        self.mspe.attrs = origin.stamp(estimates.values)
+        self.mspe.attrs = fingerprint.stamp(estimates.values)
         self.doubted = np.zeros(len(index), dtype=bool)
         if doubted is not None:
             self.doubted[doubted] = True
@@ -98,9 +97,9 @@ class Prediction(Displayed):
         self.credible = pd.Series(credible & ~self.doubted, index, name="credible")
         self.method = method
         self.limits = estimates.limits
-        self.origin = origin
-        self.subject = subject
-        self.about = about
+        self.fingerprint = fingerprint
+        self.relations = relations
+        self.description = description
         self.uncertainty = uncertainty
         self.balances = list(balances)
 
@@ -148,7 +147,7 @@ class Prediction(Displayed):
         """
         alpha = check_alpha(alpha)
         if simultaneous:
-            ends = self.uncertainty.simultaneous_interval(alpha, self.subject.df)
+            ends = self.uncertainty.simultaneous_interval(alpha, self.relations.df)
         else:
             ends = self.uncertainty.interval(alpha)
         return pd.DataFrame(np.clip(ends, *self.limits).T, self.estimate.index, ["lower", "upper"])
@@ -189,7 +188,11 @@ class Prediction(Displayed):
         return table
 
     def _combined(
-        self, combination: Combination, about: About, limits: tuple[float, float], what: str
+        self,
+        combination: Combination,
+        description: Description,
+        limits: tuple[float, float],
+        what: str,
     ) -> Prediction:
         matrix = combination.matrix
         involved = abs(matrix)
@@ -199,7 +202,7 @@ class Prediction(Displayed):
             matrix @ self.direct.to_numpy(),
             np.sqrt(matrix.power(2) @ self.direct_se.to_numpy() ** 2),
             involved @ self.in_sample.to_numpy(float) > 0,
-            least_by_row(involved, sizes) if about.is_difference else involved.sign() @ sizes,
+            least_by_row(involved, sizes) if description.is_difference else involved.sign() @ sizes,
         )
         with single_thread():
             uncertainty = self.uncertainty.combined(matrix, limits)
@@ -208,9 +211,9 @@ class Prediction(Displayed):
             uncertainty,
             direct,
             method=self.method,
-            origin=replace(self.origin, options=f"{self.origin.options}, {what}"),
-            subject=replace(self.subject, sizes=combination.sizes, periods=combination.periods),
-            about=about,
+            fingerprint=replace(self.fingerprint, options=f"{self.fingerprint.options}, {what}"),
+            relations=replace(self.relations, sizes=combination.sizes, periods=combination.periods),
+            description=description,
             doubted=np.flatnonzero(involved @ self.doubted.astype(float)),
             balances=self.balances,
         )
@@ -234,23 +237,23 @@ class Prediction(Displayed):
             By region, in the order of their labels. Its direct estimate is the same combination
             of the areas', and is missing if any of theirs is.
         """
-        subject = self.subject
-        if subject.combines is None:
+        relations = self.relations
+        if relations.combines is None:
             raise ValueError(
                 "A region's quantile, Gini or like indicator is no mean of its areas'. Pass by= "
                 "to get_prediction, which pools the units."
             )
-        if weights is not None and subject.combines == "sum":
+        if weights is not None and relations.combines == "sum":
             raise ValueError("Totals are added up, and take no weights. Use contrast for others.")
         index = self.estimate.index
-        by_area = np.ones(len(index)) if subject.sizes is None else subject.sizes
+        by_area = np.ones(len(index)) if relations.sizes is None else relations.sizes
         if weights is not None:
             by_area = read_weights(index, weights)
-        mean = subject.combines == "mean"
-        combination = aggregates(index, groups, by_area, mean=mean, periods=subject.periods)
+        mean = relations.combines == "mean"
+        combination = aggregates(index, groups, by_area, mean=mean, periods=relations.periods)
         step = f"Each figure is the {'weighted mean' if mean else 'sum'} of its areas' estimates."
-        about = replace(self.about.then(step), pooled=True)
-        return self._combined(combination, about, self.limits, "aggregated")
+        description = replace(self.description.then(step), aggregated=True)
+        return self._combined(combination, description, self.limits, "aggregated")
 
     @strict
     def contrast(self, matrix: Any) -> Prediction:
@@ -268,8 +271,8 @@ class Prediction(Displayed):
         """
         combination = contrasts(self.estimate.index, matrix)
         step = "Each figure is a linear combination of the estimates, chosen by the analyst."
-        about = replace(self.about.as_difference("contrast", step), pooled=True)
-        return self._combined(combination, about, UNLIMITED, "contrasted")
+        description = replace(self.description.as_difference("contrast", step), aggregated=True)
+        return self._combined(combination, description, UNLIMITED, "contrasted")
 
     @strict
     def change(self, lag: int = 1) -> Prediction:
@@ -285,14 +288,16 @@ class Prediction(Displayed):
         Prediction
             Labelled by the later period, wherever the earlier one has an estimate.
         """
-        subject = self.subject
-        if subject.periods is None:
+        relations = self.relations
+        if relations.periods is None:
             raise ValueError("change is for the estimates of a model with `time=`, by period.")
         lag = check_count("lag", lag)
-        combination = changes(self.estimate.index, subject.periods, lag, subject.sizes)
+        combination = changes(self.estimate.index, relations.periods, lag, relations.sizes)
         earlier = "the period before" if lag == 1 else f"{lag} periods before"
-        about = self.about.as_difference("change", f"Each figure is the change since {earlier}.")
-        return self._combined(combination, about, UNLIMITED, f"change over {lag}")
+        description = self.description.as_difference(
+            "change", f"Each figure is the change since {earlier}."
+        )
+        return self._combined(combination, description, UNLIMITED, f"change over {lag}")
 
     @strict
     def prob_above(self, threshold: Any) -> pd.Series:
@@ -349,7 +354,7 @@ class Prediction(Displayed):
                 rng = np.random.default_rng(0)
                 truths = sign * self.uncertainty.possible_truths(_RANK_DRAWS, rng)
 
-        periods = self.subject.periods
+        periods = self.relations.periods
         if periods is None or self.estimate.index.nlevels == 1:
             periods = np.zeros(len(estimate))
         table = np.empty((3, len(estimate)), dtype=np.int64)
@@ -363,8 +368,8 @@ class Prediction(Displayed):
             table[:, rows] = rank, np.minimum(lower, rank), np.maximum(upper, rank)
         return pd.DataFrame(table.T, self.estimate.index, ["rank", "lower", "upper"])
 
-    def _card(self) -> Card:
-        return prediction_card(self)
+    def _overview(self) -> Overview:
+        return prediction_overview(self)
 
 
 def as_prediction(source: Any) -> Prediction:

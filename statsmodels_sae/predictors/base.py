@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.transforms import Scale
+from statsmodels_sae.covariance.terms import Term
 from statsmodels_sae.fits.base import Fit
-from statsmodels_sae.fits.samples import SampleSums
-from statsmodels_sae.solvers.solution import Solution
+from statsmodels_sae.fits.samples import ReducedFit
+from statsmodels_sae.predictors.balances import Balance
 
 FitT = TypeVar("FitT", bound=Fit)
 
@@ -32,12 +33,31 @@ class Direct(NamedTuple):
     in_sample: Array
     size: Array | float = np.nan
 
+    def without(self, unknown: Array | None) -> Direct:
+        """Blank the targets of which it is not known which sampled units they have."""
+        if unknown is None:
+            return self
+        blank = np.where(unknown, np.nan, 1.0)
+        in_sample = self.in_sample | unknown
+        return Direct(blank * self.estimate, blank * self.se, in_sample, blank * self.size)
+
 
 class Draw(NamedTuple):
     """A simulated response, in the problem's order, and the true values that go with it."""
 
     y: Array
     truth: Array
+
+
+class Posterior(NamedTuple):
+    """The posterior mean and variance of some targets.
+
+    `shared` has the parts of the variances that several of them have in common.
+    """
+
+    mean: Array
+    var: Array
+    shared: tuple[Term, ...]
 
 
 def normal_interval(centre: Array, mspe: Array, alpha: float) -> tuple[Array, Array]:
@@ -60,6 +80,11 @@ class Estimates:
 
     values: Array
     limits: tuple[float, float]
+
+    @property
+    def as_predicted(self) -> Array:
+        """The values on the predictor's scale."""
+        return self.values
 
     def original_mspe(self, mspe: Array) -> Array:
         """Carry an MSPE from the predictor's scale to the original one."""
@@ -86,6 +111,10 @@ class TransformedEstimates(Estimates):
     scale: Scale
 
     @property
+    def as_predicted(self) -> Array:
+        return self.centre
+
+    @property
     def _inner_centre(self) -> Array:
         """The centre within the scale's range. Beyond it, errors would vanish on the way back."""
         with np.errstate(divide="ignore"):
@@ -108,7 +137,10 @@ class TransformedEstimates(Estimates):
 
 
 class Targets(ABC, Generic[FitT]):
-    """The quantities to be predicted, whatever the predictor."""
+    """The quantities to be predicted, whatever the predictor.
+
+    Those of several indicators follow each other. What is a list here has an entry for each.
+    """
 
     @property
     @abstractmethod
@@ -120,10 +152,10 @@ class Targets(ABC, Generic[FitT]):
         """The range in which they lie."""
         return UNLIMITED
 
-    def direct(self, fit: FitT) -> Direct:
+    def direct(self, fit: FitT) -> list[Direct]:
         """Return what the sample alone says of them; by default, nothing."""
         nothing = np.full(self.size, np.nan)
-        return Direct(nothing, nothing, np.zeros(self.size, dtype=bool))
+        return [Direct(nothing, nothing, np.zeros(self.size, dtype=bool))]
 
     @abstractmethod
     def draw(self, generator: FitT, rng: np.random.Generator) -> Draw:
@@ -137,24 +169,31 @@ class Predictor(ABC, Generic[FitT]):
     It holds no fit, so a bootstrap can apply it to each replicate.
     """
 
+    #: Whether an area's own sample and effects enter its estimate.
+    uses_sample: ClassVar[bool] = True
+
     targets: Targets
 
     @abstractmethod
     def predict(self, fit: FitT, rng: np.random.Generator) -> Array:
         """Return the estimates on the scale of the targets' draws; `rng` drives any simulation."""
 
-    def estimates(self, fit: FitT, seed: int) -> Estimates:
-        """Return the estimates that users get."""
-        return Estimates(self.predict(fit, np.random.default_rng(seed)), self.targets.limits)
+    def estimates(self, fit: FitT, seed: int) -> list[Estimates]:
+        """Return the estimates that users get, by indicator."""
+        return [Estimates(self.predict(fit, np.random.default_rng(seed)), self.targets.limits)]
 
-    def for_replicates(self, fit: FitT, estimates: Array) -> Predictor[FitT]:
+    def balances(self, fit: FitT, estimates: list[Estimates]) -> list[list[Balance]]:
+        """Hold each indicator's estimates against what the sample alone says."""
+        return [[] for _ in estimates]
+
+    def for_replicates(self, fit: FitT, estimates: list[Estimates]) -> Predictor[FitT]:
         """Return the predictor that a bootstrap applies, given this one's estimates at the fit.
 
         It may be a faster one, whose error is negligible beside that of an estimate.
         """
         return self
 
-    def without_data(self, sums: SampleSums, solution: Solution) -> Array | None:
+    def without_data(self, fit: ReducedFit) -> Array | None:
         """Return the estimates if a sample's sums by area are enough for them, and else None."""
         return None
 

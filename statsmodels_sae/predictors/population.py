@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.covariance.unit.base import UnitStructure
+from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.pools import UnitPool
 from statsmodels_sae.fits.units import UnitFit
-from statsmodels_sae.indicators import Indicator
-from statsmodels_sae.predictors.base import Draw, Targets
+from statsmodels_sae.predictors.base import Direct, Draw, Targets
+from statsmodels_sae.predictors.indicators.definitions import Indicator
+from statsmodels_sae.predictors.indicators.direct import (
+    DomainSample,
+    SamplingWithinDomains,
+    direct_indicator,
+)
 
 
 class DrawnSample(NamedTuple):
@@ -112,21 +120,15 @@ class Placement:
 
 @dataclass(frozen=True, eq=False)
 class PopulationTargets(Placement, Targets[UnitFit]):
-    """An indicator of the parts of a finite population.
+    """Indicators of the parts of a finite population.
 
     Attributes
     ----------
-    indicator : Indicator
     persons : ndarray, optional
         Of each observation, if the population has weights.
     """
 
-    indicator: Indicator
     persons: Array | None
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return self.indicator.limits
 
     def draw(self, generator: UnitFit, rng: np.random.Generator) -> Draw:
         sample = self.draw_sample(generator, rng)
@@ -135,3 +137,72 @@ class PopulationTargets(Placement, Targets[UnitFit]):
     @abstractmethod
     def truth(self, generator: UnitFit, sample: DrawnSample, rng: np.random.Generator) -> Array:
         """Complete the population at random, given its sample and its effects."""
+
+
+@dataclass(frozen=True, eq=False)
+class SampledDomains:
+    """The parts of a population that estimates are of, and the sampled units in them.
+
+    Attributes
+    ----------
+    of_sample : ndarray of int
+        Each observation's domain; `count` for none.
+    sizes, n_units : ndarray, optional
+        In persons, and in units. The latter is None if the sample is no part of the population.
+    persons : ndarray, optional
+        Of each observation, if the population has weights.
+    expansion : ndarray, optional
+        By sampled area, its units over its sample's. They stand in for survey weights where a
+        domain has several areas.
+    unknown : ndarray of bool, optional
+        The domains of which it is not known which sampled units they have.
+    """
+
+    count: int
+    of_sample: Array
+    sizes: Array | None
+    n_units: Array | None
+    persons: Array | None
+    expansion: Array | None = None
+    unknown: Array | None = None
+
+    def _weights(self, structure: UnitStructure) -> Array:
+        """Return what each observation counts for; but for its persons, one on average."""
+        weights = structure.survey_weights
+        if weights is None and self.expansion is not None:
+            weights = self.expansion[structure.area]
+        relative = np.ones(structure.nobs)
+        if weights is not None:
+            domain = self.of_sample
+            relative = weights * np.bincount(domain)[domain] / np.bincount(domain, weights)[domain]
+        return relative if self.persons is None else relative * self.persons
+
+    def direct(self, fit: UnitFit | MQuantileFit, indicators: Sequence[Indicator]) -> list[Direct]:
+        """Return the direct estimates of indicators whose lines are known."""
+        structure = fit.units.structure
+        sample_size = np.bincount(self.of_sample, minlength=self.count + 1)
+        present = np.flatnonzero(sample_size)
+        records = DomainSample(
+            y=fit.units.y,
+            weights=self._weights(structure),
+            used=np.ones(structure.nobs, dtype=bool),
+            domain=(np.cumsum(sample_size > 0) - 1)[self.of_sample],
+            n=sample_size[present],
+            sizes=None if self.n_units is None else np.append(self.n_units, np.inf)[present],
+        )
+        cluster = None
+        if structure.clusters is not None:
+            keys = structure.clusters.codes.astype(np.int64) * len(present) + records.domain
+            _, cluster = np.unique(keys, return_inverse=True)
+        sampling = SamplingWithinDomains(records, cluster)
+
+        found = []
+        for indicator in indicators:
+            figures = np.full((2, self.count + 1), np.nan)
+            with np.errstate(all="ignore"):
+                value, var, _ = direct_indicator(indicator, records, sampling)
+            figures[:, present] = value, np.sqrt(var)
+            estimate, se = figures[:, :-1] * (self.sizes if indicator.is_total else 1.0)
+            size = sample_size[:-1].astype(float)
+            found.append(Direct(estimate, se, size > 0, size).without(self.unknown))
+        return found

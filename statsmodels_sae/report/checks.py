@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae._util.balance import Balance
 from statsmodels_sae.diagnostics.estimates import compare_direct
 from statsmodels_sae.diagnostics.residuals import morans_i, outliers, shape_of, shrinkage
+from statsmodels_sae.predictors.balances import Balance
 from statsmodels_sae.protocols import Results, fit_of
 from statsmodels_sae.report.options import Options
 from statsmodels_sae.report.parts import Part
@@ -29,6 +29,14 @@ from statsmodels_sae.report.tables import (
     label_columns,
 )
 
+#: A report lists no more outliers than this.
+_MOST_OUTLIERS = 100
+#: An outlier lies at least this many standard deviations out.
+_OUTLYING = 2.5
+_ONE_DECIMAL = Rounding(1)
+_TWO_DECIMALS = Rounding(2)
+_P_VALUE = Rounding(3)
+
 
 def _keys(index: pd.Index, n_levels: int) -> list[Hashable]:
     """Return an index's areas, with their periods if it is to have two levels."""
@@ -40,8 +48,8 @@ def may_name(index: pd.Index, releases: Sequence[Release], options: Options) -> 
     cleared = np.full(len(index), not options.protects_units)
     barred = np.zeros(len(index), dtype=bool)
     for own in releases:
-        about = own.part.prediction.about
-        if about.pooled or about.is_difference:
+        description = own.part.prediction.description
+        if description.aggregated or description.is_difference:
             continue
         in_sample = own.shown["in_sample"].to_numpy()
         secret = own.withheld | (in_sample & options.too_small(own.sample_size))
@@ -54,14 +62,6 @@ def may_name(index: pd.Index, releases: Sequence[Release], options: Options) -> 
         barred |= np.array([key in secret_keys for key in keys], dtype=bool)
     return cleared & ~barred
 
-
-#: A report lists no more outliers than this.
-_MOST_OUTLIERS = 100
-#: An outlier lies at least this many standard deviations out.
-_OUTLYING = 2.5
-_ONE_DECIMAL = Rounding(1)
-_TWO_DECIMALS = Rounding(2)
-_P_VALUE = Rounding(3)
 
 #: By a diagnostic's own name for a figure: its heading and its rounding.
 Layout = dict[str, tuple[str, Rounding]]
@@ -96,7 +96,7 @@ def _laid_out(frame: pd.DataFrame, layout: Layout) -> list[Column]:
 
 
 def _flags(releases: Sequence[Release]) -> Table | None:
-    flagged = [own for own in releases if not own.part.prediction.about.is_difference]
+    flagged = [own for own in releases if not own.part.prediction.description.is_difference]
     if not flagged:
         return None
     columns = [Column("Table", [own.part.heading for own in flagged])]

@@ -40,6 +40,14 @@ _FONT_SIZE = 11
 _PRINTED_NUMBER = re.compile(r"-?\d+(?:\.(?P<decimals>\d+))?(?P<exponent>e[+-]\d+)?")
 
 
+#: A worksheet's rows, less one for the header.
+_MAX_ROWS = 1_048_575
+#: The widths of the columns, in characters, on the sheets that hold more than one table.
+_ABOUT_WIDTHS = (24, 110)
+_TABLE_WIDTHS = (44, 26, *[17] * 6)
+_TITLE_SIZE = 15
+
+
 def sheet_name(text: str) -> str:
     """Return as much of a text as a sheet's name can hold."""
     allowed = _NOT_IN_A_NAME.sub("", _UNSTORABLE.sub("", text))
@@ -177,13 +185,6 @@ class Sheet:
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
-
-#: A worksheet's rows, less one for the header.
-_MAX_ROWS = 1_048_575
-#: The widths of the columns, in characters, on the sheets that hold more than one table.
-_ABOUT_WIDTHS = (24, 110)
-_TABLE_WIDTHS = (44, 26, *[17] * 6)
-_TITLE_SIZE = 15
 
 
 def _sheet_names(sections: Sequence[Section]) -> list[str]:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from statsmodels_sae._util.wording import in_full, level_names
-from statsmodels_sae.indicators import NAMES
 from statsmodels_sae.inputs.population.source import Population
 from statsmodels_sae.prediction import Prediction, Predictions, as_prediction
+from statsmodels_sae.predictors.indicators.definitions import NAMES
 from statsmodels_sae.protocols import Results
 from statsmodels_sae.report.options import Options
 from statsmodels_sae.report.tables import capitalised
@@ -50,7 +50,7 @@ class Part:
     @property
     def title(self) -> str:
         """Its name, and whether the figures are differences."""
-        difference = self.prediction.about.difference
+        difference = self.prediction.description.difference
         return self.name if difference is None else f"{self.name}: {difference}"
 
     @property
@@ -63,7 +63,7 @@ class Part:
         """What its rows are, as in "by district and year"."""
         index = self.prediction.estimate.index
         names = level_names(index.names)
-        if self.prediction.about.pooled and set(index.get_level_values(0)) == {"all"}:
+        if self.prediction.description.aggregated and set(index.get_level_values(0)) == {"all"}:
             return " by ".join(["for all areas", *names[1:]])
         return "by " + " and ".join(names)
 
@@ -77,7 +77,7 @@ class Part:
 def _is_chosen(name: Hashable, prediction: Prediction) -> bool:
     """Whether an indicator's name is the user's, and not one that its keywords gave it."""
     text = str(name)
-    if prediction.about.quantity.name.startswith(f"{text} of "):  # a function's own
+    if prediction.description.quantity.name.startswith(f"{text} of "):  # a function's own
         return False
     return text != "<lambda>" and not any(
         text == own or (text.startswith(f"{own}_") and _is_suffix(text[len(own) + 1 :], prediction))
@@ -87,13 +87,13 @@ def _is_chosen(name: Hashable, prediction: Prediction) -> bool:
 
 def _is_suffix(text: str, prediction: Prediction) -> bool:
     """Whether a name ends in a poverty line or a quantile's level."""
-    return text[:1].isdigit() or isinstance(prediction.about.quantity.line, str)
+    return text[:1].isdigit() or isinstance(prediction.description.quantity.line, str)
 
 
 def _flattened(results: Results, source: Any, prefix: str) -> Iterator[Part]:
     if isinstance(source, Predictions):
         for key, own in source.items():
-            name = key if _is_chosen(key, own) else own.about.quantity.name
+            name = key if _is_chosen(key, own) else own.description.quantity.name
             yield Part(own, capitalised(name), prefix)
     elif isinstance(source, Mapping):
         for key, entry in source.items():
@@ -105,16 +105,16 @@ def _flattened(results: Results, source: Any, prefix: str) -> Iterator[Part]:
         if source is None or isinstance(source, Population):
             source = results.get_prediction(source)
         own = as_prediction(source)
-        yield Part(own, capitalised(own.about.quantity.name), prefix)
+        yield Part(own, capitalised(own.description.quantity.name), prefix)
 
 
 def _with_lines(parts: list[Part]) -> list[Part]:
     """Put the line in the name of a poverty measure that appears with several."""
-    lines = {(part.name, part.prediction.about.quantity.line) for part in parts}
+    lines = {(part.name, part.prediction.description.quantity.line) for part in parts}
     n_lines = Counter(name for name, _ in lines)
     named = []
     for part in parts:
-        line = part.prediction.about.quantity.line
+        line = part.prediction.description.quantity.line
         if n_lines[part.name] > 1 and isinstance(line, float):
             part = replace(part, name=f"{part.name} at {in_full(line)}")
         named.append(part)
@@ -131,13 +131,13 @@ def _told_apart(parts: list[Part]) -> list[Part]:
 
 
 def _scaled(part: Part, per: float | None, unit: str | None) -> Part:
-    about = part.prediction.about
+    description = part.prediction.description
     if per is None:
-        per = _PERCENT if about.quantity.is_share else 1.0
-    words = [unit] if unit and about.quantity.has_unit else []
+        per = _PERCENT if description.quantity.is_share else 1.0
+    words = [unit] if unit and description.quantity.has_unit else []
     if per == _PERCENT:
-        sign = "percentage points" if about.is_difference else "%"
-        words = [sign, "of", *words] if words and not about.is_difference else [sign]
+        sign = "percentage points" if description.is_difference else "%"
+        words = [sign, "of", *words] if words and not description.is_difference else [sign]
     elif per != 1:
         words = ["per", in_full(per), *words]
     return replace(part, per=per, unit=" ".join(words))
@@ -148,7 +148,7 @@ def read_parts(results: Results, prediction: Any, options: Options) -> list[Part
     parts = list(_flattened(results, prediction, ""))
     if not parts:
         raise ValueError("prediction is empty, so there is nothing to report.")
-    if not all(np.array_equal(p.prediction.origin.params, results.params) for p in parts):
+    if not all(np.array_equal(p.prediction.fingerprint.params, results.params) for p in parts):
         raise ValueError("The prediction is of another fit. Pass the results that it came from.")
     parts = _with_lines(parts)
     if options.label is not None:
@@ -159,7 +159,7 @@ def read_parts(results: Results, prediction: Any, options: Options) -> list[Part
             )
         parts = [replace(part, name=options.label) for part in parts]
 
-    is_share = [part.prediction.about.quantity.is_share for part in parts]
+    is_share = [part.prediction.description.quantity.is_share for part in parts]
     takes_per = is_share if any(is_share) else [True] * len(parts)
     return [
         _scaled(part, options.per if takes else None, options.unit)

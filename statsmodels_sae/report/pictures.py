@@ -21,7 +21,7 @@ from statsmodels_sae.exceptions import gathers_notes, note, require
 from statsmodels_sae.graphics.axes import FIGURE_SIZE, Size, size_with_names
 from statsmodels_sae.graphics.classes import CLASSES, class_limits
 from statsmodels_sae.graphics.estimates import draw_cv, draw_estimates
-from statsmodels_sae.graphics.fits import draw_weights
+from statsmodels_sae.graphics.fits import draw_weights, has_density, plot_density, plot_qq
 from statsmodels_sae.graphics.maps import (
     draw_map,
     draw_period_maps,
@@ -29,7 +29,6 @@ from statsmodels_sae.graphics.maps import (
     sheet_axes,
     sheet_size,
 )
-from statsmodels_sae.graphics.normality import has_density, plot_density, plot_qq
 from statsmodels_sae.graphics.panels import draw_over_time
 from statsmodels_sae.graphics.sensitivity import draw_influence, draw_profile
 from statsmodels_sae.graphics.shapes import Shapes, check_geometry, read_shapes
@@ -44,6 +43,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DOTS_PER_INCH = 120
+
+
+#: A longer panel has maps of this many of its last periods; more would be too small to read.
+_MOST_MAPS = 24
+#: Fewer values than these say nothing of their distribution, in a Q-Q plot and in a density.
+_FEWEST_QUANTILES = 5
+_FEWEST_FOR_DENSITY = 20
+#: A profile costs some forty fits, which for this many units take a second or two.
+_MOST_PROFILED_UNITS = 100_000
+#: The influences take about a second at this many multiplications.
+_MOST_INFLUENCE_WORK = 1e9
+_NOT_NAMED = "(withheld)"
 
 
 class Image(NamedTuple):
@@ -87,10 +98,6 @@ def gallery(images: Iterable[Image]) -> str:
     return f'<div class="plots">{markup}</div>' if markup else ""
 
 
-#: A longer panel has maps of this many of its last periods; more would be too small to read.
-_MOST_MAPS = 24
-
-
 class Atlas:
     """A report's geometry, which is matched once with the areas of each level.
 
@@ -121,14 +128,14 @@ class Atlas:
         """Return the shapes of a table's areas, if the geometry has its level."""
         prediction = own.part.prediction
         index = own.shown.index
-        has_periods = prediction.subject.periods is not None
+        has_periods = prediction.relations.periods is not None
         if self._geometry is None or index.nlevels != 1 + has_periods:
             return None
         if not index.is_unique:
             note(f"There is no map of {own.part.heading!r}, since some of its areas repeat.")
             return None
         areas = index.unique(0)
-        if not prediction.about.pooled:
+        if not prediction.description.aggregated:
             return self._read(areas, self._area)
         in_geometry = areas.name in [*self._geometry.columns, *self._geometry.index.names]
         of_areas = areas.name == self._level  # as are a panel's means over time
@@ -143,14 +150,14 @@ class Atlas:
 
 def _as_shown(own: Release, options: Options) -> Shown:
     part = own.part
-    is_difference = part.prediction.about.is_difference
+    is_difference = part.prediction.description.is_difference
     return Shown(
         table=own.scaled(part.per),
         label=part.title_with_unit,
         names=names_or_labels(own.shown.index, own.names),
         suppressed=own.withheld,
         unreliable=own.is_worst,
-        times=part.prediction.subject.periods,
+        times=part.prediction.relations.periods,
         coverage=options.coverage,
         is_difference=is_difference,
         suppressed_word="Withheld",
@@ -206,22 +213,12 @@ def of_estimates(own: Release, options: Options, atlas: Atlas) -> Iterator[Image
         yield _sheet_of_maps(shown, shapes, limits)
 
 
-#: Fewer values than these say nothing of their distribution, in a Q-Q plot and in a density.
-_FEWEST_QUANTILES = 5
-_FEWEST_FOR_DENSITY = 20
-#: A profile costs some forty fits, which for this many units take a second or two.
-_MOST_PROFILED_UNITS = 100_000
-#: The influences take about a second at this many multiplications.
-_MOST_INFLUENCE_WORK = 1e9
-_NOT_NAMED = "(withheld)"
-
-
 def _area_names(content: Content, index: pd.Index) -> Array:
     """Return the names that the report's tables have for the areas of an index."""
     known: dict[Hashable, object] = {}
     for section in content.sections:
         own = section.release
-        if own.names is not None and not own.part.prediction.about.pooled:
+        if own.names is not None and not own.part.prediction.description.aggregated:
             known.update(zip(own.shown.index.get_level_values(0), own.names, strict=True))
     return names_or_labels(index, [known.get(area) for area in index.get_level_values(0)])
 

@@ -64,17 +64,17 @@ def release(part: Part, options: Options, names: ByLevel, sample_sizes: ByLevel)
     prediction = part.prediction
     table = prediction.summary_frame(options.alpha)
     index = table.index
-    of_areas = not prediction.about.pooled
+    of_areas = not prediction.description.aggregated
     flags = flags_of(prediction, table, options.thresholds, options.labels)
 
     sizes = prediction.sample_size.to_numpy()
-    if not prediction.about.is_difference:
+    if not prediction.description.is_difference:
         given = sample_sizes.of(index, of_areas)
         if given is not None:
             sizes = read_sample_sizes(given, index, prediction.in_sample.to_numpy())
 
     direct = table["direct"].to_numpy()
-    is_one_value = options.protects_units and prediction.about.quantity.may_be_one_value
+    is_one_value = options.protects_units and prediction.description.quantity.may_be_one_value
     direct_withheld = ~np.isnan(direct) & (options.too_small(sizes) | is_one_value)
     withheld = direct_withheld & np.isclose(table["estimate"], direct, rtol=_SAME_FIGURE, atol=0)
     if options.withhold:
@@ -92,7 +92,7 @@ def _yes_or_no(marks: Array) -> list[str]:
 
 def _quality_columns(own: Release) -> list[Column]:
     table = own.shown
-    if not own.part.prediction.about.is_difference:
+    if not own.part.prediction.description.is_difference:
         return [Column.of_figures("CV", table["cv"], _CV), Column("Quality", own.flags.tolist())]
     clear_of_zero = (table["lower"] > 0) | (table["upper"] < 0)
     verdicts = np.where(own.is_worst, "not known", _yes_or_no(clear_of_zero.to_numpy()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -38,9 +39,8 @@ _SIZE_OF_DIFFERENCE = "Direct differences, since the model does not know the sam
 
 
 def _fit_in_words(results: Results) -> str:
-    options = results.options
-    if isinstance(options, FitOptions) and results.method == "adaptive":
-        return _ADAPTIVE_FITS[options.outliers]
+    if results.options.traits.adaptive:
+        return _ADAPTIVE_FITS[cast(FitOptions, results.options).outliers]
     return _FITS.get(results.method, f"The method {results.method!r}")
 
 
@@ -82,35 +82,39 @@ def _withheld_in_words(own: Release, options: Options) -> str:
     direct = own.direct_withheld & ~own.withheld
     if not direct.any():
         return " ".join(sentences)
-    about = own.part.prediction.about
-    if about.quantity.may_be_one_value:
+    description = own.part.prediction.description
+    if description.quantity.may_be_one_value:
         sentences.append("The direct estimates, since each may be one unit's own value.")
         return " ".join(sentences)
     if (own.sample_size[direct] < options.min_sample).any():
         sentences.append(f"Direct estimates from fewer than {options.min_sample} units.")
     if np.isnan(own.sample_size[direct]).any():
-        sentences.append(_SIZE_OF_DIFFERENCE if about.is_difference else _UNKNOWN_SIZE)
+        sentences.append(_SIZE_OF_DIFFERENCE if description.is_difference else _UNKNOWN_SIZE)
     return " ".join(sentences)
 
 
 def part_facts(own: Release, options: Options) -> list[Fact]:
     """Say what one table estimates, and how it and its errors were made."""
     part = own.part
-    about = part.prediction.about
-    line = about.quantity.line
+    description = part.prediction.description
+    line = description.quantity.line
     if isinstance(line, float):
         line = f"{in_full(line)} {options.unit or ''}".strip()
-    counted = None if about.counted_by is None else f"By the census' column {about.counted_by!r}"
+    counted = (
+        None
+        if description.counted_by is None
+        else f"By the census' column {description.counted_by!r}"
+    )
     n_sampled = own.shown["in_sample"].sum()
     facts = {
-        "Indicator": about.quantity.definition,
+        "Indicator": description.quantity.definition,
         "Poverty line": line,
         "Unit": "Percent" if part.unit == "%" else part.unit,
         "Population weights": counted,
         "Estimates": f"{len(own.shown):,} in all, {n_sampled:,} of them with a sample.",
-        "Method": " ".join([*about.method, *about.steps]),
-        "Benchmarking": None if about.benchmarked else "None",
-        "Errors": about.errors,
+        "Method": " ".join([*description.method, *description.steps]),
+        "Benchmarking": None if description.benchmarked else "None",
+        "Errors": description.errors,
         "Withheld": _withheld_in_words(own, options),
     }
     return [(label, text) for label, text in facts.items() if text]
@@ -130,7 +134,7 @@ def _flags_in_words(options: Options) -> str:
 
 def glossary(releases: Sequence[Release], options: Options) -> list[Fact]:
     """Explain the headings that the tables have."""
-    differences = [own.part.prediction.about.is_difference for own in releases]
+    differences = [own.part.prediction.description.is_difference for own in releases]
     terms = [
         (
             "Estimate",

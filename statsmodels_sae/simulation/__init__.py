@@ -5,11 +5,13 @@ from statsmodels_sae.simulation.generators import (
     area_effects,
     area_means,
     base_frame,
+    chain_neighbors,
     contaminate,
+    queen_neighbors,
+    rook_neighbors,
     sar_effects,
     unit_effects,
 )
-from statsmodels_sae.simulation.maps import chain_neighbors, queen_neighbors, rook_neighbors
 from statsmodels_sae.simulation.runs import Run
 from statsmodels_sae.simulation.sampling import (
     sample_clusters,

@@ -24,6 +24,12 @@ _ALWAYS = ("always", None, Warning, None, 0)
 _caught: ContextVar[list[str] | None] = ContextVar("caught", default=None)
 
 
+#: The 32-bit words that seed NumPy's global generator: the 128 bits that a seed sequence pools.
+_SEED_WORDS = 4
+#: How closely a kept replicate must come out again, allowing for another computer's rounding.
+_SAME_REPLICATE = 1e-7
+
+
 @contextlib.contextmanager
 def _routed_by_thread() -> Iterator[None]:
     show_as_usual = warnings.showwarning
@@ -67,11 +73,6 @@ def caught_warnings() -> Iterator[list[str]]:
 
 
 Draw = Callable[[np.random.Generator], pd.DataFrame]
-
-#: The 32-bit words that seed NumPy's global generator: the 128 bits that a seed sequence pools.
-_SEED_WORDS = 4
-#: How closely a kept replicate must come out again, allowing for another computer's rounding.
-_SAME_REPLICATE = 1e-7
 
 
 class Record(NamedTuple):

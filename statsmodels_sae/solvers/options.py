@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from statsmodels.robust.norms import RobustNorm
 
+from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
 from statsmodels_sae.solvers.influence import Huber, Influence, Norm
 
 
@@ -17,6 +19,42 @@ class Target(IntEnum):
     COEFFICIENTS = 0
     UNIT_VAR = 1
     VARIANCE_RATIO = 2
+
+
+class Method(NamedTuple):
+    """What the rest of the package needs to know of a method of fitting.
+
+    Attributes
+    ----------
+    clips : bool
+        Whether it takes Huber's constant, or a norm.
+    decorrelates : bool
+        Whether it clips decorrelated residuals.
+    restricted, adjusted : bool
+        Whether it maximises a restricted likelihood, and whether that is times the variance.
+    by_moments : bool
+        Whether it matches moments.
+    adaptive : bool
+    """
+
+    clips: bool = False
+    decorrelates: bool = False
+    restricted: bool = False
+    adjusted: bool = False
+    by_moments: bool = False
+    adaptive: bool = False
+
+
+#: The methods that are more than plain maximum likelihood in any of those ways.
+METHODS = {
+    "huber": Method(clips=True),
+    "schoch": Method(clips=True, decorrelates=True),
+    "reml": Method(restricted=True),
+    "adjusted_reml": Method(restricted=True, adjusted=True),
+    "moment": Method(by_moments=True),
+    "msm": Method(by_moments=True),
+    "adaptive": Method(adaptive=True),
+}
 
 
 @dataclass(frozen=True)
@@ -33,6 +71,8 @@ class Options:
         The power of the divergence; None chooses it from the data.
     outliers : {"real", "errors"}
         Whether far-out values belong to the truth.
+    constants : AdaptiveConstants
+        Those of an adaptive fit, or of the one by which this fit's errors are judged.
     """
 
     method: str
@@ -47,6 +87,12 @@ class Options:
     tol: float = 1e-8
     maxiter: int = 200
     outliers: str = "real"
+    constants: AdaptiveConstants = field(default_factory=AdaptiveConstants)
+
+    @property
+    def traits(self) -> Method:
+        """What kind of method this is."""
+        return METHODS.get(self.method, Method())
 
     def influence(self, equation: int = Target.COEFFICIENTS) -> Influence:
         """Return the influence function of one of the equations."""
@@ -91,6 +137,11 @@ class BinaryOptions:
     seed: int = 0
     tol: float = 1e-8
     maxiter: int = 200
+
+    @property
+    def traits(self) -> Method:
+        """What kind of method this is."""
+        return METHODS.get(self.method, Method())
 
     @property
     def likelihood(self) -> bool:

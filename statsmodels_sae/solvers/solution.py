@@ -61,6 +61,8 @@ class Solution:
         Whether the search was ended because the errors' scale was vanishing.
     tied_share : float
         The share of tied responses, if a robust unit-level fit did not converge.
+    share_beyond : float
+        The share of the observations that lie beyond the cut-offs of an adaptive fit.
     """
 
     params: Array
@@ -79,6 +81,7 @@ class Solution:
     orders: Array | None = None
     collapsed: bool = False
     tied_share: float = 0.0
+    share_beyond: float = 0.0
 
     @property
     def failure(self) -> str:

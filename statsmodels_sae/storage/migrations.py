@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._util.parameters import Kind, Parameter, correlation, variance
+from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
 from statsmodels_sae.storage.encoding import decode, encode
 
-FORMAT = 2
+FORMAT = 3
 
 #: What a file holds. Its values are `encode`d, and have whatever type that file gave them.
 State = dict[str, Any]
@@ -136,8 +137,16 @@ def _from_1(state: State) -> State:
     }
 
 
+def _from_2(state: State) -> State:
+    """Give a linear fit the adaptive fit's constants of that time, which are their defaults."""
+    tag, fields = state["options"]
+    if tag != "options":
+        return state
+    return state | {"options": (tag, fields | {"constants": encode(AdaptiveConstants())})}
+
+
 #: For each older format, the function that turns its state into the next format's.
-MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1}
+MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_1, 2: _from_2}
 
 
 def upgrade(state: State) -> State:

@@ -18,9 +18,11 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from statsmodels_sae.solvers.options import BinaryOptions, Options
 from statsmodels_sae.solvers.solution import Solution
-from statsmodels_sae.storage.classes import class_named, is_own, name_of
-from statsmodels_sae.storage.encoding import decode, encode
+from statsmodels_sae.storage.encoding import class_named, decode, encode, is_own, name_of
 from statsmodels_sae.storage.migrations import FORMAT, State, upgrade
+
+#: A saved result names this package within so many bytes of its start.
+_HEADER_BYTES = 200
 
 
 class Parts(NamedTuple):
@@ -62,10 +64,6 @@ def restore(state: State, wrapped: bool = True) -> ResultsWrapper:
 # Every saved file knows the function by this name, which therefore can never change.
 restore.__module__ = "statsmodels_sae"
 restore.__name__ = restore.__qualname__ = "_restore"
-
-
-#: A saved result names this package within so many bytes of its start.
-_HEADER_BYTES = 200
 
 
 def write_bytes(target: Any, content: bytes) -> None:

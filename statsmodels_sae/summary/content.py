@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._util.balance import Balance
 from statsmodels_sae._util.keywords import check_number
+from statsmodels_sae.predictors.balances import Balance
 from statsmodels_sae.protocols import Results
 from statsmodels_sae.summary.formats import Block, Content, Note, Table, number
 

@@ -18,6 +18,24 @@ from statsmodels.iolib.table import SimpleTable
 
 from statsmodels_sae.prediction.table import Prediction
 
+WIDTH = 78
+#: Figures outside this range are written with an exponent.
+_SMALLEST_PLAIN = 1e-4
+_LARGEST_PLAIN = 1e6
+#: Where the labels and the values stand in a row of facts.
+_FACT_LABELS = (0, 2)
+_FACT_VALUES = (1, 3)
+_LATEX = {char: "\\" + char for char in "#$%&_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+}
+
 
 class Caveat(NamedTuple):
     """A remark that holds only for some of a fit's predictions."""
@@ -50,25 +68,6 @@ class Note(NamedTuple):
         """All of it."""
         parts = [self.general] if self.caveat is None else [self.general, self.caveat.text]
         return " ".join(parts).strip()
-
-
-WIDTH = 78
-#: Figures outside this range are written with an exponent.
-_SMALLEST_PLAIN = 1e-4
-_LARGEST_PLAIN = 1e6
-#: Where the labels and the values stand in a row of facts.
-_FACT_LABELS = (0, 2)
-_FACT_VALUES = (1, 3)
-_LATEX = {char: "\\" + char for char in "#$%&_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-}
 
 
 @dataclass(frozen=True)

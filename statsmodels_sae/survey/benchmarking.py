@@ -36,6 +36,19 @@ from statsmodels_sae.predictors.base import Direct, Estimates
 _CANCELLED = 1e-10
 
 
+#: A target this many standard errors off the estimates, and a factor of two, looks like a slip.
+_FAR_OFF = 3
+_METHODS = {
+    "ratio": "a common factor",
+    "difference": "a common shift",
+    "mspe": "shifts that are largest for the least certain",
+}
+_ERROR_RULES = {
+    "adjustment": "Their errors include the adjustment.",
+    "covariance": "Their errors allow for what the target tells of them.",
+}
+
+
 def with_adjustment(before: Uncertainty, estimates: Estimates, change: Array) -> Uncertainty:
     """Count each adjustment as a bias."""
     covariance = Sum((before.joint(), Bias(change[:, None]))) if before.is_joint else None
@@ -91,19 +104,6 @@ def with_constraint(
     covariance = Sum((_Constrained(before.joint(), totals, shared_out), of_targets))
     mspe = covariance.variances(diagonal_matrix(np.ones(len(region))))
     return Uncertainty(estimates, mspe, covariance)
-
-
-#: A target this many standard errors off the estimates, and a factor of two, looks like a slip.
-_FAR_OFF = 3
-_METHODS = {
-    "ratio": "a common factor",
-    "difference": "a common shift",
-    "mspe": "shifts that are largest for the least certain",
-}
-_ERROR_RULES = {
-    "adjustment": "Their errors include the adjustment.",
-    "covariance": "Their errors allow for what the target tells of them.",
-}
 
 
 class _Regions(NamedTuple):
@@ -209,7 +209,7 @@ def benchmark(
     if target_se is not None and errors != "covariance":
         raise ValueError("target_se goes with errors='covariance'.")
     before = as_prediction(prediction)
-    if before.subject.combines is None:
+    if before.relations.combines is None:
         warn(
             "A region's quantile, Gini or like indicator is no mean of its areas', so the target "
             "should not be one. Check that it is the weighted mean of the areas' own figures."
@@ -262,9 +262,11 @@ def benchmark(
         uncertainty,
         Direct(*(column.to_numpy() for column in direct)),
         method=f"{before.method}, benchmarked",
-        origin=replace(before.origin, options=f"{before.origin.options}, benchmarked"),
-        subject=before.subject,
-        about=replace(before.about.then(step), benchmarked=True),
+        fingerprint=replace(
+            before.fingerprint, options=f"{before.fingerprint.options}, benchmarked"
+        ),
+        relations=before.relations,
+        description=replace(before.description.then(step), benchmarked=True),
         doubted=np.flatnonzero(~before.credible.to_numpy()),
     )
 

@@ -91,14 +91,14 @@ class SampleDesign:
         domain_clusters = cross(domain, self.cluster)
         totals = np.bincount(domain_clusters.codes, values)
         domain_strata = cross(domain_clusters.first, self.cluster_stratum[domain_clusters.second])
-        cell = domain_strata.codes
+        pair = domain_strata.codes
         stratum = domain_strata.second
         m = self.n_clusters[stratum]
 
-        mean = np.where(m > 1, np.bincount(cell, totals) / m, 0.0)
-        visited_squares = np.bincount(cell, (totals - mean[cell]) ** 2)
+        mean = np.where(m > 1, np.bincount(pair, totals) / m, 0.0)
+        visited_squares = np.bincount(pair, (totals - mean[pair]) ** 2)
         # The stratum's other clusters count with a total of zero.
-        n_unvisited = m - np.bincount(cell)
+        n_unvisited = m - np.bincount(pair)
         squares = visited_squares + n_unvisited * mean**2
         by_stratum = self.correction[stratum] * squares * m / np.maximum(m - 1, 1)
         return np.bincount(domain_strata.first, by_stratum)

@@ -12,28 +12,28 @@ import pandas as pd
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.keywords import check_choice, check_number, strict
 from statsmodels_sae._util.wording import listing
+from statsmodels_sae.covariance.base import CHI2_MEDIAN
 from statsmodels_sae.exceptions import DataWarning, warn
-from statsmodels_sae.indicators import Indicator
 from statsmodels_sae.inputs.columns import as_frame
 from statsmodels_sae.inputs.sampling_variances import without_residue
-from statsmodels_sae.survey.domains import join_estimates, support_names
-from statsmodels_sae.survey.estimators import (
-    Estimates,
-    horvitz_thompson_total,
-    sample_median,
+from statsmodels_sae.predictors.indicators.definitions import Indicator
+from statsmodels_sae.predictors.indicators.direct import (
+    DirectEstimates,
+    Gini,
+    Ratio,
+    Sampling,
+    SamplingWithinDomains,
+    Support,
+    Total,
+    finished,
     scale_free,
     weighted_quantile,
+    without_trace,
 )
+from statsmodels_sae.survey.domains import join_estimates, support_names
 from statsmodels_sae.survey.records import Records, read_records
 from statsmodels_sae.survey.replication import ReplicateSampling, read_replicates, read_scales
-from statsmodels_sae.survey.sampling import (
-    ClusterSampling,
-    PoissonSampling,
-    Sampling,
-    SimpleSampling,
-    Support,
-)
-from statsmodels_sae.survey.statistics import Gini, Ratio
+from statsmodels_sae.survey.sampling import ClusterSampling, PoissonSampling
 
 _POVERTY = ("poverty_rate", "poverty_gap")
 _STATISTICS = ("mean", "total", "ratio", "quantile", "gini", *_POVERTY)
@@ -288,7 +288,7 @@ def _is_by_label(size: Any, frame: pd.DataFrame) -> bool:
 
 def _sampling(records: Records, method: _Method) -> Sampling:
     if method.estimator in ("simple", "median"):
-        return SimpleSampling(records)
+        return SamplingWithinDomains(records)
     if method.variance == "poisson":
         return PoissonSampling(records)
     return ClusterSampling(records, method.lonely)
@@ -296,7 +296,7 @@ def _sampling(records: Records, method: _Method) -> Sampling:
 
 def _estimate(
     records: Records, method: _Method, sampling: Sampling, has_weights: bool
-) -> Estimates:
+) -> DirectEstimates:
     if records.denominator is not None:
         ratio = scale_free(Ratio(records, records.y, records.denominator), records, sampling)
         _report_undefined(ratio, records, "The denominator adds up to zero")
@@ -314,7 +314,7 @@ def _estimate(
     return _mean_or_total(records, method, sampling, has_weights)
 
 
-def _report_undefined(estimates: Estimates, records: Records, cause: str) -> None:
+def _report_undefined(estimates: DirectEstimates, records: Records, cause: str) -> None:
     undefined = np.isnan(estimates.value) & (records.n > 0)
     if undefined.any():
         areas = listing(records.names[undefined])
@@ -323,7 +323,7 @@ def _report_undefined(estimates: Estimates, records: Records, cause: str) -> Non
 
 def _mean_or_total(
     records: Records, method: _Method, sampling: Sampling, has_weights: bool
-) -> Estimates:
+) -> DirectEstimates:
     """Estimate the statistic, by way of the other one where the estimator is made for that."""
     wants_total = method.statistic == "total"
     # A Hajek mean times the sum of the weights is the Horvitz-Thompson total.
@@ -331,10 +331,10 @@ def _mean_or_total(
     if method.estimator == "ht" or hajek_is_ht:
         if not has_weights:
             raise ValueError("A Horvitz-Thompson estimate needs `weights=`.")
-        total = horvitz_thompson_total(records, sampling)
+        total = _horvitz_thompson_total(records, sampling)
         return total if wants_total else total.times(1 / _needed_sizes(records, method))
     if method.estimator == "median":
-        mean = sample_median(records, sampling)
+        mean = _sample_median(records, sampling)
     else:
         mean = scale_free(Ratio(records, records.y), records, sampling)
     return mean.times(_needed_sizes(records, method)) if wants_total else mean
@@ -349,7 +349,7 @@ def _needed_sizes(records: Records, method: _Method) -> Array:
 
 
 def _tabulate(
-    estimates: Estimates, records: Records, support: Support, taken: Collection[Hashable]
+    estimates: DirectEstimates, records: Records, support: Support, taken: Collection[Hashable]
 ) -> pd.DataFrame:
     """Return the table; `taken` has the names of the user's columns that it will stand beside."""
     estimate = np.where(records.n > 0, estimates.value, np.nan)
@@ -363,3 +363,24 @@ def _tabulate(
     table[df_name] = np.maximum(support.df, 0).astype(np.int64)
     table[factor_name] = estimates.var_factor
     return table
+
+
+def _horvitz_thompson_total(records: Records, sampling: Sampling) -> DirectEstimates:
+    """Return the weighted total."""
+    total = Total(records)
+    var = without_trace(sampling.variance(total), total.magnitude())
+    return DirectEstimates(total.value(records.weights), var, np.ones(len(var)))
+
+
+def _sample_median(records: Records, sampling: Sampling) -> DirectEstimates:
+    """Return the sample median, with variance ``MAD^2 / n`` (Warnholz 6.3.3)."""
+
+    def median_by_domain(values: Array) -> Array:
+        return pd.Series(values).groupby(records.domain).median().to_numpy()
+
+    y = np.where(records.used, records.y, np.nan)
+    median = median_by_domain(y)
+    median_deviation = median_by_domain(np.abs(y - median[records.domain]))
+    squared_mad = median_deviation**2 / CHI2_MEDIAN  # the variance, if the data are normal
+    var = without_trace(squared_mad / records.n, Ratio(records, records.y).magnitude())
+    return finished(median, var, records, sampling)

@@ -12,59 +12,41 @@ from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.exceptions import DataWarning, warn
 from statsmodels_sae.inputs.checks.codes import note_codes
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, is_missing, per_row
+from statsmodels_sae.predictors.indicators.direct import DomainSample
 from statsmodels_sae.survey.design import DesignColumns, constant_within
 from statsmodels_sae.survey.domains import Domains, read_area_columns
 
 
 @dataclass(frozen=True, kw_only=True)
-class Records:
+class Records(DomainSample):
     """The records of a survey.
 
     Attributes
     ----------
-    y, weights : ndarray
-        Both zero where a record is not used, so that it stays in the design and adds nothing.
     denominator, poverty_line : ndarray or None
         Those columns, if they were given; one where a record is not used.
     kept : ndarray of bool
         Which rows of the user's frame are records, and not blank.
-    answered, used : ndarray of bool
-        Whether a record has a response and any denominator; and a positive weight too.
-    domain, period : ndarray of int
-        Each record's row in `labels`, and its period.
+    answered : ndarray of bool
+        Whether a record has a response and any denominator. With a positive weight it is `used`.
+    period : ndarray of int
     rows : Index
         What to call each record in a message.
     labels : DataFrame
         A row for each domain, with its area and any period under the user's names.
     names : Index
         What to call each domain in a message.
-    n, sizes : ndarray
-        Each domain's used records, and its units in the population if those are known.
     """
 
-    y: Array
-    weights: Array
     denominator: Array | None
     poverty_line: Array | None
     kept: Array
     answered: Array
-    used: Array
-    domain: Array
     period: Array
     rows: pd.Index
     design: DesignColumns
     labels: pd.DataFrame
     names: pd.Index
-    n: Array
-    sizes: Array | None
-
-    def sum(self, values: Array) -> Array:
-        """Add up values by domain."""
-        return np.bincount(self.domain, values)
-
-    def weight_shares(self) -> Array:
-        """Return each record's share of its domain's weight."""
-        return np.where(self.used, self.weights / self.sum(self.weights)[self.domain], 0.0)
 
 
 def read_records(

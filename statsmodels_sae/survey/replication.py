@@ -13,10 +13,9 @@ from statsmodels_sae._util.keywords import check_number
 from statsmodels_sae._util.wording import listing
 from statsmodels_sae.exceptions import DataWarning, warn
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, per_row
+from statsmodels_sae.predictors.indicators.direct import Statistic, Support
 from statsmodels_sae.survey.design import code_clusters, cross
 from statsmodels_sae.survey.records import Records
-from statsmodels_sae.survey.sampling import Support
-from statsmodels_sae.survey.statistics import Statistic
 
 #: Replicate weights average to about the full ones. Off by this factor, they are something else.
 _WRONG_SCALE = 2.0

@@ -1,50 +1,13 @@
-"""The ways to a direct estimate's variance, and how much of the sample each rests on."""
+"""The variance of a direct estimate under Poisson sampling, or under strata and clusters."""
 
 from __future__ import annotations
-
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.predictors.indicators.direct import Statistic, Support
 from statsmodels_sae.survey.design import SampleDesign
 from statsmodels_sae.survey.records import Records
-from statsmodels_sae.survey.statistics import Statistic
-
-
-class Support(NamedTuple):
-    """What each domain's variance rests on."""
-
-    n_clusters: Array
-    df: Array
-    #: The share of a mean's true variance that its estimate is expected to show, if the
-    #: clusters' totals have variances in proportion to their weights.
-    shown: Array
-
-
-class Sampling(Protocol):
-    """An account of how the sample was drawn."""
-
-    support: Support
-
-    def variance(self, statistic: Statistic) -> Array:
-        """Return the variance of each domain's statistic."""
-
-
-class SimpleSampling:
-    """Random sampling within domains, where a mean has the variance ``(1 - n / N) s^2 / n``."""
-
-    def __init__(self, records: Records) -> None:
-        self._records = records
-        self.support = Support(records.n, records.n - 1, np.ones(len(records.n)))
-
-    def variance(self, statistic: Statistic) -> Array:
-        records = self._records
-        n = records.n
-        var = records.sum(records.weights * statistic.scores() ** 2) * n / (n - 1)
-        if records.sizes is not None:
-            var = var * (1 - n / records.sizes)  # Hobza 1.2 and 1.3
-        return var
 
 
 class PoissonSampling:

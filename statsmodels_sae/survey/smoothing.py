@@ -22,6 +22,27 @@ from statsmodels_sae.solvers.linear.quantiles import fit_quantile
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.survey.domains import SUPPORT_COLUMNS, SUPPORT_PREFIX
 
+#: How far up the stack the user's code is: past the function itself and `strict`'s wrapper.
+_CALLER = 2
+#: The variance allowed to the true log variances about the regression, a spread of about 30%.
+#: Without it the largest samples would take all the weight.
+_LACK_OF_FIT = 0.1
+#: A variance is outlying if its chi-square noise reaches that far with less than this chance,
+_OUTLIER_CHANCE = 0.001
+#: and it is also over this many times its fitted value, as true variances may well differ.
+_OUTLIER_FACTOR = 3.0
+#: The passes that leave out outliers and find the level again. The set settles in far fewer.
+_TRIMMING_PASSES = 50
+#: The M-quantile of this order is Huber's regression.
+_CENTRAL_ORDER = 0.5
+#: The design effect is the cluster size to a power between 0 and 1. Before the data, the power has
+#: the mean and the variance of an even spread over that range.
+_POWER_MEAN = 0.5
+_POWER_VAR = 1 / 12
+#: A cluster sample's variances fall as 1 / n unless a test at this level says otherwise. A free
+#: slope, fitted to variances on a few degrees of freedom, is too noisy to carry to one cluster.
+_SLOPE_TEST_LEVEL = 0.01
+
 
 class Variances(NamedTuple):
     """The direct variances of the sampled areas. Without clusters, each unit counts as one."""
@@ -141,28 +162,6 @@ def _with_support(
         factor = read(keywords.var_factor, "var_factor")
         require(np.isnan(var) | (np.isfinite(factor) & (factor > 0)), "var_factor is not positive")
     return Variances(var, n, clusters, df, factor)
-
-
-#: How far up the stack the user's code is: past the function itself and `strict`'s wrapper.
-_CALLER = 2
-#: The variance allowed to the true log variances about the regression, a spread of about 30%.
-#: Without it the largest samples would take all the weight.
-_LACK_OF_FIT = 0.1
-#: A variance is outlying if its chi-square noise reaches that far with less than this chance,
-_OUTLIER_CHANCE = 0.001
-#: and it is also over this many times its fitted value, as true variances may well differ.
-_OUTLIER_FACTOR = 3.0
-#: The passes that leave out outliers and find the level again. The set settles in far fewer.
-_TRIMMING_PASSES = 50
-#: The M-quantile of this order is Huber's regression.
-_CENTRAL_ORDER = 0.5
-#: The design effect is the cluster size to a power between 0 and 1. Before the data, the power has
-#: the mean and the variance of an even spread over that range.
-_POWER_MEAN = 0.5
-_POWER_VAR = 1 / 12
-#: A cluster sample's variances fall as 1 / n unless a test at this level says otherwise. A free
-#: slope, fitted to variances on a few degrees of freedom, is too noisy to carry to one cluster.
-_SLOPE_TEST_LEVEL = 0.01
 
 
 class _Regressors(NamedTuple):

@@ -12,15 +12,14 @@ from statsmodels_sae._util.keywords import strict
 from statsmodels_sae.base.linear import read_options
 from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.base.saved import Effects
+from statsmodels_sae.fits.adaptive import AdaptableNestedProblem
 from statsmodels_sae.fits.mquantile import MQuantileFit, MQuantileProblem
-from statsmodels_sae.fits.units import NestedProblem
 from statsmodels_sae.inputs.units import LinearRows, read_units
-from statsmodels_sae.predictors.registry import MQUANTILE_PREDICTORS
+from statsmodels_sae.predictors.registry import MQUANTILE_PREDICTORS, UnitPredictors
 from statsmodels_sae.solvers.influence import DEFAULT_K
-from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.summary.content import Fact
-from statsmodels_sae.unit.means import MeanResults
 from statsmodels_sae.unit.models import unit_data
+from statsmodels_sae.unit.results import MeanResults
 
 
 class MQuantileResults(MeanResults[MQuantileFit]):
@@ -34,8 +33,9 @@ class MQuantileResults(MeanResults[MQuantileFit]):
     order one half.
     """
 
-    options: Options
-    _mean_predictors = MQUANTILE_PREDICTORS
+    @property
+    def _predictors(self) -> UnitPredictors:
+        return MQUANTILE_PREDICTORS
 
     @property
     def _changes(self) -> Array:
@@ -93,7 +93,7 @@ class MQuantile(SmallAreaModel[LinearRows, MQuantileProblem]):
     _results_class: ClassVar[type[MQuantileResults]] = MQuantileResults
 
     def _build_problem(self, rows: LinearRows) -> MQuantileProblem:
-        return MQuantileProblem(NestedProblem.of(unit_data(rows)))
+        return MQuantileProblem(AdaptableNestedProblem.of(unit_data(rows)))
 
     @strict
     def __init__(self, endog: Any, exog: Any, *, area: Any = None, missing: str = "drop") -> None:

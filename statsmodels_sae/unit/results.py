@@ -1,43 +1,197 @@
-"""The results of the linear mixed models for units."""
+"""The results of the models that predict a continuous response for a population."""
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from dataclasses import fields
+from typing import Any, TypeVar, overload
 
 import pandas as pd
 
 from statsmodels_sae._util.keywords import strict
 from statsmodels_sae.base.linear import robustness_facts
 from statsmodels_sae.base.notes import fellner_notes, left_out_notes
-from statsmodels_sae.base.population import weight_facts
-from statsmodels_sae.base.prediction import Request
-from statsmodels_sae.base.saved import Effects
+from statsmodels_sae.base.population import OneIndicator, OneLine, PopulationResults, weight_facts
+from statsmodels_sae.base.saved import Effects, SavedFigure
 from statsmodels_sae.exceptions import BoundaryWarning, SmallAreaWarning
+from statsmodels_sae.fits.mquantile import MQuantileFit
+from statsmodels_sae.fits.samples import ReducedFit, SampleSums
 from statsmodels_sae.fits.units import NestedFit, UnitFit
+from statsmodels_sae.inputs.units import LinearRows
 from statsmodels_sae.predictors.registry import (
-    ADAPTIVE_CENSUS_PREDICTORS,
-    ADAPTIVE_MEAN_PREDICTORS,
-    CENSUS_PREDICTORS,
+    UnitPredictors,
+    nested_predictors,
 )
+from statsmodels_sae.requests.answers import answer_estimates, answer_weights, answer_without_data
+from statsmodels_sae.requests.request import Keywords, Request
+from statsmodels_sae.requests.units import Planner, PredictOptions, UnitSource
 from statsmodels_sae.solvers.linear.collapse import MANY_TIES, ties_note
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.summary.content import Fact
 from statsmodels_sae.summary.formats import Note
-from statsmodels_sae.unit.means import MeanResults
-from statsmodels_sae.unit.planning import Family
+
+MeanFitT = TypeVar("MeanFitT", bound=UnitFit | MQuantileFit)
+
 
 UnitFitT = TypeVar("UnitFitT", bound=UnitFit)
-
 #: A Schoch fit that lies this many standard errors off the data is reported as pulled.
 _PULLED = 2.5
 #: A divergence fit is reported if it rests on a smaller share of the areas.
 _FEW_AREAS = 1 / 3
 
 
-class MixedResults(MeanResults[UnitFitT]):
-    """What the results of `RobustBHF` and `RandomSlopesBHF` share."""
+class MeanResults(PopulationResults[LinearRows, MeanFitT]):
+    """`predict` for the models of a continuous response."""
 
     options: Options
+    _predict_keywords = tuple(field.name for field in fields(PredictOptions))
+
+    @SavedFigure
+    def _sums(self) -> SampleSums:
+        return self._fit.units.sums(self._fit.true_y())
+
+    @property
+    def _predictors(self) -> UnitPredictors:
+        raise NotImplementedError
+
+    @property
+    def _reduced(self) -> ReducedFit:
+        return ReducedFit(self._sums, self._solution, self.options)
+
+    def _request(self, population: Any, options: Keywords) -> Request:
+        source = UnitSource(self._survey, self._reduced, self.solved, self._predictors)
+        return Planner(source, population, PredictOptions(**options)).request()
+
+    @overload
+    def predict(
+        self,
+        population: Any = ...,
+        *,
+        indicator: OneIndicator = ...,
+        by: Any = ...,
+        kind: str = ...,
+        bias_correction: bool | float = ...,
+        poverty_line: OneLine = ...,
+        q: float | None = ...,
+        distribution: str | None = ...,
+        census_eb: bool = ...,
+        absent_areas: str = ...,
+        draws: int = ...,
+        rng: Any = ...,
+        progress: bool | None = ...,
+    ) -> pd.Series: ...
+
+    @overload
+    def predict(
+        self,
+        population: Any = ...,
+        *,
+        indicator: Any = ...,
+        by: Any = ...,
+        kind: str = ...,
+        bias_correction: bool | float = ...,
+        poverty_line: Any = ...,
+        q: Any = ...,
+        distribution: str | None = ...,
+        census_eb: bool = ...,
+        absent_areas: str = ...,
+        draws: int = ...,
+        rng: Any = ...,
+        progress: bool | None = ...,
+    ) -> pd.DataFrame: ...
+
+    @strict
+    def predict(
+        self,
+        population: Any = None,
+        *,
+        indicator: Any = "mean",
+        by: Any = None,
+        kind: str = "reblup",
+        bias_correction: bool | float = False,
+        poverty_line: Any = None,
+        q: Any = None,
+        distribution: str | None = None,
+        census_eb: bool = False,
+        absent_areas: str = "raise",
+        draws: int = 200,
+        rng: Any = None,
+        progress: bool | None = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Return an estimate for each area of a population, sampled or not.
+
+        Parameters
+        ----------
+        population : Population
+        indicator : str, callable, list or dict
+            "mean" or "total". From `RobustBHF` and a census also "poverty_rate", "poverty_gap"
+            and "poverty_severity" (or "fgt0", "fgt1" and "fgt2"), which have closed forms, and
+            "median", "quantile", "gini", "quintile_share" or any function of an area's
+            responses, which are simulated. Several go in a list, or in a dict from a name to an
+            indicator or to a pair such as ``("quantile", {"q": 0.1})``.
+        by : str or list of str, optional
+            Columns of the population, whose combinations get the estimates in place of the areas.
+            They may join areas or cut through them.
+        kind : {"reblup", "synthetic"}
+            With the area's own sample and predicted effects, or from the regression alone.
+        bias_correction : bool or float
+            Add back the area's errors, clipped at this many robust standard deviations, as
+            Chambers et al. do; True means 3. For means and totals without a transform.
+        poverty_line : float, str, callable or list, optional
+            On the response's original scale: a number; the census' column of each unit's line; or
+            a function of the whole population's responses, such as
+            ``lambda y: 0.6 * np.median(y)``. A list gives each poverty measure at each line.
+        q : float or list of float, optional
+            The level of "quantile", or several.
+        distribution : {"normal", "empirical"}, optional
+            That of an unsampled unit's error, for all but plain means and totals. "empirical"
+            takes the fit's own residuals; it is the default of an adaptive fit only.
+        census_eb : bool
+            Predict every unit of the population, and link none to the sample, as emdi and the
+            World Bank's tools do. The population may then be smaller than the sample.
+        absent_areas : {"raise", "keep"}
+            What a sampled area gets that the population lacks: an error; or a warning, a place
+            in the fit and no estimate.
+        draws : int
+            The number of populations behind a simulated indicator.
+        rng : int or numpy.random.Generator, optional
+            The seed of those; zero by default.
+        progress : bool, optional
+            By default a bar appears after two seconds, in a terminal or a notebook.
+            True always shows one, and False never.
+
+        Returns
+        -------
+        Series or DataFrame
+            By area in the population's order, or by the sorted labels of `by`. Several indicators
+            get a column each.
+
+        Notes
+        -----
+        An indicator's estimate is its expectation given the sample, at the fitted parameters:
+        the empirical best predictor. The manual's page on methods has the formulas.
+        """
+        options = {
+            "indicator": indicator,
+            "by": by,
+            "kind": kind,
+            "bias_correction": bias_correction,
+            "poverty_line": poverty_line,
+            "q": q,
+            "distribution": distribution,
+            "census_eb": census_eb,
+            "absent_areas": absent_areas,
+            "draws": draws,
+            "rng": rng,
+            "progress": progress,
+        }
+        request = self._checked_request(population, options)
+        if self.solved is None:
+            return answer_without_data(self._reduced, request)
+        return answer_estimates(self.solved, request)
+
+
+class MixedResults(MeanResults[UnitFitT]):
+    """What the results of `RobustBHF` and `RandomSlopesBHF` share."""
 
     def _n_parameters(self) -> int:
         choice = self.rows.transform
@@ -161,10 +315,7 @@ class MixedResults(MeanResults[UnitFitT]):
             "absent_areas": absent_areas,
         }
         request = self._checked_request(population, options)
-        if not isinstance(request, Request):
-            raise ValueError("prediction_weights takes one indicator at a time.")
-        weights = self._fit.problem.by_row(request.weights())
-        return pd.DataFrame(weights, request.index, self.rows.row_labels())
+        return answer_weights(self._fit, request, self.rows.row_labels())
 
 
 class UnitResults(MixedResults[NestedFit]):
@@ -183,7 +334,6 @@ class UnitResults(MixedResults[NestedFit]):
         effects = self._solution.effects[len(self.rows.areas) :]
         return pd.Series(effects, clusters, name="cluster_effects", copy=True)
 
-    def _family(self) -> Family:
-        if self.method == "adaptive":
-            return Family(ADAPTIVE_MEAN_PREDICTORS, ADAPTIVE_CENSUS_PREDICTORS, empirical=True)
-        return Family(self._mean_predictors, CENSUS_PREDICTORS)
+    @property
+    def _predictors(self) -> UnitPredictors:
+        return nested_predictors(self.options)

@@ -19,6 +19,7 @@ from statsmodels_sae.fits.units import SlopesFit, SlopesProblem
 from statsmodels_sae.inputs.columns import as_frame
 from statsmodels_sae.inputs.formula.variables import FormulaSource, array_frame
 from statsmodels_sae.inputs.units import LinearRows, read_units
+from statsmodels_sae.predictors.registry import SLOPES_PREDICTORS, UnitPredictors
 from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.summary.formats import Note
 from statsmodels_sae.unit.models import unit_data
@@ -31,6 +32,10 @@ def _random_terms(rows: LinearRows) -> list[str]:
 
 class SlopesResults(MixedResults[SlopesFit]):
     """The results of `RandomSlopesBHF`; `random_effects` are those of the first random term."""
+
+    @property
+    def _predictors(self) -> UnitPredictors:
+        return SLOPES_PREDICTORS
 
     def _boundary_note(self, position: int) -> Note:
         parameter = self._variance_parameters[position]

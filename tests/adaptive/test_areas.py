@@ -7,8 +7,8 @@ from scipy import integrate, stats
 
 import statsmodels_sae.formula.api as saf
 from statsmodels_sae import simulation as sim
-from statsmodels_sae.adaptive.deviations import DeviationModel, Rows, _Pairs
-from statsmodels_sae.adaptive.shapes import Shapes
+from statsmodels_sae.adaptive.deviations import DeviationModel, Rows, Shapes, _Pairs
+from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
 from tests.adaptive.samples import area_model, direct_estimates
 from tests.cases import close
 
@@ -54,11 +54,11 @@ def test_the_core_is_reml_on_clipped_estimates(table):
 def test_one_shape_has_the_posterior_of_numerical_integration():
     deviation = np.array([-2.0, 0.3, 1.5, 6.0])
     sampling_var = np.array([0.4, 1.0, 0.7, 0.5])
-    rows = Rows(deviation, sampling_var, np.full(4, 0.5), np.zeros(4), np.zeros(4))
+    rows = Rows(deviation, deviation, sampling_var, np.full(4, 0.5), np.zeros(4), np.zeros(4))
     values = {"share": 0.15, "ratio": 6.0, "skew": 0.8, "gross_share": 0.02, "gross_ratio": 100.0}
     shape = Shapes(**{name: np.array([[values.get(name, 0)]]) for name in Shapes._fields})
     pairs = _Pairs(shape, core_var=np.array([[0.6]]), weights=np.ones(1))
-    beliefs = DeviationModel.of(rows, real=False).beliefs(pairs)
+    beliefs = DeviationModel.of(rows, False, AdaptiveConstants()).beliefs(pairs)
 
     extra = (6 - 1) * 0.6
     shift = 0.8 * np.sqrt(extra)

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import statsmodels_sae as sae
 from statsmodels_sae.adaptive.context import ContextModel, Surroundings
+from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
 from tests.adaptive.samples import census, means_of, sample_of, unit_model
 from tests.cases import close
 
@@ -64,7 +65,9 @@ def test_the_context_posterior_is_the_dense_one(units):
     by_area = units[units["area"] < 14].groupby("area")
     x = np.array([np.ones(14), by_area["x"].mean()])
     size = by_area.size().to_numpy(float)
-    model = ContextModel(fit.solution.moments, Surroundings(x, size, np.arange(12)))
+    model = ContextModel(
+        fit.solution.moments, Surroundings(x, size, np.arange(12)), AdaptiveConstants()
+    )
     found = model.posterior(x, np.ones(14))
 
     def context(values):

@@ -7,6 +7,7 @@ import pickletools
 import re
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,8 @@ import statsmodels.api as sm
 from statsmodels.robust.norms import TukeyBiweight
 
 import statsmodels_sae as sae
-from statsmodels_sae.storage.classes import _HOMES
-from statsmodels_sae.storage.encoding import decode, encode
+from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
+from statsmodels_sae.storage.encoding import _HOMES, decode, encode
 from statsmodels_sae.storage.migrations import FORMAT
 from tests.cases import ROOT, close
 from tests.saved.figures import TERMS, figures
@@ -85,8 +86,9 @@ def test_every_option_of_format_1_still_opens(file):
 
 @pytest.mark.parametrize("suffix", ["", "_without_data"])
 @pytest.mark.parametrize("option", OPTIONS)
-def test_every_option_of_format_2_still_opens(option, suffix):
-    folder = ROOT / "tests" / "saved" / "format_2_options"
+@pytest.mark.parametrize("version", range(2, FORMAT + 1))
+def test_every_option_of_a_later_format_still_opens(version, option, suffix):
+    folder = ROOT / "tests" / "saved" / f"format_{version}_options"
     expected = json.loads((folder / "figures.json").read_text())[option + suffix]
     results = sae.load(folder / f"{option}{suffix}.sae")
     found = figures_with(option, results)
@@ -94,6 +96,20 @@ def test_every_option_of_format_2_still_opens(option, suffix):
     for key, values in expected.items():
         close(found[key], values, 1e-7)
     assert type(results.model).__name__ in str(results.summary())
+
+
+@pytest.mark.parametrize("name", ["rtfh", "rbhf"])
+def test_a_file_keeps_the_adaptive_constants_of_its_fit(name):
+    model, target = ZOO[name].build(), ZOO[name].target()
+    usual = model.fit("adaptive")
+    retuned = AdaptiveConstants(caution=9.0, context_cutoff=0.5)
+    fit = model.problem.solve(replace(usual.options, constants=retuned))
+    results = type(usual)(model, fit)
+    assert np.abs(results.predict(*target) - usual.predict(*target)).max() > 1e-3
+    results.save(file := io.BytesIO())
+    copy = sae.load(io.BytesIO(file.getvalue()))
+    assert copy.options.constants == retuned
+    close(copy.predict(*target), results.predict(*target), 1e-12)
 
 
 def test_the_fixtures_hold_every_kind_of_record():

@@ -9,7 +9,7 @@ from numpy.linalg import inv
 from scipy import linalg
 
 from statsmodels_sae._util.parameters import correlation
-from statsmodels_sae.covariance.area.base import Cells
+from statsmodels_sae.covariance.area.base import Sites
 from statsmodels_sae.covariance.area.field import AreaEffects, Field
 from statsmodels_sae.covariance.area.layered import LayeredStructure
 from statsmodels_sae.covariance.sparse.multifrontal import SelectedInverse
@@ -62,12 +62,12 @@ class ChainField(Field):
 
 
 def chain_model(rng, n_areas, panel):
-    """Return the structure, its dense version, ``Z`` of all cells, and some parameters."""
+    """Return the structure, its dense version, ``Z`` of all sites, and some parameters."""
     area, time = np.divmod(np.arange(3 * n_areas), 3) if panel else (np.arange(n_areas), None)
     var = np.where(rng.random(len(area)) < 0.1, np.inf, rng.uniform(0.2, 1, len(area)))
     parameters = (correlation("first", owner=0), correlation("second", owner=0))
     effects = AreaEffects(partial(ChainField, n_areas), parameters)
-    structure = LayeredStructure(Cells(var, area, n_areas, time), effects)
+    structure = LayeredStructure(Sites(var, area, n_areas, time), effects)
     independent, all_z = dense.area_level(area, var, n_areas, time)
 
     def parts(theta):

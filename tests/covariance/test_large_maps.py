@@ -8,7 +8,7 @@ from scipy import sparse
 import statsmodels_sae as sae
 import statsmodels_sae.formula.api as saf
 from statsmodels_sae.covariance.area import sar
-from statsmodels_sae.covariance.area.base import Cells
+from statsmodels_sae.covariance.area.base import Sites
 from statsmodels_sae.covariance.area.layered import LayeredStructure
 from statsmodels_sae.covariance.area.tabulated import IterativeSARField, tabulated
 from statsmodels_sae.mspe.area_terms import small_variance
@@ -23,8 +23,8 @@ def spatial(n, rng):
     """Return a structure with some unsampled areas, and its dense version."""
     weights = random_map(n, rng)
     var = np.where(rng.random(n) < 0.1, np.inf, rng.uniform(0.2, 2, n))
-    cells = Cells(var, np.arange(n), n, area_map=sar.Map(sparse.csr_array(weights)))
-    return LayeredStructure(cells), weights
+    sites = Sites(var, np.arange(n), n, area_map=sar.Map(sparse.csr_array(weights)))
+    return LayeredStructure(sites), weights
 
 
 def dense_v(structure, weights, theta):
@@ -58,8 +58,8 @@ def test_the_effects_solve_fellners_equation(theta, k):
 
 def test_a_flat_equation_is_solved():
     weights = sparse.csr_array(random_map(250, np.random.default_rng(0)))
-    cells = Cells(np.full(250, 2.0), np.arange(250), 250, area_map=sar.Map(weights))
-    cov, resid = LayeredStructure(cells).at(np.array([2.0, 0.0])), np.linspace(-30, 30, 250)
+    sites = Sites(np.full(250, 2.0), np.arange(250), 250, area_map=sar.Map(weights))
+    cov, resid = LayeredStructure(sites).at(np.array([2.0, 0.0])), np.linspace(-30, 30, 250)
     effects = fellner_effects(cov, resid, Huber(1.345))
     close(dense.psi(effects / 2**0.5), dense.psi((resid - effects) / 2**0.5), atol=1e-8)
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.linalg import inv
 from scipy import sparse
 
-from statsmodels_sae.covariance.area.base import AreaCovariance, Cells
+from statsmodels_sae.covariance.area.base import AreaCovariance, Sites
 from statsmodels_sae.covariance.area.diagonal import DiagonalStructure
 from statsmodels_sae.covariance.area.layered import LayeredStructure
 from statsmodels_sae.covariance.area.sar import Map, SARField
@@ -38,7 +38,7 @@ def layered(rng, n_areas, spatial, panel):
         *[1.3, rng.uniform(-0.9, 0.9)] * panel,
     ]
     return (
-        LayeredStructure(Cells(var, area, n_areas, time, area_map)),
+        LayeredStructure(Sites(var, area, n_areas, time, area_map)),
         *dense.area_level(area, var, n_areas, time, weights),
         theta,
     )
@@ -54,7 +54,7 @@ def diagonal(rng):
         np.eye(30)[sampled], lambda t: (np.diag(np.append(t, 0)[group]), var[sampled])
     )
     return (
-        DiagonalStructure(Cells(var, np.arange(30), 30, group=group, group_labels=("a", "b", "c"))),
+        DiagonalStructure(Sites(var, np.arange(30), 30, group=group, group_labels=("a", "b", "c"))),
         model,
         np.eye(30),
         rng.uniform(0.5, 3, 3),

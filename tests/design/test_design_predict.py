@@ -187,6 +187,8 @@ def test_a_household_counts_once_for_each_person(name):
     persons = data.loc[data.index.repeat(data["persons"])].groupby("area")["y"]
     expected = persons.agg(lambda y: literal_indicator(name, y.to_numpy()))
     close(table.estimate, expected, 1e-10)
+    if name == "quantile":  # a direct one is the least response with that share at or below it
+        expected = persons.agg(lambda y: np.quantile(y, 0.3, method="inverted_cdf"))
     close(table.direct, expected, 1e-10)
 
 
@@ -241,6 +243,39 @@ def test_direct_estimates_use_the_design():
     means = sae.diagnostics.compare_population(results, drawn.population())["sample_mean"]
     relative = data["w"] / data.groupby("area")["w"].transform("mean")
     close(means, np.average(data["x"], weights=relative))
+
+
+@pytest.mark.parametrize("design", ["weights", "both"])
+@pytest.mark.parametrize(
+    ("statistic", "options"),
+    [("gini", {}), ("quantile", {"q": 0.5}), ("poverty_gap", {"poverty_line": LINE})],
+)
+def test_the_direct_column_is_that_of_direct_estimates(design, statistic, options):
+    prediction = (
+        drawn.model(design)
+        .fit()
+        .get_prediction(
+            drawn.population(),
+            indicator=statistic,
+            census_eb=True,
+            mspe=np.ones(N_AREAS),
+            **options,
+        )
+    )
+    keywords = {"weights": "w", "strata": "area", "lonely": "certainty"}
+    cluster = "village" if design == "both" else None
+    direct = sae.survey.direct_estimates(
+        drawn.survey(),
+        "y",
+        area="area",
+        statistic=statistic,
+        cluster=cluster,
+        **keywords,
+        **options,
+    )
+    assert direct["se"].notna().any() or (design, statistic) == ("both", "quantile")
+    close(prediction.direct[:N_SAMPLED], direct["estimate"], 1e-12)
+    close(prediction.direct_se[:N_SAMPLED], direct["se"], 1e-10)
 
 
 @pytest.mark.parametrize("method", ["reml", "huber", "adaptive"])

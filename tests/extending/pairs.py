@@ -12,10 +12,10 @@ from statsmodels_sae.covariance.area.base import AreaCovariance, AreaStructure, 
 
 
 class PairStructure(AreaStructure):
-    def __init__(self, cells):
+    def __init__(self, sites):
         parameters = [variance("own_var"), variance("pair_var", coupled=True)]
-        super().__init__(parameters, cells, n_effects=len(cells.area))
-        pair = cells.area // 2
+        super().__init__(parameters, sites, n_effects=len(sites.area))
+        pair = sites.area // 2
         self.g_derivatives = np.array([np.eye(len(pair)), pair[:, None] == pair])
         self.z = np.eye(len(pair))[self.observed]
 
@@ -62,7 +62,7 @@ class PairCovariance(AreaCovariance):
     def spread(self, effects):
         return effects @ self.z.T
 
-    def cell_effects(self, effects):
+    def site_effects(self, effects):
         return effects
 
     def correlate(self, innovations):

@@ -6,7 +6,7 @@ import pytest
 import statsmodels_sae as sae
 import statsmodels_sae.formula.api as saf
 from statsmodels_sae.fits import units
-from statsmodels_sae.predictors import gridded
+from statsmodels_sae.predictors.census import gridded
 from tests.cases import close
 
 SURVEY, HOUSEHOLDS = sae.datasets.simulate_villages(8, rng=1)

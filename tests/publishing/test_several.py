@@ -8,7 +8,6 @@ from scipy import stats
 import statsmodels_sae as sae
 import statsmodels_sae.formula.api as saf
 from statsmodels_sae.fits.units import UnitFit
-from statsmodels_sae.predictors import expectation
 from tests.cases import close
 from tests.design import drawn
 
@@ -147,7 +146,7 @@ def test_domains_and_own_lines_are_the_literal_sums(by, has_columns):
 def test_own_lines_in_a_large_census_are_close(plain, monkeypatch):
     keywords = {"indicator": "poverty_gap", "poverty_line": "line", "distribution": "empirical"}
     exact = plain.predict(population(), **keywords)
-    monkeypatch.setattr(expectation, "EXACT_PAIRS", 0)
+    monkeypatch.setattr("statsmodels_sae.predictors.census.cells.EXACT_PAIRS", 0)
     close(plain.predict(population(), **keywords), exact, 0.01)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from statsmodels_sae.covariance.area.base import Cells
+from statsmodels_sae.covariance.area.base import Sites
 from statsmodels_sae.covariance.area.diagonal import DiagonalStructure
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.covariance.unit.nested import NestedStructure
@@ -28,7 +28,7 @@ def test_the_dense_equation_is_solved(kind, k):
 @pytest.mark.parametrize(
     ("structure", "theta", "resid"),
     [
-        (DiagonalStructure(Cells(np.full(3, 2.0), np.arange(3), 3)), [2.0], [9.0, -30.0, 1.0]),
+        (DiagonalStructure(Sites(np.full(3, 2.0), np.arange(3), 3)), [2.0], [9.0, -30.0, 1.0]),
         (NestedStructure(Groups(np.array([0, 1, 1, 1]), 2)), [2.0, 2.0], [9.0, 20.0, 25.0, -30.0]),
     ],
 )

@@ -60,15 +60,15 @@ class TridiagonalFactor:
 class AR1Field(Field):
     """AR(1) series with unit innovation variance.
 
-    A cell is ``carry = rho^lag`` times the one before it, plus noise of precision ``weight``. So
+    A site is ``carry = rho^lag`` times the one before it, plus noise of precision ``weight``. So
     ``u' Q u`` is the sum of ``weight (u_t - carry u_before)^2``.
 
     Parameters
     ----------
     lags : ndarray of int
-        The distinct numbers of periods between consecutive cells; 0 marks a new area.
+        The distinct numbers of periods between consecutive sites; 0 marks a new area.
     which : ndarray of int
-        For each cell, the position in `lags` of its distance from the cell before.
+        For each site, the position in `lags` of its distance from the site before.
     rho : float
         The autocorrelation over one period.
     """
@@ -107,8 +107,8 @@ class AR1Field(Field):
         return [rows]
 
 
-def _assemble(which: Array, on_cell: Array, on_before: Array, between: Array) -> Tridiagonal:
-    """Add up what each cell puts, by its lag, on itself, on the cell before and between the two."""
-    main = on_cell.take(which)
+def _assemble(which: Array, on_site: Array, on_before: Array, between: Array) -> Tridiagonal:
+    """Add up what each site puts, by its lag, on itself, on the site before and between the two."""
+    main = on_site.take(which)
     main[:-1] += on_before.take(which[1:])
     return Tridiagonal(main, between.take(which[1:]))

@@ -16,22 +16,22 @@ from statsmodels_sae.covariance.terms import Term
 
 
 @dataclass(frozen=True)
-class Cells:
-    """The areas, or areas by periods, of a model, sorted by area and then by time.
+class Sites:
+    """A model's *sites*: its areas, or areas in periods, sorted by area and then by time.
 
     They are the rows of the data and any new rows that are to be predicted.
 
     Attributes
     ----------
     sampling_var : ndarray
-        Infinite for a cell without a direct estimate.
+        Infinite for a site without a direct estimate.
     area : ndarray of int
     n_areas : int
-        The number of areas, including those of a map that have no cell.
+        The number of areas, including those of a map that have no site.
     time : ndarray of int, optional
     area_map : Map, optional
     group : ndarray of int, optional
-        Each cell's variance group; -1 for a cell with a fixed effect. By default all are in one.
+        Each site's variance group; -1 for a site with a fixed effect. By default all are in one.
     group_labels : tuple of str, optional
         The groups' labels, if the user gave groups.
     """
@@ -51,23 +51,23 @@ class AreaStructure(Structure):
     Parameters
     ----------
     parameters : sequence of Parameter
-    cells : Cells
+    sites : Sites
     n_effects : int
 
     Attributes
     ----------
     observed : slice or ndarray of int
-        The cells that have a direct estimate: the observations.
+        The sites that have a direct estimate: the observations.
     sampling_var : ndarray
         By observation.
     """
 
-    def __init__(self, parameters: Sequence[Parameter], cells: Cells, n_effects: int) -> None:
-        sampled = np.isfinite(cells.sampling_var)
-        self.cells = cells
+    def __init__(self, parameters: Sequence[Parameter], sites: Sites, n_effects: int) -> None:
+        sampled = np.isfinite(sites.sampling_var)
+        self.sites = sites
         self.observed: Array | slice = slice(None) if sampled.all() else np.flatnonzero(sampled)
-        self.sampling_var = cells.sampling_var[self.observed]
-        super().__init__(parameters, cells.area[self.observed], cells.n_areas, n_effects)
+        self.sampling_var = sites.sampling_var[self.observed]
+        super().__init__(parameters, sites.area[self.observed], sites.n_areas, n_effects)
 
     @abstractmethod
     def at(self, theta: Array) -> AreaCovariance:
@@ -75,16 +75,16 @@ class AreaStructure(Structure):
 
 
 class AreaCovariance(Covariance):
-    """A covariance of direct estimates, whose *cells* are the rows to be predicted.
+    """A covariance of direct estimates, whose *sites* are the rows to be predicted.
 
-    The observations are the cells that have a direct estimate.
+    The observations are the sites that have a direct estimate.
     """
 
     structure: AreaStructure
 
     @abstractmethod
-    def cell_effects(self, effects: Array) -> Array:
-        """Return the total effect of every cell."""
+    def site_effects(self, effects: Array) -> Array:
+        """Return the total effect of every site."""
 
     @abstractmethod
     def effect_derivatives(self, a: Array) -> Array:
@@ -92,11 +92,11 @@ class AreaCovariance(Covariance):
 
     @abstractmethod
     def marginal_var(self) -> Array:
-        """Return the variance of each cell's total effect."""
+        """Return the variance of each site's total effect."""
 
     @abstractmethod
     def prediction_var(self) -> Array:
-        """Return the variance of each cell's total effect given the observations."""
+        """Return the variance of each site's total effect given the observations."""
 
     def prediction_errors(self) -> Term | None:
         """Return the covariance of which `prediction_var` is the diagonal, if that is known.
@@ -109,10 +109,10 @@ class AreaCovariance(Covariance):
         return self.spread(self.effect_derivatives(x))
 
     def predictor_change(self, resid: Array, steps: Array) -> Array:
-        """Return by cell the first-order change of the BLUP as the parameters take each step."""
+        """Return by site the first-order change of the BLUP as the parameters take each step."""
         through_g = np.tensordot(steps, self.effect_derivatives(self.solve(resid)), 1)
         through_v = self.effects(self.solve(self.spread(through_g)))
-        return self.cell_effects(through_g - through_v)
+        return self.site_effects(through_g - through_v)
 
 
 def excess_variance(resid: Array, known: Array) -> float:

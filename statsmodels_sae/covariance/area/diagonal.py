@@ -9,7 +9,7 @@ from statsmodels_sae._util.parameters import variance
 from statsmodels_sae.covariance.area.base import (
     AreaCovariance,
     AreaStructure,
-    Cells,
+    Sites,
     excess_variance,
 )
 from statsmodels_sae.covariance.base import WeightedSolver
@@ -19,15 +19,15 @@ from statsmodels_sae.covariance.terms import Independent, Term
 class DiagonalStructure(AreaStructure):
     """``V = diag(sampling_var + area_var[group])``."""
 
-    def __init__(self, cells: Cells) -> None:
-        n_cells = len(cells.area)
-        if cells.group_labels is None:
+    def __init__(self, sites: Sites) -> None:
+        n_sites = len(sites.area)
+        if sites.group_labels is None:
             parameters = [variance("area_var")]
         else:
-            parameters = [variance(f"area_var[{label}]") for label in cells.group_labels]
-        super().__init__(parameters, cells, n_effects=n_cells)
-        self.cell_group = np.zeros(n_cells, dtype=np.intp) if cells.group is None else cells.group
-        self.group = self.cell_group[self.observed]
+            parameters = [variance(f"area_var[{label}]") for label in sites.group_labels]
+        super().__init__(parameters, sites, n_effects=n_sites)
+        self.site_group = np.zeros(n_sites, dtype=np.intp) if sites.group is None else sites.group
+        self.group = self.site_group[self.observed]
 
     def at(self, theta: Array) -> DiagonalCovariance:
         return DiagonalCovariance(self, theta)
@@ -58,13 +58,13 @@ class DiagonalCovariance(AreaCovariance):
         self.structure = structure
         self.theta = theta
         # Group -1, that of the fixed effects, picks the appended variance of zero.
-        self.cell_var = np.append(theta, 0.0)[structure.cell_group]
-        self.area_var = self.cell_var[structure.observed]
+        self.site_var = np.append(theta, 0.0)[structure.site_group]
+        self.area_var = self.site_var[structure.observed]
         self.error_var = structure.sampling_var
         self.diagonal = self.area_var + self.error_var
 
-    def _on_cells(self, x: Array, fill: Array | float = 0.0) -> Array:
-        """Place values by observation among all the cells; the other cells get `fill`."""
+    def _on_sites(self, x: Array, fill: Array | float = 0.0) -> Array:
+        """Place values by observation among all the sites; the other sites get `fill`."""
         out = np.empty((*x.shape[:-1], self.structure.n_effects))
         out[...] = fill
         out[..., self.structure.observed] = x
@@ -95,34 +95,34 @@ class DiagonalCovariance(AreaCovariance):
         return float(np.log(self.diagonal).sum())
 
     def effect_var(self) -> Array:
-        return self._on_cells(self.area_var)
+        return self._on_sites(self.area_var)
 
     def effects(self, a: Array) -> Array:
-        return self._on_cells(self.area_var * a)
+        return self._on_sites(self.area_var * a)
 
     def effect_derivatives(self, a: Array) -> Array:
         group = self.structure.group
         by_group = [np.where(group == g, a, 0.0) for g in range(len(self.theta))]
-        return self._on_cells(np.stack(by_group))
+        return self._on_sites(np.stack(by_group))
 
     def spread(self, effects: Array) -> Array:
         return effects[..., self.structure.observed]
 
-    def cell_effects(self, effects: Array) -> Array:
+    def site_effects(self, effects: Array) -> Array:
         return effects
 
     def correlate(self, innovations: Array) -> Array:
-        return np.sqrt(self.cell_var) * innovations
+        return np.sqrt(self.site_var) * innovations
 
     def weighted(self, precision: Array, slopes: Array) -> WeightedSolver:
         pivot = self.effects(precision) + slopes
         return lambda f, h: (self.effects(f) + h) / pivot
 
     def marginal_var(self) -> Array:
-        return self.cell_var
+        return self.site_var
 
     def prediction_var(self) -> Array:
-        return self._on_cells(self.area_var * self.error_var / self.diagonal, self.cell_var)
+        return self._on_sites(self.area_var * self.error_var / self.diagonal, self.site_var)
 
     def prediction_errors(self) -> Term:
         return Independent(self.prediction_var())

@@ -4,7 +4,7 @@ A new kind of correlated area effect is a subclass of `Field`, with a `Parameter
 arguments::
 
     effects = AreaEffects(partial(MyField, graph), (correlation("my_rho", owner=0),))
-    structure = LayeredStructure(cells, effects)
+    structure = LayeredStructure(sites, effects)
 """
 
 from __future__ import annotations

@@ -20,7 +20,7 @@ from statsmodels_sae.covariance.area.ar1 import AR1Field
 from statsmodels_sae.covariance.area.base import (
     AreaCovariance,
     AreaStructure,
-    Cells,
+    Sites,
     excess_variance,
 )
 from statsmodels_sae.covariance.area.field import (
@@ -72,49 +72,49 @@ _STEERING_PROBES = (2, 24)
 class LayeredStructure(AreaStructure):
     """The spatial, temporal and spatio-temporal Fay-Herriot covariances (Warnholz 3.2).
 
-    The effects are those of all areas, followed in a panel by those of all cells.
+    The effects are those of all areas, followed in a panel by those of all sites.
 
     Parameters
     ----------
-    cells : Cells
+    sites : Sites
     area_effects : AreaEffects, optional
-        By default SAR effects if the cells have a map, and otherwise independent ones.
+        By default SAR effects if the sites have a map, and otherwise independent ones.
 
     Attributes
     ----------
     groups : Groups
-        The cells, by area.
+        The sites, by area.
     precision : ndarray
-        One over each cell's sampling variance.
+        One over each site's sampling variance.
     lags, which : ndarray of int
-        In a panel, the spacing of the cells, as `AR1Field` takes it.
+        In a panel, the spacing of the sites, as `AR1Field` takes it.
     is_sar : bool
-        Whether the area effects are the default ones of the cells' map.
+        Whether the area effects are the default ones of the sites' map.
     field_parameters : slice
         The positions of the area field's parameters.
     """
 
-    def __init__(self, cells: Cells, area_effects: AreaEffects | None = None) -> None:
-        self.area_effects = _default_effects(cells) if area_effects is None else area_effects
-        self.precision = 1 / cells.sampling_var
-        self.groups = Groups(cells.area, cells.n_areas)
-        self.map = cells.area_map
+    def __init__(self, sites: Sites, area_effects: AreaEffects | None = None) -> None:
+        self.area_effects = _default_effects(sites) if area_effects is None else area_effects
+        self.precision = 1 / sites.sampling_var
+        self.groups = Groups(sites.area, sites.n_areas)
+        self.map = sites.area_map
         self.is_sar = area_effects is None and self.map is not None
-        self.panel = cells.time is not None
+        self.panel = sites.time is not None
 
         parameters = _area_parameters(self.area_effects)
         self.field_parameters = slice(AREA_VAR + 1, len(parameters))
-        n_effects = cells.n_areas
-        if cells.time is not None:
-            starts_area = np.diff(cells.area, prepend=-1) != 0
-            lags = np.where(starts_area, 0, np.diff(cells.time, prepend=0))
+        n_effects = sites.n_areas
+        if sites.time is not None:
+            starts_area = np.diff(sites.area, prepend=-1) != 0
+            lags = np.where(starts_area, 0, np.diff(sites.time, prepend=0))
             self.lags, self.which = np.unique(lags, return_inverse=True)
-            sampled = np.isfinite(cells.sampling_var)
-            lower = _least_time_rho(cells.area[sampled], cells.time[sampled])
+            sampled = np.isfinite(sites.sampling_var)
+            lower = _least_time_rho(sites.area[sampled], sites.time[sampled])
             time_rho = correlation("time_rho", owner=len(parameters), lower=lower)
             parameters += [variance("time_var"), time_rho]
-            n_effects += len(cells.area)
-        super().__init__(parameters, cells, n_effects)
+            n_effects += len(sites.area)
+        super().__init__(parameters, sites, n_effects)
 
     def at(self, theta: Array) -> LayeredCovariance:
         return LayeredCovariance(self, theta)
@@ -144,7 +144,7 @@ class LayeredStructure(AreaStructure):
         return inflation
 
     def colours(self, exact: bool = True) -> Array:
-        # An area's run of colours has one for its effect, and two for each of its cells.
+        # An area's run of colours has one for its effect, and two for each of its sites.
         longest = self.groups.counts.max()
         of_areas = self._area_colours(exact) * (1 + 2 * longest)
         of_errors = self.groups.expand(of_areas) + 1 + self.groups.positions()
@@ -172,10 +172,10 @@ class LayeredStructure(AreaStructure):
         return self.random_signs(int(count))
 
 
-def _default_effects(cells: Cells) -> AreaEffects:
-    if cells.area_map is None:
-        return uncorrelated_effects(cells.n_areas)
-    return sar_effects(cells.area_map)
+def _default_effects(sites: Sites) -> AreaEffects:
+    if sites.area_map is None:
+        return uncorrelated_effects(sites.n_areas)
+    return sar_effects(sites.area_map)
 
 
 def _area_parameters(effects: AreaEffects) -> list[Parameter]:
@@ -209,7 +209,7 @@ class LayeredCovariance(AreaCovariance):
         self._area_part = slice(None, structure.n_areas)
         self._series_part = slice(structure.n_areas, None)
 
-        # What the series leave of a shift that is common to an area's cells.
+        # What the series leave of a shift that is common to an area's sites.
         self._unabsorbed = np.ones(len(structure.precision))
         self._series: Layer | None = None
         if structure.panel:
@@ -217,11 +217,11 @@ class LayeredCovariance(AreaCovariance):
             self._series = Layer(series, theta[TIME_VAR], structure.precision)
             self._unabsorbed = self._series.residual(self._unabsorbed)
 
-        # These are b, s, and each cell's weight b / s in its area's single observation.
-        self._cell_precision = structure.precision * self._unabsorbed
-        area_precision = self._groups.sum(self._cell_precision)
+        # These are b, s, and each site's weight b / s in its area's single observation.
+        self._site_precision = structure.precision * self._unabsorbed
+        area_precision = self._groups.sum(self._site_precision)
         divisor = np.where(area_precision == 0, 1.0, area_precision)
-        self._cell_weight = self._cell_precision / self._groups.expand(divisor)
+        self._site_weight = self._site_precision / self._groups.expand(divisor)
         self.areas = Layer(self._field(), theta[AREA_VAR], area_precision)
 
     def _field(self) -> Field:
@@ -241,20 +241,20 @@ class LayeredCovariance(AreaCovariance):
             return 0.0
         return self.theta[TIME_VAR] / (1 - self.theta[TIME_RHO] ** 2)
 
-    def _on_cells(self, x: Array) -> Array:
-        """Place values by observation among all the cells; the other cells get zero."""
-        n_cells = len(self._cell_precision)
-        if self.structure.nobs == n_cells:
+    def _on_sites(self, x: Array) -> Array:
+        """Place values by observation among all the sites; the other sites get zero."""
+        n_sites = len(self._site_precision)
+        if self.structure.nobs == n_sites:
             return x
-        placed = np.zeros((*x.shape[:-1], n_cells))
+        placed = np.zeros((*x.shape[:-1], n_sites))
         placed[..., self.structure.observed] = x
         return placed
 
     def solve(self, x: Array) -> Array:
         # V^-1 acts on each area's level through the area layer, and is A^-1 on the rest.
-        x = self._on_cells(x)
-        level = self._groups.sum(self._cell_weight * x)
-        solved = self._cell_precision * self._groups.expand(self.areas.residual(level))
+        x = self._on_sites(x)
+        level = self._groups.sum(self._site_weight * x)
+        solved = self._site_precision * self._groups.expand(self.areas.residual(level))
         if self._series is not None:
             about_level = x - self._groups.expand(level)
             solved += self.structure.precision * self._series.residual(about_level)
@@ -264,14 +264,14 @@ class LayeredCovariance(AreaCovariance):
         traces = self.areas.traces()
         if self._series is not None:
             # tr(V^-1 dA) = tr(A^-1 dA) - sum_i posterior_var_i b_i' dA b_i
-            b = self._cell_precision
+            b = self._site_precision
             of_series = self._groups.sum(np.array(self._series.traces()))
             quadratics = self._groups.sum(b * np.array(self._series.derivatives(b)))
             traces.extend(of_series - self.areas.posterior_var() * quadratics)
         return np.array(traces)
 
     def quadratic(self, a: Array) -> Array:
-        a = self._on_cells(a)
+        a = self._on_sites(a)
         quadratics = self.areas.quadratic(self._groups.sum(a))
         if self._series is not None:
             quadratics += self._series.quadratic(a)
@@ -291,14 +291,14 @@ class LayeredCovariance(AreaCovariance):
         return np.concatenate([of_areas, of_series])
 
     def effects(self, a: Array) -> Array:
-        a = self._on_cells(a)
+        a = self._on_sites(a)
         of_areas = self.areas.multiply(self._groups.sum(a))
         if self._series is None:
             return of_areas
         return np.concatenate([of_areas, self._series.multiply(a)], axis=-1)
 
     def effect_derivatives(self, a: Array) -> Array:
-        a = self._on_cells(a)
+        a = self._on_sites(a)
         derivatives = np.zeros((len(self.theta), *a.shape[:-1], self.structure.n_effects))
         of_areas = self.areas.derivatives(self._groups.sum(a))
         derivatives[: len(of_areas), ..., self._area_part] = of_areas
@@ -306,14 +306,14 @@ class LayeredCovariance(AreaCovariance):
             derivatives[TIME_VAR:, ..., self._series_part] = self._series.derivatives(a)
         return derivatives
 
-    def cell_effects(self, effects: Array) -> Array:
+    def site_effects(self, effects: Array) -> Array:
         of_areas = self._groups.expand(effects[..., self._area_part])
         if self._series is None:
             return of_areas
         return of_areas + effects[..., self._series_part]
 
     def spread(self, effects: Array) -> Array:
-        return self.cell_effects(effects)[..., self.structure.observed]
+        return self.site_effects(effects)[..., self.structure.observed]
 
     def correlate(self, innovations: Array) -> Array:
         of_areas = self.areas.correlate(innovations[..., self._area_part])
@@ -324,10 +324,10 @@ class LayeredCovariance(AreaCovariance):
 
     def weighted(self, precision: Array, slopes: Array) -> WeightedSolver:
         groups = self._groups
-        precision = self._on_cells(precision)
+        precision = self._on_sites(precision)
         if self._series is None:
             solve_alone = self.areas.weighted(groups.sum(precision), slopes)
-            return lambda f, h: solve_alone(groups.sum(self._on_cells(f)), h)
+            return lambda f, h: solve_alone(groups.sum(self._on_sites(f)), h)
 
         # The series are eliminated first, as in the constructor but under the weights.
         series_slopes = slopes[self._series_part]
@@ -337,7 +337,7 @@ class LayeredCovariance(AreaCovariance):
         solve_areas = self.areas.weighted(area_precision, slopes[self._area_part])
 
         def solve(f: Array, h: Array) -> Array:
-            f = self._on_cells(f)
+            f = self._on_sites(f)
             series_alone = solve_series(f, h[..., self._series_part])
             left_for_areas = groups.sum(f - precision * series_alone)
             of_areas = solve_areas(left_for_areas, h[..., self._area_part])
@@ -359,12 +359,12 @@ class LayeredCovariance(AreaCovariance):
         of_areas: Term = Independent(self.areas.posterior_var())
         if self.structure.area_effects.coupled:
             of_areas = LayerErrors(self.areas)
-        by_cell = Mapped(
+        by_site = Mapped(
             of_areas, selection(self._groups.codes, self._groups.size, self._unabsorbed)
         )
         if self._series is None:
-            return by_cell
-        return Sum((by_cell, SeriesErrors(self._series, self._groups)))
+            return by_site
+        return Sum((by_site, SeriesErrors(self._series, self._groups)))
 
     def rough_information(self) -> Array:
         probes = self.structure.steering_probes
@@ -373,8 +373,8 @@ class LayeredCovariance(AreaCovariance):
     @property
     def _information_is_probed(self) -> bool:
         structure = self.structure
-        mean_of_cells_and_areas = (len(self._cell_precision) + structure.n_areas) / 2
-        return structure.area_effects.coupled and mean_of_cells_and_areas > EXACT_INFORMATION_ROWS
+        mean_of_sites_and_areas = (len(self._site_precision) + structure.n_areas) / 2
+        return structure.area_effects.coupled and mean_of_sites_and_areas > EXACT_INFORMATION_ROWS
 
     def _information(self) -> Array:
         if not self._information_is_probed:

@@ -29,6 +29,21 @@ _MAX_STEPS = 80
 _MOST_VECTORS = 8
 
 
+#: The position of rho among the parameters.
+_RHO = 1
+#: The points of the table along `area_var`, and along rho, in which the series converge slower.
+_POINTS = (6, 7)
+#: The box reaches this many standard errors to each side, or failing that fewer.
+_REACHES = (4.0, 2.5)
+#: It goes at most this share of the way to a bound, where the traces are far from polynomials.
+_ROOM_SHARE = 0.5
+#: The terms of the highest degree, which exceed the table's error, may move a score by this many
+#: of its standard deviations.
+_LAST_TERMS = 0.01
+#: They may move an effect's variance by this share.
+_LAST_VARIANCE_TERM = 5e-4
+
+
 def conjugate_gradients(matrix: sparse.csr_array, diagonal: Array, x: Array) -> Array | None:
     """Solve for one vector, scaled by the matrix's diagonal; None if that does not come easily."""
     solution = np.zeros(len(x))
@@ -81,21 +96,6 @@ class IterativeFactor:
 
     def selected_inverse(self) -> SelectedInverse:
         return self._direct.selected_inverse()
-
-
-#: The position of rho among the parameters.
-_RHO = 1
-#: The points of the table along `area_var`, and along rho, in which the series converge slower.
-_POINTS = (6, 7)
-#: The box reaches this many standard errors to each side, or failing that fewer.
-_REACHES = (4.0, 2.5)
-#: It goes at most this share of the way to a bound, where the traces are far from polynomials.
-_ROOM_SHARE = 0.5
-#: The terms of the highest degree, which exceed the table's error, may move a score by this many
-#: of its standard deviations.
-_LAST_TERMS = 0.01
-#: They may move an effect's variance by this share.
-_LAST_VARIANCE_TERM = 5e-4
 
 
 class IterativeSARField(SARField):
@@ -163,7 +163,7 @@ class TabulatedStructure(LayeredStructure):
     """SAR effects in one period, read from a table inside its box and exact outside it."""
 
     def __init__(self, exact: LayeredStructure, table: Table) -> None:
-        super().__init__(exact.cells, exact.area_effects)
+        super().__init__(exact.sites, exact.area_effects)
         self.table = table
 
     def at(self, theta: Array) -> LayeredCovariance:

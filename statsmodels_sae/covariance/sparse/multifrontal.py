@@ -6,6 +6,8 @@ inverse is ``-S E`` beside the pivots and ``A^-1 + E' S E`` on them (Takahashi's
 That yields the inverse wherever the matrix itself is not zero, which is all that a trace needs.
 """
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import NamedTuple
 

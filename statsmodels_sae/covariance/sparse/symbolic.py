@@ -28,6 +28,31 @@ _ROUNDS = 80
 _CANDIDATE_SHARE = 0.1
 
 
+#: Matrices up to this order are factorised as one dense front.
+DENSE_ORDER = 100
+#: The most entries that the Cholesky factor may have.
+MAX_FILL = 60_000_000
+#: On a map that fills up, the trial may find a percent or so more entries than the ordering would.
+_TRIAL_MARGIN = 1.03
+#: If more than one entry in this many is set, the factor fills up anyway, and is taken densely.
+_DENSE_ONE_IN = 4
+#: A diagonal this many times any row's sum keeps SuperLU from pivoting off it.
+_DOMINANCE = 100.0
+#: Roughly the nanoseconds that a front takes: for its Python calls, for each of its entries, for
+#: each entry passed on to its parent, and for each multiplication. Only their ratios matter.
+_CALL_COST = 45_000
+_ENTRY_COST = 3
+_UPDATE_COST = 7
+_MULTIPLY_COST = 0.3
+#: A front of this order takes less time than its calls.
+_TINY_FRONT = 50
+_NO_PARENT = -1
+_TOO_FULL = (
+    f"The map is too densely connected: its factorisation needs over {MAX_FILL:,} entries, the "
+    "limit. Keep only adjacent areas, or each area's few nearest, as neighbors."
+)
+
+
 def fills_up(pattern: sparse.csr_array, most: float) -> bool:
     """Whether eliminating by least degree soon commits the factor to over `most` entries."""
     n = pattern.shape[0]
@@ -108,31 +133,6 @@ def _independent(
 
 def _columns(matrix: sparse.csr_array, row: int) -> Array:
     return matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
-
-
-#: Matrices up to this order are factorised as one dense front.
-DENSE_ORDER = 100
-#: The most entries that the Cholesky factor may have.
-MAX_FILL = 60_000_000
-#: On a map that fills up, the trial may find a percent or so more entries than the ordering would.
-_TRIAL_MARGIN = 1.03
-#: If more than one entry in this many is set, the factor fills up anyway, and is taken densely.
-_DENSE_ONE_IN = 4
-#: A diagonal this many times any row's sum keeps SuperLU from pivoting off it.
-_DOMINANCE = 100.0
-#: Roughly the nanoseconds that a front takes: for its Python calls, for each of its entries, for
-#: each entry passed on to its parent, and for each multiplication. Only their ratios matter.
-_CALL_COST = 45_000
-_ENTRY_COST = 3
-_UPDATE_COST = 7
-_MULTIPLY_COST = 0.3
-#: A front of this order takes less time than its calls.
-_TINY_FRONT = 50
-_NO_PARENT = -1
-_TOO_FULL = (
-    f"The map is too densely connected: its factorisation needs over {MAX_FILL:,} entries, the "
-    "limit. Keep only adjacent areas, or each area's few nearest, as neighbors."
-)
 
 
 @dataclass

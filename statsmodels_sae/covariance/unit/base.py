@@ -23,6 +23,10 @@ from statsmodels_sae.covariance.groups import Groups, Span, spans
 UNIT_VAR = -1
 
 
+#: The position of `area_var`.
+AREA_VAR = 0
+
+
 class EffectCovariance(NamedTuple):
     """One area's ``G``, and its derivatives with the parameters along the first axis."""
 
@@ -130,10 +134,6 @@ class UnitStructure(Structure):
         return StartVariances(between, within)
 
 
-#: The position of `area_var`.
-AREA_VAR = 0
-
-
 class CoefficientForms(NamedTuple):
     """The sums over areas from which REML learns what the coefficients cost.
 
@@ -176,8 +176,8 @@ class InterceptStructure(UnitStructure):
         One for an area with a random effect, and else zero.
     effect_area : ndarray of int
         The area of each effect.
-    cells : Groups
-        The units by cluster, or else by area.
+    nests : Groups
+        The units by *nest*, which is their innermost group: their cluster, or else their area.
     mean_weights, weight_sums : ndarray
         Each unit's weight in its area's mean, and their sums. Without clusters, the error
         of that mean has the variance ``unit_var / weight_sums``.
@@ -196,7 +196,7 @@ class InterceptStructure(UnitStructure):
         self.all_random = random is None
         self.random = np.ones(groups.size) if random is None else random.astype(float)
         self.effect_area = np.arange(groups.size)
-        self.cells = groups
+        self.nests = groups
         self.mean_weights = self.weights
         self.effective_counts = groups.counts.astype(float)
 
@@ -222,8 +222,8 @@ class InterceptStructure(UnitStructure):
         """Return ``Z' x``: the sums by area, and then by any cluster."""
 
     @abstractmethod
-    def cell_mean(self, x: Array) -> Array:
-        """Return the weighted mean of the last axis in each cell."""
+    def nest_mean(self, x: Array) -> Array:
+        """Return the weighted mean of the last axis in each nest."""
 
     @abstractmethod
     def within_squares(self, x: Array) -> tuple[Array, Array]:
@@ -252,8 +252,8 @@ class InterceptStructure(UnitStructure):
         return self.groups.sum(weighted) / self.weight_sums
 
     def within(self, x: Array) -> Array:
-        """Return `x` less its weighted mean in each cell."""
-        return x - self.cells.expand(self.cell_mean(x))
+        """Return `x` less its weighted mean in each nest."""
+        return x - self.nests.expand(self.nest_mean(x))
 
     def joined(self, by_area: Array, by_cluster: Array) -> Array:
         """Return values of the areas and of any clusters as values of the effects."""

@@ -55,7 +55,7 @@ class NestedStructure(InterceptStructure):
     def gather(self, x: Array) -> Array:
         return self.groups.sum(x)
 
-    def cell_mean(self, x: Array) -> Array:
+    def nest_mean(self, x: Array) -> Array:
         return self.weighted_mean(x)
 
     def within_squares(self, x: Array) -> tuple[Array, Array]:

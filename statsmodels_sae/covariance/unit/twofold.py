@@ -58,14 +58,14 @@ class TwoFoldStructure(InterceptStructure):
 
     Attributes
     ----------
-    cells_by_area : Groups
-        The cells by area; without clusters a cell is an area.
+    nests_by_area : Groups
+        The nests by area; without clusters a nest is an area.
     unit_weights : ndarray
         ``w p``.
-    cell_totals, cell_weights : ndarray
+    nest_totals, nest_weights : ndarray
         ``sum w p`` and ``c_k``.
-    cell_precision, cell_counts : ndarray
-        `unit_var` over the variance of a cell's mean error, and its effective number of units.
+    nest_precision, nest_counts : ndarray
+        `unit_var` over the variance of a nest's mean error, and its effective number of units.
     """
 
     def __init__(
@@ -80,30 +80,30 @@ class TwoFoldStructure(InterceptStructure):
         names = ["area_var"] if clusters is None else ["area_var", "cluster_var"]
         super().__init__([variance(name) for name in names], groups, weights, random)
         self.clusters = clusters
-        self.cells = cells = groups if clusters is None else clusters
-        self.cells_by_area = Groups(groups.codes[cells.starts], groups.size)
+        self.nests = nests = groups if clusters is None else clusters
+        self.nests_by_area = Groups(groups.codes[nests.starts], groups.size)
         if clusters is not None:
             self.n_effects += clusters.size
-            self.effect_area = np.append(self.effect_area, self.cells_by_area.codes)
+            self.effect_area = np.append(self.effect_area, self.nests_by_area.codes)
 
         w = np.ones(self.nobs)
         if survey_weights is not None:
             w = survey_weights / survey_weights.mean() if rescale else survey_weights
             self.survey_weights = w
         self.unit_weights = w * self.weights
-        self.cell_totals = cells.sum(self.unit_weights)
-        self.cell_weights = cells.sum(w * self.unit_weights) / self.cell_totals
-        self.cell_precision = self.cell_totals / self.cell_weights
-        self.cell_counts = cells.sum(w) / self.cell_weights
-        self.cell_sum = cells.weighted_sum(np.ones(self.nobs))
-        self._cell_mean = cells.weighted_sum(self.unit_weights / cells.expand(self.cell_totals))
+        self.nest_totals = nests.sum(self.unit_weights)
+        self.nest_weights = nests.sum(w * self.unit_weights) / self.nest_totals
+        self.nest_precision = self.nest_totals / self.nest_weights
+        self.nest_counts = nests.sum(w) / self.nest_weights
+        self.nest_sum = nests.weighted_sum(np.ones(self.nobs))
+        self._nest_mean = nests.weighted_sum(self.unit_weights / nests.expand(self.nest_totals))
 
-        by_area = self.cells_by_area.sum
-        totals = by_area(self.cell_totals)
-        scale = by_area(self.cell_weights * self.cell_totals) / totals
+        by_area = self.nests_by_area.sum
+        totals = by_area(self.nest_totals)
+        scale = by_area(self.nest_weights * self.nest_totals) / totals
         self.mean_weights = self.unit_weights / groups.expand(scale)
         self.weight_sums = totals / scale
-        self.effective_counts = by_area(self.cell_weights * self.cell_counts) / scale
+        self.effective_counts = by_area(self.nest_weights * self.nest_counts) / scale
 
     def at(self, theta: Array) -> TwoFoldCovariance:
         return TwoFoldCovariance(self, theta)
@@ -131,7 +131,7 @@ class TwoFoldStructure(InterceptStructure):
             self.groups.subset(areas),
             self.weights[units] if self.weighted else None,
             None if self.all_random else self.random[areas],
-            None if clusters is None else clusters.subset(self.cells_by_area.expand(areas)),
+            None if clusters is None else clusters.subset(self.nests_by_area.expand(areas)),
             None if self.survey_weights is None else self.survey_weights[units],
         )
 
@@ -146,21 +146,21 @@ class TwoFoldStructure(InterceptStructure):
         )
 
     def gather(self, x: Array) -> Array:
-        by_cell = self.cell_sum(x)
-        return self.joined(self.cells_by_area.sum(by_cell), by_cell)
+        by_nest = self.nest_sum(x)
+        return self.joined(self.nests_by_area.sum(by_nest), by_nest)
 
-    def cell_mean(self, x: Array) -> Array:
-        return self._cell_mean(x)
+    def nest_mean(self, x: Array) -> Array:
+        return self._nest_mean(x)
 
     def within_squares(self, x: Array) -> tuple[Array, Array]:
-        squares = self.cells.sum(self.unit_weights * self.within(x) ** 2) / self.cell_weights
-        return self.cells_by_area.sum(squares), self.cells_by_area.sum(self.cell_counts - 1)
+        squares = self.nests.sum(self.unit_weights * self.within(x) ** 2) / self.nest_weights
+        return self.nests_by_area.sum(squares), self.nests_by_area.sum(self.nest_counts - 1)
 
 
 class TwoFoldCovariance(InterceptCovariance):
     """A `TwoFoldStructure` at given variances.
 
-    By cell, it keeps ``t_k``, the frequency ``f_k = c_k / c_i``, and the share of the cell's mean
+    By nest, it keeps ``t_k``, the frequency ``f_k = c_k / c_i``, and the share of the nest's mean
     in its area's, which is in proportion to ``f_k t_k``.
     """
 
@@ -168,31 +168,31 @@ class TwoFoldCovariance(InterceptCovariance):
 
     def __init__(self, structure: TwoFoldStructure, theta: Array) -> None:
         super().__init__(structure, theta)
-        self._cells = structure.cells
-        self._areas = areas = structure.cells_by_area
+        self._nests = structure.nests
+        self._areas = areas = structure.nests_by_area
         if structure.clusters is not None:
             self.cluster_var = theta[CLUSTER_VAR]
             self.diagonal = self.diagonal + self.cluster_var
 
-        c = structure.cell_weights
-        self._t = t = 1 / (self.cluster_var + self.unit_var / structure.cell_precision)
+        c = structure.nest_weights
+        self._t = t = 1 / (self.cluster_var + self.unit_var / structure.nest_precision)
         self._c_area = areas.sum(c**2 * t) / areas.sum(c * t)
         self._f = c / areas.expand(self._c_area)
         self._area_precision = areas.sum(self._f * t)
         self._share = self._f * t / areas.expand(self._area_precision)
-        self._cell_gamma = self.cluster_var * t
+        self._nest_gamma = self.cluster_var * t
 
         self.mean_precision = self.unit_var * self._area_precision
         self.one_minus_gamma = 1 / (1 + self.area_var * self._area_precision)
-        self.effective_nobs = float(self._f @ structure.cell_counts)
+        self.effective_nobs = float(self._f @ structure.nest_counts)
         if structure.clusters is not None:
-            self.cluster_gamma = self._cell_gamma
+            self.cluster_gamma = self._nest_gamma
         if structure.survey_weights is not None:
             self.area_weights = self._c_area
 
-    def _less(self, x: Array, by_cell: Array) -> Array:
-        """Subtract from each unit its cell's value, with a single new array."""
-        by_unit = self._cells.expand(by_cell)
+    def _less(self, x: Array, by_nest: Array) -> Array:
+        """Subtract from each unit its nest's value, with a single new array."""
+        by_unit = self._nests.expand(by_nest)
         return np.subtract(x, by_unit, out=by_unit)
 
     def _by_parameter(self, of_area: Array, of_cluster: Array, of_unit: Array) -> Array:
@@ -201,27 +201,27 @@ class TwoFoldCovariance(InterceptCovariance):
         return np.array([of_area, of_cluster, of_unit])
 
     def area_mean(self, x: Array) -> Array:
-        return self._areas.sum(self._share * self.structure.cell_mean(x))
+        return self._areas.sum(self._share * self.structure.nest_mean(x))
 
     def within_areas(self, centred: Array) -> Array:
-        errors = self._less(centred, self._cell_gamma * self.structure.cell_mean(centred))
+        errors = self._less(centred, self._nest_gamma * self.structure.nest_mean(centred))
         return errors * (self.structure.unit_weights / self.groups.expand(self._c_area))
 
     def leverage(self) -> Array:
         through_area = self._share * self._areas.expand(1 - self.one_minus_gamma)
-        of_cell = self._cell_gamma + (1 - self._cell_gamma) * through_area
-        return self.structure.unit_weights * self._cells.expand(
-            of_cell / self.structure.cell_totals
+        of_nest = self._nest_gamma + (1 - self._nest_gamma) * through_area
+        return self.structure.unit_weights * self._nests.expand(
+            of_nest / self.structure.nest_totals
         )
 
-    def _predicted(self, cell_mean: Array) -> Array:
-        """Return each cell's ``u + v``, as the best linear function of the cells' means."""
-        area_effect = (1 - self.one_minus_gamma) * self._areas.sum(self._share * cell_mean)
+    def _predicted(self, nest_mean: Array) -> Array:
+        """Return each nest's ``u + v``, as the best linear function of the nests' means."""
+        area_effect = (1 - self.one_minus_gamma) * self._areas.sum(self._share * nest_mean)
         area_effect = self._areas.expand(area_effect)
-        return area_effect + self._cell_gamma * (cell_mean - area_effect)
+        return area_effect + self._nest_gamma * (nest_mean - area_effect)
 
     def solve(self, x: Array) -> Array:
-        solved = self._less(x, self._predicted(self.structure.cell_mean(x)))
+        solved = self._less(x, self._predicted(self.structure.nest_mean(x)))
         solved *= self.structure.unit_weights * (1 / self.unit_var)
         return solved
 
@@ -229,47 +229,47 @@ class TwoFoldCovariance(InterceptCovariance):
     # weights.
 
     def whiten(self, x: Array) -> Array:
-        cell_mean = self.structure.cell_mean(x)
-        cell_root = np.sqrt(1 - self._cell_gamma)
-        of_area = (1 - np.sqrt(self.one_minus_gamma)) * self._areas.sum(self._share * cell_mean)
-        white = self._less(x, (1 - cell_root) * cell_mean + cell_root * self._areas.expand(of_area))
+        nest_mean = self.structure.nest_mean(x)
+        nest_root = np.sqrt(1 - self._nest_gamma)
+        of_area = (1 - np.sqrt(self.one_minus_gamma)) * self._areas.sum(self._share * nest_mean)
+        white = self._less(x, (1 - nest_root) * nest_mean + nest_root * self._areas.expand(of_area))
         white *= self.error_var**-0.5
         return white
 
     def whiten_transposed(self, z: Array) -> Array:
         structure = self.structure
         scaled = z * self.error_var**-0.5
-        sums = self._cells.sum(scaled)
-        cell_root = np.sqrt(1 - self._cell_gamma)
-        of_area = (1 - np.sqrt(self.one_minus_gamma)) * self._areas.sum(cell_root * sums)
-        centring = (1 - cell_root) * sums + self._share * self._areas.expand(of_area)
-        return scaled - structure.unit_weights * self._cells.expand(
-            centring / structure.cell_totals
+        sums = self._nests.sum(scaled)
+        nest_root = np.sqrt(1 - self._nest_gamma)
+        of_area = (1 - np.sqrt(self.one_minus_gamma)) * self._areas.sum(nest_root * sums)
+        centring = (1 - nest_root) * sums + self._share * self._areas.expand(of_area)
+        return scaled - structure.unit_weights * self._nests.expand(
+            centring / structure.nest_totals
         )
 
     def whitened_quadratics(self, z: Array) -> Array:
-        sums = self._cells.sum(self.whiten_transposed(z))
+        sums = self._nests.sum(self.whiten_transposed(z))
         of_area = self.structure.random * self._areas.sum(sums) ** 2
         return np.array([of_area, self._areas.sum(sums**2)])
 
     def derivatives(self, x: Array) -> Array:
         structure = self.structure
-        sums = self._cells.sum(x)
+        sums = self._nests.sum(x)
         c_area = self._areas.expand(self._c_area)
         return self._by_parameter(
             self.groups.expand(structure.random * self._areas.sum(sums) / self._c_area**2),
-            self._cells.expand(sums / (structure.cell_weights * c_area)),
-            x / (structure.unit_weights * self._cells.expand(c_area)),
+            self._nests.expand(sums / (structure.nest_weights * c_area)),
+            x / (structure.unit_weights * self._nests.expand(c_area)),
         )
 
     def _forms(self, a_sums: Array, b_sums: Array, of_units: Array) -> Array:
-        """Return ``a derivatives(b)'``, given the cells' sums and the form of `unit_var`."""
+        """Return ``a derivatives(b)'``, given the nests' sums and the form of `unit_var`."""
         structure = self.structure
         area_form = structure.random / self._c_area**2
-        cell_form = 1 / (structure.cell_weights * self._areas.expand(self._c_area))
+        nest_form = 1 / (structure.nest_weights * self._areas.expand(self._c_area))
         return self._by_parameter(
             (self._areas.sum(a_sums) * area_form) @ self._areas.sum(b_sums).T,
-            (a_sums * cell_form) @ b_sums.T,
+            (a_sums * nest_form) @ b_sums.T,
             of_units,
         )
 
@@ -280,27 +280,27 @@ class TwoFoldCovariance(InterceptCovariance):
     def quadratic(self, a: Array) -> Array:
         if a.ndim > 1:
             return np.sum([self.quadratic(row) for row in a], axis=0)
-        sums = self.structure.cell_sum(a)
+        sums = self.structure.nest_sum(a)
         return self._forms(sums, sums, (a * self._unit_form()) @ a)
 
     def coefficient_forms(self, left: Array) -> CoefficientForms:
         structure = self.structure
         w = structure.survey_weights
         unit_form = self._unit_form()
-        sums = structure.cell_sum(left)
+        sums = structure.nest_sum(left)
         own = self._forms(sums, sums, weighted_product(left, unit_form, left))
         if w is None:
             return CoefficientForms(own)
 
-        # L V is L R plus a term by cell, so B = L V W^-1 is w L plus w p times another such term.
+        # L V is L R plus a term by nest, so B = L V W^-1 is w L plus w p times another such term.
         of_effects = self._areas.expand(self.area_var * self._areas.sum(sums))
         of_effects += self.cluster_var * sums
         scaled = left / structure.weights if structure.weighted else left
-        mean_error = self.unit_var * structure.cell_mean(scaled)
-        by_cell = (of_effects - self._predicted(mean_error + of_effects)) / self.unit_var
-        b_sums = structure.cell_totals * (mean_error / self.unit_var + by_cell)
+        mean_error = self.unit_var * structure.nest_mean(scaled)
+        by_nest = (of_effects - self._predicted(mean_error + of_effects)) / self.unit_var
+        b_sums = structure.nest_totals * (mean_error / self.unit_var + by_nest)
         with_b = weighted_product(left, w * unit_form, left)
-        with_b += (sums / self._areas.expand(self._c_area)) @ by_cell.T
+        with_b += (sums / self._areas.expand(self._c_area)) @ by_nest.T
 
         of_errors = weighted_product(left, np.broadcast_to(self.error_var, len(w)), left)
         spread = of_errors + of_effects @ sums.T
@@ -322,20 +322,20 @@ class TwoFoldCovariance(InterceptCovariance):
 
     @property
     def _unknown_area_var(self) -> Array:
-        """By cell, the variance of its area's effect about the best linear predictor."""
+        """By nest, the variance of its area's effect about the best linear predictor."""
         return self._areas.expand(self.area_var * self.one_minus_gamma)
 
     def area_traces(self) -> Array:
         structure = self.structure
         t = self._t
         f = self._f
-        # The variance of b_k = t_k (the cell's mean less the area's predicted effect).
+        # The variance of b_k = t_k (the nest's mean less the area's predicted effect).
         b_var = t + t**2 * self._unknown_area_var * (1 - 2 * f)
-        within = (structure.cell_counts - 1) / self.unit_var
+        within = (structure.nest_counts - 1) / self.unit_var
         return self._by_parameter(
             structure.random * self._area_precision * self.one_minus_gamma,
             self._areas.sum(f * b_var),
-            self._areas.sum(f * (within + b_var / structure.cell_precision)),
+            self._areas.sum(f * (within + b_var / structure.nest_precision)),
         )
 
     def area_information(self) -> Array:
@@ -351,9 +351,9 @@ class TwoFoldCovariance(InterceptCovariance):
         f = self._f
         h = 1 / 2 - f
         r = self.area_var * self.one_minus_gamma
-        fg = np.array([f, f / structure.cell_precision])
+        fg = np.array([f, f / structure.nest_precision])
 
-        same_cell = total(fg[:, None] * fg * t**2 * (1 + 4 * t * h * self._unknown_area_var))
+        same_nest = total(fg[:, None] * fg * t**2 * (1 + 4 * t * h * self._unknown_area_var))
         s0, s1, s2 = (total(fg * t**2 * h**power) for power in range(3))
         all_pairs = r**2 * (s2[:, None] * s0 + 2 * s1[:, None] * s1 + s0[:, None] * s2)
         with_area = structure.random * self.one_minus_gamma**2 * total(fg * (f * t) ** 2)
@@ -361,13 +361,13 @@ class TwoFoldCovariance(InterceptCovariance):
         doubled = np.empty((3, 3, structure.n_areas))
         doubled[0, 0] = structure.random * (self._area_precision * self.one_minus_gamma) ** 2
         doubled[0, 1:] = doubled[1:, 0] = with_area
-        doubled[1:, 1:] = same_cell + all_pairs
-        doubled[2, 2] += total(f**2 * (structure.cell_counts - 1)) / self.unit_var**2
+        doubled[1:, 1:] = same_nest + all_pairs
+        doubled[2, 2] += total(f**2 * (structure.nest_counts - 1)) / self.unit_var**2
         present = self._by_parameter(*np.arange(3))
         return doubled[np.ix_(present, present)] / 2
 
     def effect_logdets(self) -> Array:
-        return -np.log(self.one_minus_gamma) - self._areas.sum(np.log1p(-self._cell_gamma))
+        return -np.log(self.one_minus_gamma) - self._areas.sum(np.log1p(-self._nest_gamma))
 
     def logdet(self) -> float:
         """Return ``log |V|``; under survey weights, its counterpart in the pseudo-likelihood."""
@@ -375,15 +375,15 @@ class TwoFoldCovariance(InterceptCovariance):
         if structure.survey_weights is None:
             return super().logdet()
         of_units = np.sum(structure.survey_weights * np.log(self.error_var))
-        of_cells = structure.cell_weights @ np.log1p(-self._cell_gamma)
-        return float(of_units - of_cells - self._c_area @ np.log(self.one_minus_gamma))
+        of_nests = structure.nest_weights @ np.log1p(-self._nest_gamma)
+        return float(of_units - of_nests - self._c_area @ np.log(self.one_minus_gamma))
 
     def effect_var(self) -> Array:
-        return self.structure.joined(self.area_var, np.full(self._cells.size, self.cluster_var))
+        return self.structure.joined(self.area_var, np.full(self._nests.size, self.cluster_var))
 
     def working_effect_var(self) -> Array:
         """Return the effects' variances in the working covariance."""
-        of_clusters = self.cluster_var / self.structure.cell_weights
+        of_clusters = self.cluster_var / self.structure.nest_weights
         return self.structure.joined(self.area_var / self._c_area, of_clusters)
 
     def effects(self, a: Array) -> Array:
@@ -393,7 +393,7 @@ class TwoFoldCovariance(InterceptCovariance):
         if self.structure.clusters is None:
             return self.groups.expand(effects)
         by_area, by_cluster = np.split(effects, [self.groups.size], axis=-1)
-        return self._cells.expand(self._areas.expand(by_area) + by_cluster)
+        return self._nests.expand(self._areas.expand(by_area) + by_cluster)
 
     def weighted(self, precision: Array, slopes: Array) -> WeightedSolver:
         structure = self.structure
@@ -407,13 +407,13 @@ class TwoFoldCovariance(InterceptCovariance):
         n_areas = self.groups.size
         area_g, cluster_g = np.split(g, [n_areas])
         area_slope, cluster_slope = np.split(slopes, [n_areas])
-        e = structure.cell_sum(w * precision)
+        e = structure.nest_sum(w * precision)
         cluster_pivot = cluster_g * e + cluster_slope
         area_pivot = area_g * self._areas.sum(e * cluster_slope / cluster_pivot) + area_slope
 
         def solve(f: Array, h: Array) -> Array:
             area_h, cluster_h = np.split(h, [n_areas], axis=-1)
-            sums = structure.cell_sum(w * f)
+            sums = structure.nest_sum(w * f)
             left_over = (cluster_slope * sums - e * cluster_h) / cluster_pivot
             u = (area_g * self._areas.sum(left_over) + area_h) / area_pivot
             v = (cluster_g * (sums - e * self._areas.expand(u)) + cluster_h) / cluster_pivot

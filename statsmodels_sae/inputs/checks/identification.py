@@ -1,5 +1,7 @@
 """Refuse data that cannot identify a model, or that would spoil it unseen."""
 
+from __future__ import annotations
+
 from typing import NoReturn
 
 import numpy as np

@@ -42,6 +42,13 @@ SavedContrast: TypeAlias = tuple[Array, list[str]]
 SavedPart: TypeAlias = tuple[list[str], dict[str, SavedContrast], int]
 
 
+#: What patsy and statsmodels call the column of ones.
+FORMULA_CONSTANT = "Intercept"
+ARRAY_CONSTANT = "const"
+#: patsy must not drop rows: an undefined value is reported afterwards, with its row's name.
+KEEP_NAN = patsy.NAAction(NA_types=[])
+
+
 class SavedFactor(TypedDict):
     """An expression in a formula, with what was learned about it from the data."""
 
@@ -138,13 +145,6 @@ def _restore_part(saved: SavedPart) -> patsy.SubtermInfo:
         for code, (matrix, suffixes) in contrasts.items()
     }
     return patsy.SubtermInfo(factors, matrices, width)
-
-
-#: What patsy and statsmodels call the column of ones.
-FORMULA_CONSTANT = "Intercept"
-ARRAY_CONSTANT = "const"
-#: patsy must not drop rows: an undefined value is reported afterwards, with its row's name.
-KEEP_NAN = patsy.NAAction(NA_types=[])
 
 
 @dataclass(frozen=True)

@@ -41,12 +41,20 @@ _UFUNC_MODULES = ("numpy", "scipy.special")
 _PROTOCOL = 4
 
 
+#: The function that makes a matrix of its columns again. Saved expressions have this name.
+STACK = "_matrix_of"
+#: Enough values to tell two thresholds apart that differ for a twentieth of the data.
+_TRIAL_VALUES = 21
+#: Each column is sorted alone and its floats are rounded, so that a trial shows nobody's record.
+_DIGITS = 3
+#: The extremes are left out, since rounding could take them beyond the range of a spline.
+_LOWEST_QUANTILE = 0.02
+
+
 def _stack(*columns: pd.Series) -> Array:
     return np.column_stack(columns)
 
 
-#: The function that makes a matrix of its columns again. Saved expressions have this name.
-STACK = "_matrix_of"
 OWN_NAMES: dict[str, object] = {STACK: _stack}
 
 
@@ -175,13 +183,6 @@ def _undefined(name: str) -> object:
 
 #: Some values of each column that a factor reads, and the factor's values for them.
 SavedTrial: TypeAlias = tuple[dict[str, list[object]], Array]
-
-#: Enough values to tell two thresholds apart that differ for a twentieth of the data.
-_TRIAL_VALUES = 21
-#: Each column is sorted alone and its floats are rounded, so that a trial shows nobody's record.
-_DIGITS = 3
-#: The extremes are left out, since rounding could take them beyond the range of a spline.
-_LOWEST_QUANTILE = 0.02
 
 
 def describe_trials(

@@ -14,7 +14,7 @@ from statsmodels_sae._util.wording import listing
 from statsmodels_sae.exceptions import note
 from statsmodels_sae.inputs.checks.codes import code_note, is_code, numbers_in
 from statsmodels_sae.inputs.checks.extremes import Outline
-from statsmodels_sae.inputs.population.census import Census, Wanted, read_by, read_population
+from statsmodels_sae.inputs.population.census import Census, ExtraColumns, read_by, read_population
 from statsmodels_sae.inputs.population.source import Part, Population, PopulationParts
 from statsmodels_sae.inputs.units import UnitRows
 
@@ -44,7 +44,7 @@ class Linking(NamedTuple):
     """
 
     linked: bool
-    wanted: Wanted
+    extra: ExtraColumns
 
     @classmethod
     def of(cls, census_eb: Any, absent_areas: Any, by: Any, lines: Sequence[str] = ()) -> Linking:
@@ -52,7 +52,7 @@ class Linking(NamedTuple):
         if not isinstance(census_eb, bool | np.bool_):
             raise ValueError(f"census_eb must be True or False, not {census_eb!r}.")
         check_choice("absent_areas", absent_areas, ("raise", "keep"))
-        return cls(not census_eb, Wanted(read_by(by), tuple(lines), absent_areas == "keep"))
+        return cls(not census_eb, ExtraColumns(read_by(by), tuple(lines), absent_areas == "keep"))
 
 
 class CheckedCensus(NamedTuple):
@@ -201,8 +201,8 @@ def read_checked_population(
         read_population(population, rows, means=means)  # which explains what is needed
     reader = _Reader(population, rows)
     watched = PopulationParts(reader.parts(), population.is_census)
-    wanted = linking.wanted
-    census = read_population(watched, rows, means=means, wanted=wanted)
+    extra = linking.extra
+    census = read_population(watched, rows, means=means, extra=extra)
     _note_absent_areas(census, rows)
 
     coded = _note_codes(reader, census.areas)
@@ -214,7 +214,7 @@ def read_checked_population(
             cells = census
             if means:
                 again = PopulationParts(reader.kept, True)
-                cells = read_population(again, rows, means=False, wanted=wanted)
+                cells = read_population(again, rows, means=False, extra=extra)
             _note_absent_sample(cells, rows)
 
     if rows.doubted is not None and len(census.sampled):

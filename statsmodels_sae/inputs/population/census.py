@@ -110,7 +110,7 @@ class _Piece(NamedTuple):
     numbers: Array | None = None
 
 
-class Wanted(NamedTuple):
+class ExtraColumns(NamedTuple):
     """What a prediction reads of a population, beyond the model's own columns.
 
     Attributes
@@ -127,7 +127,7 @@ class Wanted(NamedTuple):
 
 
 #: Nothing beyond the model's own columns.
-PLAIN = Wanted()
+PLAIN = ExtraColumns()
 
 
 def read_by(by: Any) -> tuple[str, ...]:
@@ -148,7 +148,7 @@ def read_by(by: Any) -> tuple[str, ...]:
 
 
 def read_population(
-    population: Any, rows: UnitRows, *, means: bool, wanted: Wanted = PLAIN
+    population: Any, rows: UnitRows, *, means: bool, extra: ExtraColumns = PLAIN
 ) -> Census:
     """Read a population for a model.
 
@@ -165,7 +165,7 @@ def read_population(
             "Use Population.from_units, with a census or its cells."
         )
     averaging = means and population.is_census
-    labels, cells = _read_cells(population, rows, wanted, averaging)
+    labels, cells = _read_cells(population, rows, extra, averaging)
     areas = labels.areas
     if population.is_census:
         sizes = np.bincount(cells.area, cells.counts, len(areas))
@@ -175,7 +175,7 @@ def read_population(
 
     sampled = np.zeros(0, dtype=np.intp)
     if "area" in rows.sources:
-        sampled = _locate_sample(rows.areas, areas, wanted.keep_absent)
+        sampled = _locate_sample(rows.areas, areas, extra.keep_absent)
     cluster = clusters = None
     if cells.cluster is not None and rows.clusters is not None:
         cluster, clusters = _locate_clusters(rows.clusters, sampled, cells, areas, labels.clusters)
@@ -202,7 +202,7 @@ def read_population(
         domains=domains,
         numbers={}
         if cells.numbers is None
-        else dict(zip(wanted.numbers, cells.numbers.T, strict=True)),
+        else dict(zip(extra.numbers, cells.numbers.T, strict=True)),
     )
 
 
@@ -270,20 +270,20 @@ class _Labels:
 
 
 def _read_cells(
-    population: Population, rows: UnitRows, wanted: Wanted, averaging: bool
+    population: Population, rows: UnitRows, extra: ExtraColumns, averaging: bool
 ) -> tuple[_Labels, _Piece]:
     """Return the labels and all the cells of a population, reading one part at a time."""
-    labels = _Labels(len(wanted.by))
+    labels = _Labels(len(extra.by))
     pieces = []
     for part in population.parts():
         part = labels.recoded(part, with_clusters=rows.clusters is not None and not averaging)
         if population.is_census:
-            part = _merged_cells(part, rows, wanted)
+            part = _merged_cells(part, rows, extra)
         piece = _census_piece(part, rows) if population.is_census else _means_piece(part, rows)
-        if wanted.by:
-            piece = piece._replace(keys=labels.keys(part.frame, wanted.by))
-        if wanted.numbers:
-            lines = [_poverty_lines(part, name) for name in wanted.numbers]
+        if extra.by:
+            piece = piece._replace(keys=labels.keys(part.frame, extra.by))
+        if extra.numbers:
+            lines = [_poverty_lines(part, name) for name in extra.numbers]
             piece = piece._replace(numbers=np.column_stack(lines))
         pieces.append(_averaged(piece) if averaging else piece)
     return labels, _stacked(pieces)
@@ -335,10 +335,10 @@ def _mean_column(design: Design, name: str, frame: pd.DataFrame, named: pd.Index
     return means
 
 
-def _merged_cells(part: Part, rows: UnitRows, wanted: Wanted) -> Part:
+def _merged_cells(part: Part, rows: UnitRows, extra: ExtraColumns) -> Part:
     optional = (_optional_column(key, rows, part.frame) for key in ("precision_weights", "time"))
     names = [*_covariate_names(rows, part.frame), *filter(None, optional)]
-    return _merged(part, [*names, *wanted.by, *wanted.numbers])
+    return _merged(part, [*names, *extra.by, *extra.numbers])
 
 
 def _census_piece(part: Part, rows: UnitRows) -> _Piece:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae._util.display import Card, Displayed
+from statsmodels_sae._util.display import Displayed, Overview
 from statsmodels_sae._util.keywords import strict
 from statsmodels_sae._util.wording import in_full, listing
 from statsmodels_sae.exceptions import KeywordError
@@ -19,6 +19,10 @@ from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_
 from statsmodels_sae.inputs.labels import encode_labels
 
 _LISTED_COLUMNS = 12
+
+
+#: The most rows in a part, which bounds the memory that its design columns take.
+_PART_ROWS = 500_000
 
 
 @dataclass
@@ -38,7 +42,7 @@ class Tally:
         self.columns = frame.columns.tolist()
 
 
-def population_card(is_census: bool, tally: Tally | None, given: dict[str, object]) -> Card:
+def population_overview(is_census: bool, tally: Tally | None, given: dict[str, object]) -> Overview:
     """Describe a population from its tally, if it has been read, and its keywords."""
     facts = []
     if tally is None:
@@ -57,11 +61,7 @@ def population_card(is_census: bool, tally: Tally | None, given: dict[str, objec
     ]
     if roles:
         facts.append(("Given", ", ".join(roles)))
-    return Card(f"Population of {'units' if is_census else 'area means'}", facts)
-
-
-#: The most rows in a part, which bounds the memory that its design columns take.
-_PART_ROWS = 500_000
+    return Overview(f"Population of {'units' if is_census else 'area means'}", facts)
 
 
 class Part(NamedTuple):
@@ -279,14 +279,14 @@ class Population(Displayed):
         check_rows(~np.isfinite(counts) | too_few, named, problem, "Correct it.")
         return counts
 
-    def _card(self) -> Card:
+    def _overview(self) -> Overview:
         given = {
             "area": self._area,
             "counts" if self.is_census else "size": self._size,
             "weights": self._weights,
             "cluster": self._cluster,
         }
-        return population_card(self.is_census, self._tally, given)
+        return population_overview(self.is_census, self._tally, given)
 
 
 class PopulationParts(Population):

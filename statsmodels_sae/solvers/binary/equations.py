@@ -23,7 +23,7 @@ from statsmodels_sae.solvers.options import BinaryOptions
 _NEARLY_ZERO = 1e-12
 #: The step of a difference. The logit scale has no unit, so one size serves every parameter.
 DIFFERENCE_STEP = 1e-4
-#: The effects of areas and of cells are simulated from separate streams of one seed.
+#: The effects of areas and of sites are simulated from separate streams of one seed.
 _AREA_STREAM = 0
 _CELL_STREAM = 1
 
@@ -37,11 +37,11 @@ class Evaluation(NamedTuple):
 
 
 class _Expectations(NamedTuple):
-    """The expected response by unit, and the expected squared total by area and by cell."""
+    """The expected response by unit, and the expected squared total by area and by site."""
 
     response: Array
     area_square: Array
-    cell_square: Array
+    site_square: Array
 
 
 class LogitEquations:
@@ -85,17 +85,17 @@ class LogitEquations:
     def moments(self, at: Array) -> Array:
         """Return Jiang's moments less their expectations, by area (Hobza 4.2.1).
 
-        They are ``X' y``, the squared total of each area, and the squared total of each cell.
+        They are ``X' y``, the squared total of each area, and the squared total of each site.
         """
-        cells = self.nesting.cells
+        sites = self.nesting.sites
         areas = self.nesting.areas
         theta = at[self.n_coefficients :]
         expected = self._expectations(at[: self.n_coefficients] @ self.x, theta)
-        cell_totals = cells.sum(self.y)
-        linear = areas.sum(cells.sum(self._weighted_x * (self.y - expected.response)))
+        site_totals = sites.sum(self.y)
+        linear = areas.sum(sites.sum(self._weighted_x * (self.y - expected.response)))
         squares = self.nesting.by_parameter(
-            areas.sum(cell_totals) ** 2 - expected.area_square,
-            cell_totals**2 - expected.cell_square,
+            areas.sum(site_totals) ** 2 - expected.area_square,
+            site_totals**2 - expected.site_square,
             len(theta),
         )
         return np.vstack([linear, squares])
@@ -151,8 +151,8 @@ class LogitEquations:
         # For each effect, with z its column of Z: (z' V^-1 r)^2 - z' V^-1 z.
         by_area = areas.sum(mode.excess) ** 2 - areas.sum(mode.load) / mode.area_curvature
         through_area = mode.load**2 * areas.expand(mode.area_posterior_var)
-        by_cell = mode.excess**2 - mode.load + through_area
-        by_parameter = self.nesting.by_parameter(by_area, by_cell, len(mode.theta))
+        by_site = mode.excess**2 - mode.load + through_area
+        by_parameter = self.nesting.by_parameter(by_area, by_site, len(mode.theta))
         beta_score = x @ (self.y - self.nesting.trials * mode.p)
         return np.append(beta_score, by_parameter.sum(axis=1) / 2)
 
@@ -168,36 +168,36 @@ class LogitEquations:
         return Nodes(np.append(half, -half), np.full(2 * len(half), 0.5 / len(half)))
 
     def _expectations(self, eta: Array, theta: Array) -> _Expectations:
-        """Integrate the moments over the area's effect ``a`` and the cell's effect ``b``."""
+        """Integrate the moments over the area's effect ``a`` and the site's effect ``b``."""
         nesting = self.nesting
-        cells = nesting.cells
+        sites = nesting.sites
         areas = nesting.areas
         phi1, phi2 = nesting.scales(theta)
         area_nodes = self._effect_nodes(_AREA_STREAM)
         if nesting.parameter is None:
-            cell_nodes = normal_nodes(1)
+            site_nodes = normal_nodes(1)
         else:
-            cell_nodes = self._effect_nodes(_CELL_STREAM)
+            site_nodes = self._effect_nodes(_CELL_STREAM)
 
         response = np.zeros(len(eta))
         area_square = np.zeros(areas.size)
-        cell_square = np.zeros(cells.size)
+        site_square = np.zeros(sites.size)
         for a, area_weight in zip(area_nodes.values, area_nodes.weights, strict=True):
-            # The first two moments of each cell's total, given a.
-            first = np.zeros(cells.size)
-            second = np.zeros(cells.size)
-            for b, cell_weight in zip(cell_nodes.values, cell_nodes.weights, strict=True):
-                probability = special.expit(eta + cells.expand(phi1 * a + phi2 * b))
+            # The first two moments of each site's total, given a.
+            first = np.zeros(sites.size)
+            second = np.zeros(sites.size)
+            for b, site_weight in zip(site_nodes.values, site_nodes.weights, strict=True):
+                probability = special.expit(eta + sites.expand(phi1 * a + phi2 * b))
                 successes = nesting.trials * probability
-                total = cells.sum(successes)
-                response += area_weight * cell_weight * successes
-                first += cell_weight * total
-                variance = cells.sum(nesting.counted(successes * (1 - probability)))
-                second += cell_weight * (total**2 + variance)
-            # Given a the cells are independent, so their variances add up.
+                total = sites.sum(successes)
+                response += area_weight * site_weight * successes
+                first += site_weight * total
+                variance = sites.sum(nesting.counted(successes * (1 - probability)))
+                second += site_weight * (total**2 + variance)
+            # Given a the sites are independent, so their variances add up.
             area_square += area_weight * (areas.sum(first) ** 2 + areas.sum(second - first**2))
-            cell_square += area_weight * second
-        return _Expectations(response, area_square, cell_square)
+            site_square += area_weight * second
+        return _Expectations(response, area_square, site_square)
 
     def _moment_totals(self, at: Array) -> Array:
         return self.moments(at).sum(axis=1)

@@ -1,7 +1,7 @@
 """The likelihood of the logit mixed model, by adaptive Gauss-Hermite quadrature.
 
 The linear predictor is ``x' beta + phi_1 a + phi_2 b``, with standard normal effects ``a`` by
-area and ``b`` by cell, that is by area and period (Hobza 4.15). Given ``a``, an area's cells are
+area and ``b`` by site, that is by area and period (Hobza 4.15). Given ``a``, an area's sites are
 independent, so its integral is a sum over nodes for ``a`` of a product of sums over nodes for
 each ``b``. The nodes follow the normal approximation at the mode; one node is Laplace's method.
 """
@@ -37,7 +37,7 @@ def normal_nodes(count: int) -> Nodes:
 
 
 class _Gradient(NamedTuple):
-    """Derivatives of the log-likelihood: by each unit's ``eta``, and each cell's two ``phi``."""
+    """Derivatives of the log-likelihood: by each unit's ``eta``, and each site's two ``phi``."""
 
     eta: Array
     phi1: Array
@@ -54,7 +54,7 @@ class _NodeGradient(NamedTuple):
     a: Array
     b: Array
     area_sd: Array
-    cell_sd: Array
+    site_sd: Array
     tilt: Array
 
 
@@ -64,14 +64,14 @@ class Quadrature:
     With standard nodes ``z_1`` and ``z_2``, the adapted ones are::
 
         a = mode.a + area_sd z_1
-        b = mode.b + tilt area_sd z_1 + cell_sd z_2
+        b = mode.b + tilt area_sd z_1 + site_sd z_2
 
     Attributes
     ----------
     a : ndarray
         By outer node and area.
     b, offset : ndarray
-        The cell's standardised effect and the total effect, by outer node, inner node and cell.
+        The site's standardised effect and the total effect, by outer node, inner node and site.
     excess : ndarray
         The successes less their expectation at each entry of `offset`.
     area_mass, mass : ndarray
@@ -89,32 +89,32 @@ class Quadrature:
         self.z1 = outer.values[:, None, None]
         self.z2 = inner.values[:, None]
         self.area_sd = mode.area_curvature**-0.5
-        self.cell_sd = mode.cell_curvature**-0.5
+        self.site_sd = mode.site_curvature**-0.5
         self.a = mode.a + self.area_sd * outer_column
-        self.b = mode.b + mode.tilt * areas.expand(self.area_sd) * self.z1 + self.cell_sd * self.z2
+        self.b = mode.b + mode.tilt * areas.expand(self.area_sd) * self.z1 + self.site_sd * self.z2
         self.offset = mode.phi1 * areas.expand(self.a)[:, None] + mode.phi2 * self.b
 
         # A term is the node's weight, times the likelihood and the prior over the density of z.
-        cell_terms = self._visit_nodes()
-        cell_terms += np.log(inner.weights)[:, None] + (self.z2**2 - self.b**2) / 2
-        log_cell_integral = special.logsumexp(cell_terms, axis=1)
+        site_terms = self._visit_nodes()
+        site_terms += np.log(inner.weights)[:, None] + (self.z2**2 - self.b**2) / 2
+        log_site_integral = special.logsumexp(site_terms, axis=1)
         area_terms = (
-            areas.sum(log_cell_integral)
+            areas.sum(log_site_integral)
             + np.log(outer.weights)[:, None]
             + (outer_column**2 - self.a**2) / 2
         )
         log_area_integral = special.logsumexp(area_terms, axis=0)
 
         self.area_mass = np.exp(area_terms - log_area_integral)
-        mass_given_area = np.exp(cell_terms - log_cell_integral[:, None])
+        mass_given_area = np.exp(site_terms - log_site_integral[:, None])
         self.mass = areas.expand(self.area_mass)[:, None] * mass_given_area
-        log_jacobian = np.log(self.area_sd).sum() + np.log(self.cell_sd).sum()
+        log_jacobian = np.log(self.area_sd).sum() + np.log(self.site_sd).sum()
         self.loglike = float(mode.y @ mode.eta + log_area_integral.sum() + log_jacobian)
 
     def _visit_nodes(self) -> Array:
-        """Set `excess`, and return each cell's log-likelihood at each node, less ``y' eta``."""
+        """Set `excess`, and return each site's log-likelihood at each node, less ``y' eta``."""
         mode = self.mode
-        cells = mode.nesting.cells
+        sites = mode.nesting.sites
         trials = mode.nesting.trials
         n_outer, n_inner, _ = self.offset.shape
         store = n_outer * n_inner * len(mode.y) <= _STORED_PROBABILITIES
@@ -122,28 +122,28 @@ class Quadrature:
         self.excess = np.empty(self.offset.shape)
         loglike = np.empty(self.offset.shape)
         for node in np.ndindex(n_outer, n_inner):
-            log_normaliser, p = softplus(mode.eta + cells.expand(self.offset[node]))
-            loglike[node] = mode.successes * self.offset[node] - cells.sum(trials * log_normaliser)
-            self.excess[node] = mode.successes - cells.sum(trials * p)
+            log_normaliser, p = softplus(mode.eta + sites.expand(self.offset[node]))
+            loglike[node] = mode.successes * self.offset[node] - sites.sum(trials * log_normaliser)
+            self.excess[node] = mode.successes - sites.sum(trials * p)
             if store:
                 self._probabilities[node] = p
         return loglike
 
     def _expect(self, values: Array) -> Array:
-        """Return the posterior mean by cell of values at the nodes."""
+        """Return the posterior mean by site of values at the nodes."""
         return (self.mass * values).sum(axis=(0, 1))
 
     @cached_property
     def _mean_probability(self) -> Array:
         """Each unit's posterior mean probability."""
-        cells = self.mode.nesting.cells
+        sites = self.mode.nesting.sites
         n_outer, n_inner, _ = self.offset.shape
         total = np.zeros(len(self.mode.y))
         for node in np.ndindex(n_outer, n_inner):
             p = self._probabilities.get(node)
             if p is None:
-                p = special.expit(self.mode.eta + cells.expand(self.offset[node]))
-            total += cells.expand(self.mass[node]) * p
+                p = special.expit(self.mode.eta + sites.expand(self.offset[node]))
+            total += sites.expand(self.mass[node]) * p
         return total
 
     def score(self, x: Array) -> Array:
@@ -188,7 +188,7 @@ class Quadrature:
             a=mode.phi1 * areas.sum(self._expect(self.excess)) - mean_a,
             b=self._expect(b_slope),
             area_sd=by_area_sd + (1 / self.area_sd - mean_a_z1),
-            cell_sd=self._expect(b_slope * self.z2) + 1 / self.cell_sd,
+            site_sd=self._expect(b_slope * self.z2) + 1 / self.site_sd,
             tilt=areas.expand(self.area_sd) * b_slope_z1,
         )
 
@@ -200,14 +200,14 @@ class Quadrature:
         phi2 = mode.phi2
         by_area_curvature = nesting.areas.expand(-(self.area_sd**3) * by_nodes.area_sd / 2)
         by_load = by_area_curvature * phi1**2 - by_nodes.tilt * phi1 * phi2
-        by_cell_curvature = (
-            -(self.cell_sd**3) * by_nodes.cell_sd / 2 - by_load * mode.load / mode.cell_curvature
+        by_site_curvature = (
+            -(self.site_sd**3) * by_nodes.site_sd / 2 - by_load * mode.load / mode.site_curvature
         )
-        by_weight = by_load / mode.cell_curvature + by_cell_curvature * phi2**2
+        by_weight = by_load / mode.site_curvature + by_site_curvature * phi2**2
         return _Gradient(
-            eta=nesting.cells.expand(by_weight) * mode.unit_weight * (1 - 2 * mode.p),
+            eta=nesting.sites.expand(by_weight) * mode.unit_weight * (1 - 2 * mode.p),
             phi1=(2 * by_area_curvature * phi1 - by_nodes.tilt * phi2) * mode.load,
-            phi2=2 * by_cell_curvature * phi2 * mode.weight - by_nodes.tilt * phi1 * mode.load,
+            phi2=2 * by_site_curvature * phi2 * mode.weight - by_nodes.tilt * phi1 * mode.load,
         )
 
     def _through_mode(self, by_nodes: _NodeGradient, curvature_by_eta: Array) -> _Gradient:
@@ -216,17 +216,17 @@ class Quadrature:
         The mode centres the nodes, and its offset enters the curvature just as ``eta`` does.
         """
         mode = self.mode
-        cells = mode.nesting.cells
+        sites = mode.nesting.sites
         areas = mode.nesting.areas
-        by_offset = cells.sum(curvature_by_eta)
+        by_offset = sites.sum(curvature_by_eta)
         # The multipliers of the mode's equations, by the implicit function theorem.
-        for_area, for_cell = mode.solve(
+        for_area, for_site = mode.solve(
             by_nodes.a + mode.phi1 * areas.sum(by_offset), by_nodes.b + mode.phi2 * by_offset
         )
-        by_excess = mode.phi1 * areas.expand(for_area) + mode.phi2 * for_cell
+        by_excess = mode.phi1 * areas.expand(for_area) + mode.phi2 * for_site
         by_offset -= by_excess * mode.weight
         return _Gradient(
-            eta=-cells.expand(by_excess) * mode.unit_weight,
+            eta=-sites.expand(by_excess) * mode.unit_weight,
             phi1=by_offset * areas.expand(mode.a) + areas.expand(for_area) * mode.excess,
-            phi2=by_offset * mode.b + for_cell * mode.excess,
+            phi2=by_offset * mode.b + for_site * mode.excess,
         )

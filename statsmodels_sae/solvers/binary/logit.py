@@ -72,7 +72,7 @@ def logistic_regression(x: Array, y: Array, trials: Array) -> Array:
         eta = beta @ x
         success = special.expit(eta)
         failure = special.expit(-eta)
-        # This is y - trials * success, without cancellation at a probability near one.
+        # This is y - trials * success, without cansiteation at a probability near one.
         score = x @ (y * failure - (trials - y) * success)
         information = (x * (trials * success * failure)) @ x.T
         step = np.linalg.solve(information + ridge, score)
@@ -160,8 +160,8 @@ def _starting_values(
 ) -> Array:
     """Return the coefficients on the basis and the variances at which the search starts."""
     beta = logistic_regression(basis.rows, y, nesting.trials)
-    n_cell_variances = 0 if nesting.parameter is None else int(nesting.parameter.max())
-    theta = np.append(_START_AREA_VAR, np.full(n_cell_variances, _START_CELL_VAR))
+    n_site_variances = 0 if nesting.parameter is None else int(nesting.parameter.max())
+    theta = np.append(_START_AREA_VAR, np.full(n_site_variances, _START_CELL_VAR))
     if given is not None:
         default = np.append(basis.to_params @ beta, theta)
         params, theta = np.split(np.where(np.isnan(given), default, given), [len(beta)])
@@ -183,7 +183,7 @@ def fit_logit(
     start: Array | None = None,
     report: Report | None = None,
 ) -> Solution:
-    """Estimate the parameters; the effects are the modes by area, then by cell.
+    """Estimate the parameters; the effects are the modes by area, then by site.
 
     `start` holds the coefficients and the variances; NaN leaves one to the default.
     """

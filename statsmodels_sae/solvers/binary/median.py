@@ -30,6 +30,35 @@ _MIRROR_IMAGES = {"cloglog": "loglog", "scobit": "power_logit"}
 _LARGEST_EXPONENT = 500.0
 
 
+#: The absolute value is rounded off within ever smaller distances of zero, each fit starting from
+#: the last. Those on the way need only be rough.
+_WIDTHS = 10.0 ** -np.arange(1, 9)
+_FINAL_WIDTH = _WIDTHS.min()
+_ROUGH_TOLERANCE = 1e-3
+#: At the final width the gradient is nearly a step function, and cannot be brought lower.
+_LEAST_FINAL_TOLERANCE = 1e-6
+#: The half-width of the difference that gives the median's second derivative, in logits.
+_DIFFERENCE_STEP = 1e-5
+#: Keeps the expected slope positive definite as probabilities reach zero or one.
+_RIDGE = 1e-12
+#: In each direction the curvature counts as at least this share of its expectation: much while
+#: an equation is over one standard deviation, and little after, so that Newton's speed is kept.
+_LEAST_CURVATURE_FAR = 0.3
+_LEAST_CURVATURE_NEAR = 1e-3
+#: Armijo's rule: a step must gain this share of what the gradient promises, up to rounding error.
+_SUFFICIENT_DECREASE = 1e-4
+_ROUNDING = 1e-14
+#: This many halvings leave a step below rounding error.
+_MAX_HALVINGS = 60
+#: A bounded loss can also flatten out by giving up a few units and sending every probability to
+#: zero or one. A fit has done so if its expected slope is below this in some direction, and below
+#: this share of the logistic fit's, as it is when the coefficients are twice as large.
+_LEAST_SLOPE = 1e-3
+_LEAST_SLOPE_SHARE = 2.0**-3
+#: A descent is given up after this many steps in a row that lead further out on the flat.
+_RUNAWAY_STEPS = 10
+
+
 class Probabilities(NamedTuple):
     """Probabilities, and their derivatives by the linear predictor."""
 
@@ -56,36 +85,6 @@ def _log_inverse_link(name: str, shape: float | None, eta: Array) -> tuple[Array
         return -rate, rate
     power = 1.0 if shape is None else shape
     return power * special.log_expit(eta), power * special.expit(-eta)
-
-
-#: The absolute value is rounded off within ever smaller distances of zero, each fit starting from
-#: the last. Those on the way need only be rough.
-_WIDTHS = 10.0 ** -np.arange(1, 9)
-_FINAL_WIDTH = _WIDTHS.min()
-_ROUGH_TOLERANCE = 1e-3
-#: At the final width the gradient is nearly a step function, and cannot be brought lower.
-_LEAST_FINAL_TOLERANCE = 1e-6
-
-#: The half-width of the difference that gives the median's second derivative, in logits.
-_DIFFERENCE_STEP = 1e-5
-#: Keeps the expected slope positive definite as probabilities reach zero or one.
-_RIDGE = 1e-12
-#: In each direction the curvature counts as at least this share of its expectation: much while
-#: an equation is over one standard deviation, and little after, so that Newton's speed is kept.
-_LEAST_CURVATURE_FAR = 0.3
-_LEAST_CURVATURE_NEAR = 1e-3
-#: Armijo's rule: a step must gain this share of what the gradient promises, up to rounding error.
-_SUFFICIENT_DECREASE = 1e-4
-_ROUNDING = 1e-14
-#: This many halvings leave a step below rounding error.
-_MAX_HALVINGS = 60
-#: A bounded loss can also flatten out by giving up a few units and sending every probability to
-#: zero or one. A fit has done so if its expected slope is below this in some direction, and below
-#: this share of the logistic fit's, as it is when the coefficients are twice as large.
-_LEAST_SLOPE = 1e-3
-_LEAST_SLOPE_SHARE = 2.0**-3
-#: A descent is given up after this many steps in a row that lead further out on the flat.
-_RUNAWAY_STEPS = 10
 
 
 class Medians(NamedTuple):

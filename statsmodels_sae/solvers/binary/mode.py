@@ -1,7 +1,7 @@
 """The posterior mode of a logit mixed model's effects, and the curvature there.
 
 The linear predictor is ``eta + phi_1 a + phi_2 b``, with ``eta = x' beta`` and standard normal
-effects ``a`` by area and ``b`` by cell (Hobza 4.15).
+effects ``a`` by area and ``b`` by site (Hobza 4.15).
 """
 
 from __future__ import annotations
@@ -37,21 +37,21 @@ def softplus(eta: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Nesting:
-    """Units within cells within areas, each sorted; cells and areas may be empty.
+    """Units within sites within areas, each sorted; sites and areas may be empty.
 
     Attributes
     ----------
     parameter : ndarray of int, optional
-        Each cell's variance, counted from 1 because the areas' variance comes first; None if
-        cells have no effect of their own.
+        Each site's variance, counted from 1 because the areas' variance comes first; None if
+        sites have no effect of their own.
     frequencies : ndarray, optional
-        Under survey weights, how often each unit counts in its cell's likelihood. `trials` have
+        Under survey weights, how often each unit counts in its site's likelihood. `trials` have
         this factor already.
     area_weights : ndarray, optional
         By unit, its area's weight in the equation of the coefficients.
     """
 
-    cells: Groups
+    sites: Groups
     areas: Groups
     trials: Array
     parameter: Array | None
@@ -63,19 +63,19 @@ class Nesting:
         return y if self.frequencies is None else y * self.frequencies
 
     def scales(self, theta: Array) -> tuple[float, Array]:
-        """Return ``phi_1``, and ``phi_2`` by cell."""
+        """Return ``phi_1``, and ``phi_2`` by site."""
         sd = np.sqrt(theta)
         phi1 = sd[0]
         if self.parameter is None:
-            return phi1, np.zeros(self.cells.size)
+            return phi1, np.zeros(self.sites.size)
         return phi1, sd[self.parameter]
 
-    def by_parameter(self, area_part: Array, cell_part: Array, q: int) -> Array:
+    def by_parameter(self, area_part: Array, site_part: Array, q: int) -> Array:
         """Collect terms by area, with a row for each of the `q` variances."""
         rows = [area_part]
         if self.parameter is not None:
             for j in range(1, q):
-                rows.append(self.areas.sum(np.where(self.parameter == j, cell_part, 0.0)))
+                rows.append(self.areas.sum(np.where(self.parameter == j, site_part, 0.0)))
         return np.array(rows)
 
 
@@ -95,15 +95,15 @@ class Mode:
     Attributes
     ----------
     a, b : ndarray
-        The mode, by area and by cell.
+        The mode, by area and by site.
     p, unit_weight : ndarray
         Each unit's probability there, and its binomial variance.
     successes, excess, weight : ndarray
-        By cell: the successes, what they exceed their expectation by, and their variance.
-    cell_curvature : ndarray
+        By site: the successes, what they exceed their expectation by, and their variance.
+    site_curvature : ndarray
         The posterior precision of ``b`` given ``a``.
     load : ndarray
-        What a cell tells of its area's effect: its weight, with ``b`` integrated out.
+        What a site tells of its area's effect: its weight, with ``b`` integrated out.
     area_curvature : ndarray
         The posterior precision of ``a``.
     tilt : ndarray
@@ -121,9 +121,9 @@ class Mode:
         self.eta = eta
         self.theta = theta
         self.phi1, self.phi2 = nesting.scales(theta)
-        self.successes = nesting.cells.sum(y)
+        self.successes = nesting.sites.sum(y)
         if near is None:
-            self._move_to(np.zeros(nesting.areas.size), np.zeros(nesting.cells.size))
+            self._move_to(np.zeros(nesting.areas.size), np.zeros(nesting.sites.size))
         else:
             self._move_to(near.a, near.b)
         for _ in range(_MAX_STEPS):
@@ -132,22 +132,22 @@ class Mode:
 
     def _move_to(self, a: Array, b: Array) -> None:
         """Set the effects, and all that depends on them."""
-        cells = self.nesting.cells
+        sites = self.nesting.sites
         areas = self.nesting.areas
         trials = self.nesting.trials
         self.a = a
         self.b = b
         offset = self.phi1 * areas.expand(a) + self.phi2 * b
-        log_normaliser, self.p = softplus(self.eta + cells.expand(offset))
+        log_normaliser, self.p = softplus(self.eta + sites.expand(offset))
         self.unit_weight = trials * self.p * (1 - self.p)
-        self.weight = cells.sum(self.unit_weight)
-        self.excess = self.successes - cells.sum(trials * self.p)
-        self.cell_curvature = 1 + self.phi2**2 * self.weight
-        self.load = self.weight / self.cell_curvature
+        self.weight = sites.sum(self.unit_weight)
+        self.excess = self.successes - sites.sum(trials * self.p)
+        self.site_curvature = 1 + self.phi2**2 * self.weight
+        self.load = self.weight / self.site_curvature
         self.area_curvature = 1 + self.phi1**2 * areas.sum(self.load)
         self.tilt = -self.phi1 * self.phi2 * self.load
-        cell_loglike = self.successes * offset - cells.sum(trials * log_normaliser)
-        self._log_posterior = areas.sum(cell_loglike - b * b / 2) - a * a / 2
+        site_loglike = self.successes * offset - sites.sum(trials * log_normaliser)
+        self._log_posterior = areas.sum(site_loglike - b * b / 2) - a * a / 2
 
     def _newton_step(self) -> float:
         """Take a step, halved in the areas where it does not climb; return its full size."""
@@ -172,11 +172,11 @@ class Mode:
         """The posterior variance of ``phi_1 a``, in the normal approximation."""
         return self.phi1**2 / self.area_curvature
 
-    def solve(self, by_area: Array, by_cell: Array) -> tuple[Array, Array]:
+    def solve(self, by_area: Array, by_site: Array) -> tuple[Array, Array]:
         """Solve with the arrow-shaped curvature matrix of each area, for ``a`` and for ``b``."""
         areas = self.nesting.areas
-        a = (by_area + areas.sum(self.tilt * by_cell)) / self.area_curvature
-        b = by_cell / self.cell_curvature + self.tilt * areas.expand(a)
+        a = (by_area + areas.sum(self.tilt * by_site)) / self.area_curvature
+        b = by_site / self.site_curvature + self.tilt * areas.expand(a)
         return a, b
 
     def information(self, x: Array) -> Array:
@@ -192,19 +192,19 @@ class Mode:
         return information
 
     def _coefficient_information(self, x: Array) -> Array:
-        """Return ``X' V^-1 X``: that of fixed effects, less what cells and areas absorb."""
+        """Return ``X' V^-1 X``: that of fixed effects, less what sites and areas absorb."""
         weighted_x = x * self.unit_weight
-        cell_sums = self.nesting.cells.sum(weighted_x)
-        area_sums = self.nesting.areas.sum(cell_sums / self.cell_curvature)
-        absorbed_by_cells = (cell_sums * self.phi2**2 / self.cell_curvature) @ cell_sums.T
+        site_sums = self.nesting.sites.sum(weighted_x)
+        area_sums = self.nesting.areas.sum(site_sums / self.site_curvature)
+        absorbed_by_sites = (site_sums * self.phi2**2 / self.site_curvature) @ site_sums.T
         absorbed_by_areas = (area_sums * self.phi1**2 / self.area_curvature) @ area_sums.T
-        return weighted_x @ x.T - absorbed_by_cells - absorbed_by_areas
+        return weighted_x @ x.T - absorbed_by_sites - absorbed_by_areas
 
     def _variance_information(self) -> Array:
         """Return ``tr(V^-1 dV_k V^-1 dV_l) / 2``, a sum of ``(z' V^-1 z)^2`` over pairs of effects.
 
         With ``v`` the area's posterior variance, ``z' V^-1 z`` is ``load_s [s = t] - v load_s
-        load_t`` for two of its cells, and ``load_t / area_curvature`` for a cell and the area.
+        load_t`` for two of its sites, and ``load_t / area_curvature`` for a site and the area.
         """
         nesting = self.nesting
         areas = nesting.areas
@@ -214,8 +214,8 @@ class Mode:
         squared_loads = nesting.by_parameter(area_with_itself**2, self.load**2, q)
 
         traces = (squared_loads * posterior_var**2) @ squared_loads.T
-        same_cell = self.load**2 * (1 - 2 * self.load * areas.expand(posterior_var))
-        traces += np.diag(nesting.by_parameter(area_with_itself, same_cell, q).sum(axis=1))
+        same_site = self.load**2 * (1 - 2 * self.load * areas.expand(posterior_var))
+        traces += np.diag(nesting.by_parameter(area_with_itself, same_site, q).sum(axis=1))
         # The first row and column, those of the areas' variance, follow the other formula.
         traces[0] = traces[:, 0] = squared_loads @ self.area_curvature**-2.0
         traces[0, 0] = area_with_itself @ area_with_itself

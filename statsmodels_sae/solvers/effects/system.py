@@ -28,6 +28,49 @@ from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.base import Covariance
 from statsmodels_sae.solvers.influence import Influence, blended_slope
 
+#: Arrays of room and of excess have a row for each limit; these are the rows and their signs.
+_UPPER = 0
+_LOWER = 1
+_SIGNS = np.array([[1.0], [-1.0]])
+#: Every excess starts above zero by the largest value over this, and by at least one, so that
+#: the products start of a similar size even with gross outliers.
+_MARGIN_DIVISOR = 10
+#: The path ends when this share of the start's violation of the linear equations is left, and no
+#: product exceeds `_END_PRODUCT`. It is then plain which values are clipped.
+_END_VIOLATION = 1e-6
+_END_PRODUCT = 1e-7
+#: Only a safeguard, far above the usual dozen.
+_MAX_PATH_STEPS = 100
+#: Mehrotra's rule: the target is the mean product times this power of its predicted reduction.
+_CENTRING_POWER = 3
+#: A step goes at most this share of the way to the nearest face, so that it stays inside.
+_SHARE_TO_FACE = 0.99
+#: A step cut below this share of its length is *short*: the point is too close to a face.
+_SHORT_STEP = 0.05
+#: Each short step in a row raises the next target by this share of the mean product, which leads
+#: away from the faces.
+_CENTRING_PER_SHORT_STEP = 0.5
+#: After more short steps in a row than this, the equation is taken to have no solution.
+_MAX_SHORT_STEPS = 8
+#: A step's *size* is the largest change of a standardised effect, over one plus that effect.
+#: The equation is solved at a size below the first of these, and running away above the second.
+SOLVED_SIZE = 1e-10
+_RUNAWAY_SIZE = 1e6
+#: From the end of the central path, Newton's method lands within this many steps or not at all.
+_LANDING_STEPS = 12
+#: The steps of plain reweighting, which settle on the solution next to the start.
+_REWEIGHTING_STEPS = 20
+#: After those, the slopes go at most this share of the way to Newton's, which can be singular.
+_CAUTIOUS_SHARE = 0.8
+#: Below this size the solution is near, and the slopes may go all the way.
+_NEAR_SIZE = 1e-3
+#: Reweighting converges linearly, so it is allowed many steps.
+_MAX_STEPS = 400
+#: Once the interior-point method has failed there is seldom a solution, so a model with more
+#: than `_LARGE_ROWS` rows gets fewer.
+_MAX_STEPS_IF_LARGE = 60
+_LARGE_ROWS = 2_000
+
 
 def inverse_effect_scale(cov: Covariance) -> Array:
     """Return the factors that standardise the effects; zero for those never clipped."""
@@ -86,33 +129,6 @@ class EffectSystem:
             return solve(level[self.error_values] * self.error_scale, -clipped_effects)
 
         return step
-
-
-#: Arrays of room and of excess have a row for each limit; these are the rows and their signs.
-_UPPER = 0
-_LOWER = 1
-_SIGNS = np.array([[1.0], [-1.0]])
-
-#: Every excess starts above zero by the largest value over this, and by at least one, so that
-#: the products start of a similar size even with gross outliers.
-_MARGIN_DIVISOR = 10
-#: The path ends when this share of the start's violation of the linear equations is left, and no
-#: product exceeds `_END_PRODUCT`. It is then plain which values are clipped.
-_END_VIOLATION = 1e-6
-_END_PRODUCT = 1e-7
-#: Only a safeguard, far above the usual dozen.
-_MAX_PATH_STEPS = 100
-#: Mehrotra's rule: the target is the mean product times this power of its predicted reduction.
-_CENTRING_POWER = 3
-#: A step goes at most this share of the way to the nearest face, so that it stays inside.
-_SHARE_TO_FACE = 0.99
-#: A step cut below this share of its length is *short*: the point is too close to a face.
-_SHORT_STEP = 0.05
-#: Each short step in a row raises the next target by this share of the mean product, which leads
-#: away from the faces.
-_CENTRING_PER_SHORT_STEP = 0.5
-#: After more short steps in a row than this, the equation is taken to have no solution.
-_MAX_SHORT_STEPS = 8
 
 
 class PathEnd(NamedTuple):
@@ -224,26 +240,6 @@ def follow_central_path(system: EffectSystem, k: float, effects: Array) -> PathE
             break
     return None
 
-
-#: A step's *size* is the largest change of a standardised effect, over one plus that effect.
-#: The equation is solved at a size below the first of these, and running away above the second.
-SOLVED_SIZE = 1e-10
-_RUNAWAY_SIZE = 1e6
-#: From the end of the central path, Newton's method lands within this many steps or not at all.
-_LANDING_STEPS = 12
-
-#: The steps of plain reweighting, which settle on the solution next to the start.
-_REWEIGHTING_STEPS = 20
-#: After those, the slopes go at most this share of the way to Newton's, which can be singular.
-_CAUTIOUS_SHARE = 0.8
-#: Below this size the solution is near, and the slopes may go all the way.
-_NEAR_SIZE = 1e-3
-#: Reweighting converges linearly, so it is allowed many steps.
-_MAX_STEPS = 400
-#: Once the interior-point method has failed there is seldom a solution, so a model with more
-#: than `_LARGE_ROWS` rows gets fewer.
-_MAX_STEPS_IF_LARGE = 60
-_LARGE_ROWS = 2_000
 
 #: From the number of steps so far and the last one's size, to the share of the way from
 #: reweighting's slopes to Newton's that the next step may go.

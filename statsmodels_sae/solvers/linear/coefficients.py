@@ -40,6 +40,16 @@ _LTS_WINNER_ROUNDS = 20
 _LTS_TOLERANCE = 1e-6
 
 
+#: The largest standardised equation that counts as solved. It is well below a fit's tolerance,
+#: because the variance equations are differenced at these solutions.
+COEFFICIENT_TOLERANCE = 1e-11
+#: Below this error, a step that does not halve it has met rounding error.
+ROUNDING_ERROR = 1e-8
+#: The primal-dual slopes get this many steps; then reweighting, slow but sure, gets the rest.
+_PRIMAL_DUAL_STEPS = 100
+_MAX_STEPS = 200
+
+
 def mad_scale(resid: Array) -> float:
     """Return the normalised median of the non-zero absolute residuals."""
     squares = resid[resid != 0] ** 2
@@ -141,16 +151,6 @@ def trimmed_regression(x: Array, y: Array, rng: np.random.Generator) -> Array:
     ]
     winner = min(finalists, key=lambda fit: fit.loss)
     return _concentrate(x, y, winner.beta, _LTS_WINNER_ROUNDS).beta
-
-
-#: The largest standardised equation that counts as solved. It is well below a fit's tolerance,
-#: because the variance equations are differenced at these solutions.
-COEFFICIENT_TOLERANCE = 1e-11
-#: Below this error, a step that does not halve it has met rounding error.
-ROUNDING_ERROR = 1e-8
-#: The primal-dual slopes get this many steps; then reweighting, slow but sure, gets the rest.
-_PRIMAL_DUAL_STEPS = 100
-_MAX_STEPS = 200
 
 
 class Residuals(NamedTuple):

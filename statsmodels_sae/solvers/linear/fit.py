@@ -25,6 +25,10 @@ from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import DivergenceTuning, Solution
 
+#: A response at the lower end of a transform's range is raised by this share of the median's
+#: distance from that end: enough for a finite logarithm, and nothing on the original scale.
+_LEAST_GAP = 1e-9
+
 
 class PredictedEffects(NamedTuple):
     """The effects, and whether they come from a closed form."""
@@ -181,11 +185,6 @@ def _solve(
             start.slope,
             estimation.collapsed,
         )
-
-
-#: A response at the lower end of a transform's range is raised by this share of the median's
-#: distance from that end: enough for a finite logarithm, and nothing on the original scale.
-_LEAST_GAP = 1e-9
 
 
 def fit_units(

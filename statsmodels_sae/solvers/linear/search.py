@@ -60,6 +60,11 @@ _ADRIFT = ((30, 1.0), (60, 1e-3))
 CollapseTest = Callable[[Array, bool], bool]
 
 
+#: The share of its standard error by which a parameter is moved: enough to average over the
+#: corners of Huber's function, and too little to meet the equations' curvature.
+_STEP = 0.05
+
+
 @dataclass(frozen=True)
 class Root:
     """The end of a search, and the coefficients, parameters and error at each iteration."""
@@ -295,11 +300,6 @@ def _ascent(equations: Equations, start: Point, end: Point) -> float:
     # Jacobian 2 t, times the 1 / 2 of the unit interval, is the factor t on the weights.
     scores = [equations.evaluate(origin + t * t * path, end.beta).score @ path for t in times]
     return float((weights * times) @ scores)
-
-
-#: The share of its standard error by which a parameter is moved: enough to average over the
-#: corners of Huber's function, and too little to meet the equations' curvature.
-_STEP = 0.05
 
 
 def scoring_slope(equations: Equations, root: Point) -> Array:

@@ -38,6 +38,17 @@ _REPLICATE_TOLERANCE = 5e-5
 _REPLICATE_FIT_TOLERANCE = 1e-2
 
 
+#: Wider than the range of an estimate, so that a maximum below the logarithm shows.
+_POWER_RANGE = (-1.0, 2.0)
+#: The maximum is found to this, and the curvature there measured over this step.
+_TOLERANCE = 1e-4
+_STEP = 0.05
+#: The grid reaches this many standard errors from the maximum, with so many points. It has as
+#: many again on the way to a fitted value that lies beyond.
+_REACH = 4
+_POINTS = 21
+
+
 class FittedTransform(NamedTuple):
     """A transform, whether its parameter is at an end of its range, and any ML variances at it."""
 
@@ -163,17 +174,6 @@ class TransformLikelihood:
         self.fit_variances(transform, _FIT_TOLERANCE)
         constant = len(self.y) * (1 + np.log(2 * np.pi))
         return -float(self.deviance(transform) + self._cov.logdet() + constant) / 2
-
-
-#: Wider than the range of an estimate, so that a maximum below the logarithm shows.
-_POWER_RANGE = (-1.0, 2.0)
-#: The maximum is found to this, and the curvature there measured over this step.
-_TOLERANCE = 1e-4
-_STEP = 0.05
-#: The grid reaches this many standard errors from the maximum, with so many points. It has as
-#: many again on the way to a fitted value that lies beyond.
-_REACH = 4
-_POINTS = 21
 
 
 class Profile(NamedTuple):

@@ -21,6 +21,14 @@ _LEAST_SQUARED_LENGTH = 1e-300
 IterateT = TypeVar("IterateT", bound="Iterate")
 
 
+#: Each stride in search of a change of sign is this many times the one before.
+_STRIDE_GROWTH = 3
+#: Enough strides to grow from rounding error to any plausible distance.
+_MAX_STRIDES = 60
+#: Brent's tolerance, as a share of the bracket or of a standard error; far below any `tol`.
+_BRACKET_TOLERANCE = 1e-12
+
+
 class Limits(NamedTuple):
     """The lowest and the highest value of each unknown that one step may reach.
 
@@ -114,14 +122,6 @@ class Iterate(ABC):
         position = self.position.copy()
         position[j] = value
         return self.visit(position)
-
-
-#: Each stride in search of a change of sign is this many times the one before.
-_STRIDE_GROWTH = 3
-#: Enough strides to grow from rounding error to any plausible distance.
-_MAX_STRIDES = 60
-#: Brent's tolerance, as a share of the bracket or of a standard error; far below any `tol`.
-_BRACKET_TOLERANCE = 1e-12
 
 
 def sweep(here: IterateT) -> IterateT:

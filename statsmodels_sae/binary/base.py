@@ -1,0 +1,150 @@
+"""What the binary models and their results share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, TypeVar, overload
+
+import numpy as np
+import pandas as pd
+
+from statsmodels_sae._util.keywords import strict
+from statsmodels_sae._util.wording import listing
+from statsmodels_sae.base.population import PopulationResults
+from statsmodels_sae.fits.binary import BinaryData, BinaryFit
+from statsmodels_sae.inputs.binary import BinaryRows
+from statsmodels_sae.inputs.units import unequal
+from statsmodels_sae.predictors.rates.best import RatePredictor
+from statsmodels_sae.requests.answers import answer_estimates
+from statsmodels_sae.requests.rates import rate_request
+from statsmodels_sae.requests.request import Keywords, Request
+from statsmodels_sae.solvers.basis import Basis
+from statsmodels_sae.solvers.binary.logit import SeparationError, logistic_regression
+
+#: A column is blamed for a separation if its part in it is this share of the largest one's.
+_BLAMED_SHARE = 0.01
+
+
+BinaryFitT = TypeVar("BinaryFitT", bound=BinaryFit)
+
+
+def binary_data(rows: BinaryRows) -> BinaryData:
+    """Return the arrays of checked rows."""
+    return BinaryData(
+        y=rows.endog,
+        trials=np.ones(1) if rows.trials is None else rows.trials,
+        exog=rows.exog,
+        area=rows.area,
+        n_areas=len(rows.areas),
+        period=np.zeros(rows.nobs, dtype=np.intp) if rows.period is None else rows.period,
+        n_periods=1 if rows.periods is None else len(rows.periods),
+        survey_weights=unequal(rows.survey_weights),
+    )
+
+
+def check_separation(rows: BinaryRows) -> None:
+    """Refuse covariates that tell some successes from the failures without error."""
+    data = binary_data(rows)
+    basis = Basis(data.exog)
+    try:
+        logistic_regression(basis.rows, data.y, data.trials)
+    except SeparationError as error:
+        column_sizes = np.linalg.norm(basis.from_params, axis=0)
+        parts = np.abs(basis.to_params @ error.direction) * column_sizes
+        blamed = [j for j in np.argsort(-parts) if parts[j] > _BLAMED_SHARE * parts.max()]
+        raise ValueError(
+            f"Separation: {listing(rows.names[j] for j in blamed)} predict {rows.response!r} "
+            "perfectly for some units, so those coefficients are infinite. Drop such a column, "
+            "or merge its level with another."
+        ) from None
+
+
+class BinaryResults(PopulationResults[BinaryRows, BinaryFitT]):
+    """The results of a model for a binary or binomial response.
+
+    `fittedvalues` and both kinds of residuals count successes.
+    """
+
+    _predict_keywords = ("indicator", "by", "kind", "change", "census_eb", "absent_areas")
+    _predictors: ClassVar[Mapping[str, type[RatePredictor]]]
+
+    def _request(self, population: Any, options: Keywords) -> Request:
+        return rate_request(self._survey, self._fit, self._predictors, population, **options)
+
+    @overload
+    def predict(
+        self,
+        population: Any = ...,
+        *,
+        indicator: str = ...,
+        by: Any = ...,
+        kind: str | None = ...,
+        change: Any = ...,
+        census_eb: bool = ...,
+        absent_areas: str = ...,
+    ) -> pd.Series: ...
+
+    @overload
+    def predict(
+        self,
+        population: Any = ...,
+        *,
+        indicator: Any = ...,
+        by: Any = ...,
+        kind: str | None = ...,
+        change: Any = ...,
+        census_eb: bool = ...,
+        absent_areas: str = ...,
+    ) -> pd.DataFrame: ...
+
+    @strict
+    def predict(
+        self,
+        population: Any = None,
+        *,
+        indicator: Any = "mean",
+        by: Any = None,
+        kind: str | None = None,
+        change: Any = None,
+        census_eb: bool = False,
+        absent_areas: str = "raise",
+    ) -> pd.Series | pd.DataFrame:
+        """Return the rate of each area of a population, sampled or not.
+
+        Parameters
+        ----------
+        population : Population
+            A census or its cells, counted in trials. For a model with periods, one without
+            the time column stands for every period.
+        indicator : {"mean", "total"}
+            The rate, or the number of successes. Both may go in a list, or in a dict by name.
+        by : str or list of str, optional
+            Columns of the population, whose combinations get the estimates in place of the areas.
+        kind : {"ebp", "plugin", "synthetic"}, optional
+            "ebp", the default of `LogitBHF`, averages the probabilities over the posterior of
+            the effects. "plugin", the default of `MedianLogit`, inserts their modes.
+            "synthetic" predicts every area as if it had no sample.
+        change : tuple, optional
+            Two periods. The estimates are then each area's second less its first.
+        census_eb : bool
+            Predict every trial of the population, and link none to the sample. The population
+            may then be smaller than the sample.
+        absent_areas : {"raise", "keep"}
+            What a sampled area gets that the population lacks: an error; or a warning, a place
+            in the fit and no estimate.
+
+        Returns
+        -------
+        Series or DataFrame
+            By area or domain, and by any period. Several indicators get a column each.
+        """
+        options = {
+            "indicator": indicator,
+            "by": by,
+            "kind": kind,
+            "change": change,
+            "census_eb": census_eb,
+            "absent_areas": absent_areas,
+        }
+        request = self._checked_request(population, options)
+        return answer_estimates(self._fit, request)

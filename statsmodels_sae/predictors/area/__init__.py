@@ -1,0 +1,1 @@
+"""The targets and the predictors of the area-level models."""

@@ -1,0 +1,1 @@
+"""Indicators that need a census, and not only its means."""

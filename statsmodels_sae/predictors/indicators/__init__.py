@@ -1,0 +1,1 @@
+"""The indicators, each written once, and their direct estimators."""

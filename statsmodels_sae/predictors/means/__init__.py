@@ -1,0 +1,1 @@
+"""Means and totals, which are linear in the covariates."""

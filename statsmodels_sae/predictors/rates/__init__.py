@@ -1,0 +1,1 @@
+"""The rates and the totals of a binary response."""

@@ -1,0 +1,210 @@
+"""The rates, or the numbers of successes, of a finite population under a binary model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.fits.binary import BinaryData, BinaryFit, EffectNodes, Grid
+from statsmodels_sae.predictors.base import Direct, Draw, Targets
+from statsmodels_sae.predictors.indicators.definitions import Indicator
+from statsmodels_sae.predictors.indicators.direct import (
+    DomainSample,
+    SamplingWithinDomains,
+    direct_indicator,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Rows of trials with equal covariates, each in one piece of a population.
+
+    A trial counts `persons` times, which is a single one in a population without weights.
+    """
+
+    target: Array
+    exog: Array
+    counts: Array
+    n_targets: int
+    persons: Array
+
+    def total(self, per_trial: Array | float = 1.0) -> Array:
+        """Add up a value of each trial by target."""
+        return np.bincount(self.target, self.counts * self.persons * per_trial, self.n_targets)
+
+    def expected_successes(self, fit: BinaryFit, effects: EffectNodes) -> Array:
+        """Return each target's expected successes, over a distribution of its effect."""
+        eta = self.exog @ fit.solution.params
+        chance = np.zeros(len(eta))
+        for values, probabilities in zip(*effects, strict=True):
+            chance += probabilities[self.target] * fit.problem.probability(
+                eta + values[self.target]
+            )
+        return self.total(chance)
+
+    def success_moments(self, fit: BinaryFit, effects: Array) -> Array:
+        """Return the mean, and below it the variance, of each target's successes."""
+        chance = fit.chance(self.exog, effects[self.target])
+        return np.array([self.total(chance), self.total(self.persons * chance * (1 - chance))])
+
+
+@dataclass(frozen=True, eq=False)
+class RateTargets(Targets[BinaryFit]):
+    """The rates of a population's areas, or of its areas by periods.
+
+    A sum over the unsampled part of the population is the census' sum less the sample's.
+
+    Attributes
+    ----------
+    place : ndarray of int
+        The place in the grid, and so the effect, of each *piece*: an area, or its part in a
+        domain, in one period. The pieces of all periods follow each other.
+    census, sample : Trials
+        The sample is empty if its rows have no areas. Its counts are its known trials.
+    known_share : ndarray
+        The share of each of its rows' trials that counts as a known part of the population.
+    totals : bool
+        Whether the targets are numbers of successes, and not rates.
+    change : tuple of int, optional
+        Two periods, if the targets are each area's change from the first to the second.
+    unknown : ndarray of bool, optional
+        The targets of which it is not known which sampled rows they have.
+    """
+
+    grid: Grid
+    place: Array
+    census: Trials
+    sample: Trials
+    known_share: Array
+    totals: bool
+    change: tuple[int, int] | None
+    unknown: Array | None = None
+
+    @cached_property
+    def population_size(self) -> Array:
+        """The trials of each piece; NaN for a period that the census lacks."""
+        size = self.census.total()
+        return np.where(size > 0, size, np.nan)
+
+    @property
+    def present(self) -> Array:
+        """The pieces that the census has."""
+        return ~np.isnan(self.population_size)
+
+    @property
+    def size(self) -> int:
+        return len(self.from_successes(np.zeros(len(self.place))))
+
+    @property
+    def share_periods(self) -> bool:
+        """Whether several targets have the effect of one period in one area."""
+        places = self.place[self.present]
+        return self.grid.n_periods > 1 and len(np.unique(places)) < len(places)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        top = np.inf if self.totals else 1.0
+        return 0.0 if self.change is None else -top, top
+
+    @property
+    def _per_success(self) -> Array | float:
+        return 1.0 if self.totals else 1 / self.population_size
+
+    def _both_periods(self, by_piece: Array, periods: tuple[int, int]) -> Array:
+        in_census = self.present.reshape(-1, self.grid.n_periods).any(axis=1)
+        return by_piece.reshape(-1, self.grid.n_periods)[in_census][:, periods].T
+
+    def by_piece(self, effects: EffectNodes) -> EffectNodes:
+        """Give each piece the distribution of its effect."""
+        return EffectNodes(effects.values[:, self.place], effects.probabilities[:, self.place])
+
+    @property
+    def target_area(self) -> Array:
+        """The area of each target."""
+        area = self.place // self.grid.n_periods
+        return (
+            area[self.present] if self.change is None else self._both_periods(area, self.change)[0]
+        )
+
+    def from_successes(self, successes: Array) -> Array:
+        """Return the targets, given the successes of each piece."""
+        values = self._per_success * successes
+        if self.change is None:
+            return values[self.present]
+        first, second = self._both_periods(values, self.change)
+        return second - first
+
+    def independent_var(self, success_var: Array) -> Array:
+        """Return the targets' variances, given those of independent successes by piece."""
+        var = self._per_success**2 * success_var
+        if self.change is None:
+            return var[self.present]
+        return self._both_periods(var, self.change).sum(axis=0)
+
+    def unsampled_moments(self, fit: BinaryFit, effects: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance of each piece's unsampled successes, given effects."""
+        in_census = self.census.success_moments(fit, effects)
+        mean, var = in_census - self.sample.success_moments(fit, effects)
+        return mean, np.maximum(var, 0.0)
+
+    def observed(self, y: Array) -> Array:
+        """Return the known successes of each piece."""
+        target = self.sample.target
+        counted = self.known_share * self.sample.persons * y[: len(target)]
+        return np.bincount(target, counted, len(self.place))
+
+    def _direct_shares(self, data: BinaryData) -> tuple[Array, Array, Array]:
+        """Return each piece's share of successes, its variance, and its sampled trials."""
+        target = self.sample.target
+        share, var = np.full((2, len(self.place)), np.nan)
+        rows = slice(len(target))
+        trials = np.broadcast_to(data.trials, len(data.y))[rows]
+        n = np.bincount(target, trials, len(self.place))
+        if not n.any():
+            return share, var, n
+
+        # A row is two records, of its successes and of its failures. Each trial is a sampled unit.
+        repeats = np.append(data.y[rows], trials - data.y[rows])
+        kept = repeats > 0
+        weights = np.broadcast_to(data.row_weights, len(data.y))[rows] * self.sample.persons
+        n_units = np.bincount(self.census.target, self.census.counts, len(self.place))
+        present = np.flatnonzero(n)
+        records = DomainSample(
+            y=np.repeat([1.0, 0.0], len(target))[kept],
+            weights=(np.tile(weights, 2) * repeats)[kept],
+            used=kept[kept],
+            domain=np.tile((np.cumsum(n > 0) - 1)[target], 2)[kept],
+            n=n[present],
+            sizes=n_units[present] if self.known_share.any() else None,
+        )
+        sampling = SamplingWithinDomains(records, repeats=repeats[kept])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share[present], var[present], _ = direct_indicator(Indicator("mean"), records, sampling)
+        return share, var, n
+
+    def direct(self, fit: BinaryFit) -> list[Direct]:
+        share, share_var, n = self._direct_shares(fit.problem.data)
+        size = self.population_size
+        se = np.sqrt(self.independent_var(size**2 * share_var))
+        estimate = self.from_successes(size * share)
+        if self.change is None:
+            sample_size = n[self.present]
+        else:
+            sample_size = self._both_periods(n, self.change).min(axis=0)
+        return [Direct(estimate, se, ~np.isnan(estimate), sample_size).without(self.unknown)]
+
+    def draw(self, generator: BinaryFit, rng: np.random.Generator) -> Draw:
+        data = generator.problem.data
+        effects = generator.draw_effects(self.grid, rng)
+        in_grid = self.grid.sample_target
+        row_effects = effects[in_grid] if len(in_grid) else 0.0
+        chance = generator.chance(data.exog, row_effects)
+        y = rng.binomial(data.trials.astype(np.int64), chance).astype(float)
+
+        # The unsampled successes are drawn as a normal variable with their mean and variance.
+        mean, var = self.unsampled_moments(generator, effects[self.place])
+        unsampled = mean + np.sqrt(var) * rng.standard_normal(len(self.place))
+        return Draw(y, self.from_successes(self.observed(y) + unsampled))

@@ -1,0 +1,1 @@
+"""What a user asks to predict, checked once, and the one path from there to the answer."""
