@@ -13,6 +13,7 @@ from statsmodels_sae.covariance.area.layered import LayeredStructure
 from statsmodels_sae.covariance.area.tabulated import IterativeSARField, tabulated
 from statsmodels_sae.mspe.area_terms import small_variance
 from statsmodels_sae.solvers.effects.fellner import fellner_effects
+from statsmodels_sae.solvers.effects.field import by_proximal_steps
 from statsmodels_sae.solvers.influence import Huber
 from tests import dense
 from tests.cases import close
@@ -40,13 +41,13 @@ def spatial_fit(areas, method="huber"):
 @pytest.mark.parametrize(
     ("theta", "k"), [((1.5, 0.5), 1.345), ((0.01, -0.7), 0.8), ((9.0, 0.0), 2), ((1.0, 0.8), 1.345)]
 )
-def test_the_effects_solve_fellners_equation(theta, k):
+def test_proximal_steps_solve_fellners_equation(theta, k):
     rng = np.random.default_rng(0)
     structure, weights = spatial(250, rng)
     cov = structure.at(np.array(theta))
     resid = cov.realize(rng.normal(size=structure.n_effects + structure.nobs)).resid
     resid += rng.choice([0, 30, -1e4], len(resid), p=[0.9, 0.07, 0.03])
-    effects = fellner_effects(cov, resid, Huber(k))
+    effects = by_proximal_steps(cov, resid, k, np.zeros(250))
 
     g = theta[0] * dense.sar(weights, theta[1])
     sd = np.sqrt(structure.sampling_var)
@@ -56,10 +57,11 @@ def test_the_effects_solve_fellners_equation(theta, k):
     close(effects.clip(-limit, limit), g[:, structure.area] @ (errors / sd), atol=1e-8)
 
 
-def test_a_flat_equation_is_solved():
+def test_a_flat_equation_is_left_to_the_general_method():
     weights = sparse.csr_array(random_map(250, np.random.default_rng(0)))
     sites = Sites(np.full(250, 2.0), np.arange(250), 250, area_map=sar.Map(weights))
     cov, resid = LayeredStructure(sites).at(np.array([2.0, 0.0])), np.linspace(-30, 30, 250)
+    assert by_proximal_steps(cov, resid, 1.345, np.zeros(250)) is None
     effects = fellner_effects(cov, resid, Huber(1.345))
     close(dense.psi(effects / 2**0.5), dense.psi((resid - effects) / 2**0.5), atol=1e-8)
 

@@ -64,6 +64,10 @@ class Field(ABC):
     def derivative_rows(self, entries: Array) -> list[Array]:
         """Split ``tr(M dQ_l)`` by row, given the selected entries of ``M``."""
 
+    def matrix(self, shift: Array | float = 0.0) -> sparse.csr_array | None:
+        """Return ``Q + diag(shift)`` if it is at hand, which speeds up the robust effects."""
+        return None
+
     @cached_property
     def prior(self) -> Factor:
         """The factorisation of ``Q``."""

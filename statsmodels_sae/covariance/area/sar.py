@@ -168,7 +168,6 @@ class SARField(Field):
         return values
 
     def matrix(self, shift: Array | float = 0.0) -> sparse.csr_array:
-        """Return ``Q + diag(shift)``."""
         pattern = self.map.pattern
         entries = self._shifted(shift), pattern.indices, pattern.indptr
         return sparse.csr_array(entries, shape=pattern.shape)

@@ -18,8 +18,10 @@ import numpy as np
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.area.diagonal import DiagonalCovariance
+from statsmodels_sae.covariance.area.layered import LayeredCovariance
 from statsmodels_sae.covariance.base import Covariance
 from statsmodels_sae.covariance.unit.base import InterceptCovariance
+from statsmodels_sae.solvers.effects.field import field_effects
 from statsmodels_sae.solvers.effects.system import (
     SOLVED_SIZE,
     EffectSystem,
@@ -164,3 +166,4 @@ def _diagonal_effects(cov: DiagonalCovariance, resid: Array, k: float, start: Ar
 
 _huber_effects.register(DiagonalCovariance, _diagonal_effects)
 _huber_effects.register(InterceptCovariance, effects_by_area)
+_huber_effects.register(LayeredCovariance, field_effects)
