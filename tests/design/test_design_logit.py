@@ -123,3 +123,16 @@ def test_an_area_that_the_census_lacks_can_stay_in_the_fit():
     with pytest.warns(sae.DataWarning, match="lacks the sampled areas 3"):
         table = results.get_prediction(census, absent_areas="keep").summary_frame()
     close(table, results.get_prediction(drawn.population()).summary_frame().drop(3), 1e-6)
+
+
+def test_a_row_of_trials_has_the_direct_estimate_of_its_units():
+    rng = np.random.default_rng(0)
+    units = pd.DataFrame({"area": np.repeat(range(12), 30), "x": rng.integers(0, 3, 360)})
+    units["y"] = rng.binomial(1, rng.uniform(0.2, 0.7, 12)[units["area"]])
+    rows = units.groupby(["area", "x"])["y"].agg(y="sum", n="size").reset_index()
+    results = saf.logit_bhf("y ~ x", rows, area="area", trials="n").fit()
+    population = sae.Population.from_units(rows, area="area", counts=4 * rows["n"])
+    prediction = results.get_prediction(population)
+    share = units.groupby("area")["y"]
+    close(prediction.direct, share.mean(), 1e-12)
+    close(prediction.direct_se, np.sqrt((1 - 1 / 4) * share.var() / 30), 1e-12)
