@@ -9,7 +9,7 @@ import numpy as np
 
 from statsmodels_sae._util.arrays import Array, scaled_inverse
 from statsmodels_sae.adaptive.deviations import DeviationModel, Rows, in_unit, unit_of
-from statsmodels_sae.adaptive.shared import kept_part, weights_of
+from statsmodels_sae.adaptive.shared import kept_part, trust_in, weights_of
 from statsmodels_sae.adaptive.shocks import with_shocks
 from statsmodels_sae.adaptive.solution import AreaSolution, core_options
 from statsmodels_sae.covariance.area.base import AreaCovariance, AreaStructure
@@ -66,7 +66,8 @@ class OtherRows:
 
         An outlier then no longer makes its neighbours look outlying.
         """
-        cleaned = resid
+        # The steps only halve what they take off, so a residual beyond the horizon starts at zero.
+        cleaned = resid * trust_in(np.abs(resid) / np.sqrt(self.cov.diagonal), constants.horizon)
         for _ in range(constants.cleaning_steps):
             excess = self._excess(self.deviations(resid, cleaned), constants.area_cutoff, real)
             cleaned = (cleaned + resid - excess) / 2
@@ -207,9 +208,12 @@ def site_posterior(core: Core, excess: Array, options: Options) -> SitePosterior
     deviation = (core.resid + excess)[random] - predicted[site]
     beta_var = np.maximum((contrast * (core.beta_cov @ contrast)).sum(axis=0), 0.0)
     leverage = np.minimum(beta_var / others.total_var[random], constants.most_leverage)
+    horizon = constants.horizon * np.sqrt(others.total_var[random])
+    within_reach = deviation.clip(-2 * horizon, 2 * horizon)
     rows = Rows(
-        deviation=deviation,
-        inflated=deviation / np.sqrt(1 - leverage),
+        deviation=within_reach,
+        inflated=within_reach / np.sqrt(1 - leverage),
+        trust=trust_in(np.abs(deviation), horizon),
         sampling_var=cov.error_var[random],
         var=others.var[site],
         beta_var=beta_var,
@@ -227,12 +231,17 @@ def site_posterior(core: Core, excess: Array, options: Options) -> SitePosterior
     # A site without a direct estimate gets what the tail adds to the others on average.
     core_effects = cov.site_effects(cov.effects(cov.solve(core.resid)))
     own_mean = predicted[site] + unit * beliefs.mean
-    mean = predicted + (np.mean(own_mean - core_effects[site]) if real else 0.0)
+    added_by_tail = np.mean(rows.trust * (own_mean - core_effects[site])) if real else 0.0
+    mean = predicted + added_by_tail
     var = model.unsampled_var(any_shape, others.var / unit**2)
     normal_var = model.unsampled_var(normal_shape, others.var / unit**2)
-    mean[site] = own_mean
-    var[site] = beliefs.var
-    normal_var[site] = model.beliefs(normal_shape).var
+
+    # Beyond the horizon a real value is as it was measured, and an error leaves its row unsampled.
+    far_mean = predicted[site] + deviation if real else predicted[site]
+    far_var = model.rows.sampling_var if real else var[site] + model.rows.beta_var
+    mean[site] = rows.trust * own_mean + (1 - rows.trust) * far_mean
+    var[site] = rows.trust * beliefs.var + (1 - rows.trust) * far_var
+    normal_var[site] = rows.trust * model.beliefs(normal_shape).var
 
     # An area with a fixed effect is estimated by its direct estimate alone.
     fixed = observed[~random]

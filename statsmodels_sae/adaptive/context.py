@@ -23,6 +23,9 @@ from statsmodels_sae.solvers.linear.coefficients import mad_scale
 #: A spread below this share of a column's size is rounding error.
 _ROUNDING = 1e-9
 
+#: So is a sum of squares within areas below this share of the whole: it comes from differences.
+_SQUARES_ROUNDING = 1e-13
+
 
 class Surroundings(NamedTuple):
     """What a population says of its areas.
@@ -150,7 +153,7 @@ class ContextModel:
         from_params = core.from_params
         within = (from_params.T @ core.within[:-1, :-1] @ from_params).diagonal()
         mean_square = (from_params**2).sum(axis=0)
-        varying = population.x[within > _ROUNDING**2 * mean_square * core.weight_sums.sum()]
+        varying = population.x[within > _SQUARES_ROUNDING * mean_square * core.weight_sums.sum()]
         if len(varying) <= constants.most_covariates:
             weighted += [(column, constants.covariates_weight / len(varying)) for column in varying]
         rows = [np.zeros((0, population.x.shape[1]))]
@@ -193,7 +196,8 @@ class ContextModel:
             yield _Hypothesis(log_weight, point, ratio, size_power, ridge, factor)
 
     def _on_grid(self, grid: VarianceGrid) -> tuple[list[_Hypothesis], Array]:
-        powers = (0.0,) if self.population.size is None else self.constants.size_powers
+        has_trend = self.core.size_trend and self.population.size is not None
+        powers = self.constants.size_powers if has_trend else (0.0,)
         hypotheses = [
             hypothesis
             for size_power in powers

@@ -93,6 +93,8 @@ class Rows(NamedTuple):
     ----------
     deviation, inflated : ndarray
         As it is, and as it would be had the coefficients been known.
+    trust : ndarray
+        How far the row counts in the likelihood: fully, unless it lies beyond the horizon.
     sampling_var : ndarray
     var : ndarray
         The variance of the true deviation under the fitted model.
@@ -104,6 +106,7 @@ class Rows(NamedTuple):
 
     deviation: Array
     inflated: Array
+    trust: Array
     sampling_var: Array
     var: Array
     beta_var: Array
@@ -178,7 +181,7 @@ class DeviationModel:
         noise = float(np.median(rows.sampling_var))
         total = rows.var.mean() + noise
         most_raw = constants.most_raw_if_real if self.real else constants.most_raw_if_errors
-        raw = np.clip(np.mean(rows.inflated**2 / rows.total_var), 1, most_raw)
+        raw = np.clip(np.mean(rows.trust * rows.inflated**2 / rows.total_var), 1, most_raw)
         relative_se = np.sqrt(2 / min(len(rows.var), constants.likelihood_rows))
         highest = total * raw * (1 + constants.grid_reach * relative_se) - noise
         lowest = max(constants.lowest_variance_share * total - noise / 2, 0.0)
@@ -256,7 +259,8 @@ class DeviationModel:
             mixture = self.components(
                 table.column(which[part]), grid.values[point[part], None], picks
             )
-            log_weights[part] += np.log(sum(c.density(inflated) for c in mixture)).sum(axis=1)
+            log_densities = np.log(sum(c.density(inflated) for c in mixture))
+            log_weights[part] += log_densities @ self.rows.trust[picks]
 
         def probable(log_weights: Array) -> _Pairs:
             weights = special.softmax(log_weights)
@@ -311,6 +315,7 @@ def in_unit(rows: Rows, unit: float) -> Rows:
     return Rows(
         deviation=rows.deviation / unit,
         inflated=rows.inflated / unit,
+        trust=rows.trust,
         sampling_var=rows.sampling_var / unit**2,
         var=rows.var / unit**2,
         beta_var=rows.beta_var / unit**2,

@@ -1,4 +1,4 @@
-"""What both levels of the adaptive fit use: the kept part of a residual, and a variance grid."""
+"""What both levels of the adaptive fit use: how far a residual counts, and a variance grid."""
 
 from __future__ import annotations
 
@@ -8,6 +8,9 @@ import numpy as np
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
+
+#: A sample needs so many values for each one that may be lone, so that the others have a spread.
+_VALUES_PER_LONE = 10
 
 
 def kept_part(residual: Array, lower: Array | float, upper: Array | float, real: bool) -> Array:
@@ -49,3 +52,28 @@ def variance_grid(
     values = shifted - offset
     density = noise / (values + noise) ** 2
     return VarianceGrid(values, np.log(density * shifted))
+
+
+def trust_in(size: Array, limit: Array | float) -> Array:
+    """Return a weight that is one up to a limit, and falls to zero at twice that limit."""
+    return (2 - size / limit).clip(0.0, 1.0)
+
+
+def trust_unless_lone(values: Array, multiple: float, most: int) -> Array:
+    """Return a weight for each value, which is one unless it outweighs all the smaller ones.
+
+    Each of the `most` largest is held against `multiple` times the root sum of squares of the
+    smaller ones, as far as those are trusted themselves.
+    """
+    trust = np.ones(len(values))
+    count = min(most, len(values) // _VALUES_PER_LONE)
+    if count == 0:
+        return trust
+    size = np.abs(values)
+    others, largest = np.split(np.argpartition(size, -count), [-count])
+    squares = np.sum(size[others] ** 2)
+    for j in largest[np.argsort(size[largest])]:
+        if squares > 0:
+            trust[j] = trust_in(size[j], multiple * np.sqrt(squares))
+        squares += (trust[j] * size[j]) ** 2
+    return trust

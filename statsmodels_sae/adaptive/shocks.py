@@ -47,7 +47,7 @@ def _by_group(
     # The probability of each kind of shock in each row's group.
     mixed_density = (1 - share) * beliefs.density + share * density
     log_ratios = np.log(mixed_density) - np.log(beliefs.density)
-    log_odds = np.array([np.bincount(group, row) for row in log_ratios])
+    log_odds = np.array([np.bincount(group, rows.trust * row) for row in log_ratios])
     log_odds += np.log(prior / len(constants.shocks) / (1 - prior))
     ordinary = np.zeros((1, log_odds.shape[1]))
     in_group = special.softmax(np.vstack([ordinary, log_odds]), axis=0)[1:, group]

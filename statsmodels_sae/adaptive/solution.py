@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -72,6 +72,8 @@ class CoreMoments:
         One for an area with a random effect, and else zero.
     to_params, from_params : ndarray
         The maps between the basis and the user's columns.
+    size_trend : bool
+        Whether the effects' variance may depend on the areas' sizes.
     """
 
     means: Array
@@ -85,6 +87,7 @@ class CoreMoments:
     from_params: Array
     clusters: ClusterMoments | None = None
     design: DesignMoments | None = None
+    size_trend: bool = True
 
     @classmethod
     def of(
@@ -140,6 +143,18 @@ def pilot_options(options: Options) -> Options:
 def core_options(options: Options) -> Options:
     """Return the options of the fit to what remains of the responses."""
     return Options("reml", tol=options.tol, maxiter=options.maxiter, constants=options.constants)
+
+
+@dataclass(frozen=True)
+class LoneUnits:
+    """The few observations that stand for no others, and what is set aside of their responses."""
+
+    observation: Array = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    amount: Array = field(default_factory=lambda: np.zeros(0))
+
+    def by_observation(self, nobs: int) -> Array:
+        """Return what is set aside of each response."""
+        return np.bincount(self.observation, self.amount, nobs)
 
 
 @dataclass(frozen=True)
@@ -223,6 +238,8 @@ class UnitSolution(AdaptiveSolution):
         The slope of the true errors on their kept parts. An area's variance is the core's if its
         effect only shifts its units, and the core's times the square of this if it also stretches
         their tail. It is taken as the geometric mean of the two.
+    lone : LoneUnits
+        All the rest describes the responses without this.
     """
 
     pilot: Solution
@@ -234,3 +251,4 @@ class UnitSolution(AdaptiveSolution):
     relative_spread: Array
     error_var: float
     gain: float
+    lone: LoneUnits = field(default_factory=LoneUnits)

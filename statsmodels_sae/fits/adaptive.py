@@ -24,6 +24,7 @@ from statsmodels_sae.fits.area import AreaFit, AreaProblem, RowKeys
 from statsmodels_sae.fits.base import Fit, Start
 from statsmodels_sae.fits.linear import LinearFit, System
 from statsmodels_sae.fits.units import NestedFit, NestedProblem, UnitFit
+from statsmodels_sae.solvers.linear.fit import fit_linear
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
@@ -161,10 +162,16 @@ class AdaptiveNestedFit(AdaptiveFit, NestedFit):
     solution: UnitSolution
 
     @cached_property
+    def _set_aside(self) -> Array:
+        """The part of each response that stands for no other unit."""
+        return self.solution.lone.by_observation(len(self.y))
+
+    @cached_property
     def _split_errors(self) -> tuple[Array, Array]:
         """The pilot's errors about their centre, and the part that the core keeps."""
         problem = self.problem
-        errors = units.PilotErrors.of(problem.structure, problem.basis, self.y, self.solution.pilot)
+        y = self.y - self._set_aside
+        errors = units.PilotErrors.of(problem.structure, problem.basis, y, self.solution.pilot)
         centred, kept = errors.split(self.solution.cutoffs, self.options.real_outliers)
         return errors.scale * centred, errors.scale * kept
 
@@ -172,7 +179,7 @@ class AdaptiveNestedFit(AdaptiveFit, NestedFit):
     def excess(self) -> Array:
         """What the core leaves out of each response."""
         centred, kept = self._split_errors
-        return centred - kept
+        return centred - kept + self._set_aside
 
     @cached_property
     def core(self) -> NestedFit:
@@ -190,10 +197,13 @@ class AdaptiveNestedFit(AdaptiveFit, NestedFit):
 
     def weights(self) -> Array:
         centred, kept = self._split_errors
-        return self.problem.by_row(weights_of(kept, centred))
+        return self.problem.by_row(weights_of(kept, centred + self._set_aside))
 
     def gross_errors(self) -> Array:
         return super().gross_errors() if self.options.real_outliers else self.excess
+
+    def atypical_errors(self) -> Array:
+        return self._set_aside if self.options.real_outliers else self.excess
 
     def location(self) -> Solution:
         return self.solution.core
@@ -212,13 +222,21 @@ def adapt_units(
 ) -> AdaptiveNestedFit:
     """Return the adaptive fit that follows from a Huber fit, or from REML if that has failed."""
     problem = cast(NestedProblem, pilot.problem)
-    resistant = pilot.solution.converged
+    lone = units.lone_units(problem.structure, pilot.resid, options.constants)
+    y = pilot.y - lone.by_observation(len(pilot.y))
+    first = pilot.solution
+    resistant = first.converged
     if not resistant:
-        pilot = problem.solve(core_options(options), None, report)
+        classical = fit_linear(
+            problem.structure, problem.basis, y, core_options(options), report=report
+        )
+        first = replace(
+            classical, transform=first.transform, transform_at_end=first.transform_at_end
+        )
     solution = units.fit_adaptive(
-        problem.structure, problem.basis, pilot.y, options, pilot.solution, resistant, report
+        problem.structure, problem.basis, y, options, first, resistant, report
     )
-    return AdaptiveNestedFit(problem, options, solution)
+    return AdaptiveNestedFit(problem, options, replace(solution, lone=lone))
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import numpy as np
 
 from statsmodels_sae._util.arrays import Array, equally_likely
 from statsmodels_sae._util.transforms import ResponseTransform
+from statsmodels_sae.adaptive.shared import trust_unless_lone
 from statsmodels_sae.covariance.groups import Groups, sort_order
 from statsmodels_sae.covariance.unit.base import (
     UNIT_VAR,
@@ -227,6 +228,10 @@ class UnitFit(LinearFit):
         """Return the part of each response that is taken for a fault of the record."""
         return np.zeros(1)
 
+    def atypical_errors(self) -> Array:
+        """Return the part of each response that no other unit is taken to have in truth."""
+        return self.gross_errors()
+
     def true_y(self) -> Array:
         """Return the responses without their `gross_errors`, on the original scale."""
         gross = self.gross_errors()
@@ -243,14 +248,34 @@ class UnitFit(LinearFit):
         """
         fitted = self.problem.basis.from_params @ about.params @ self.x
         fitted += self.cov.spread(about.effects)
-        errors = (self.y - self.gross_errors() - fitted) * np.sqrt(self.problem.structure.weights)
+        errors = (self.y - self.atypical_errors() - fitted) * np.sqrt(
+            self.problem.structure.weights
+        )
         # The trace of the map from the true errors to the predicted ones.
         df = self.unit_var * self.cov.traces()[UNIT_VAR] - len(self.x)
         centre = np.average(errors, weights=self.problem.structure.survey_weights)
         return centre + (errors - centre) * np.sqrt(self.effective_nobs / max(df, 1.0))
 
+    def _without_lone(self, errors: Array) -> Array:
+        """Shrink an error that, on the response's own scale, outweighs all the smaller ones."""
+        constants = self.options.constants
+        transform = self.solution.transform
+        centre = np.median(self.y)
+        distance = errors
+        if transform is not None:
+            distance = transform.inverse(centre + errors) - transform.inverse(centre)
+        weights = self.problem.structure.survey_weights
+        pulls = distance if weights is None else weights * distance
+        trust = trust_unless_lone(pulls, constants.lone_error, constants.most_lone)
+        kept = trust * distance
+        if transform is not None:
+            kept = transform.forward(transform.inverse(centre) + kept) - centre
+        return np.where(trust < 1, kept, errors)
+
     def as_population(self, errors: Array) -> Array:
         """Return equally likely values that stand for the sample's errors in the population."""
+        if not self.options.likelihood:
+            errors = self._without_lone(errors)
         weights = self.problem.structure.survey_weights
         return errors if weights is None else equally_likely(errors, weights)
 

@@ -28,6 +28,15 @@ class AdaptiveConstants:
 
     # Unit level: the split.
 
+    #: A residual is *lone*, and stands for no other unit, if it is so many times the root sum of
+    #: squares of the smaller ones. It would move a mean by so many of its standard errors.
+    lone_residual: float = 5.0
+    #: The same among the errors from which a distribution or an area's tail is made. Those are
+    #: more sensitive than a mean.
+    lone_error: float = 1.0
+    #: Only so many of the largest values are looked at.
+    most_lone: int = 5
+
     #: Real outliers are clipped at this many robust standard deviations. That touches 0.3% of
     #: normal errors, and keeps 99.9% of the efficiency.
     real_cutoff: float = 3.0
@@ -41,6 +50,9 @@ class AdaptiveConstants:
     inner_quantile: float = 0.75
     #: If more of the units lie beyond resistant cut-offs, ties have made those too narrow.
     most_beyond: float = 0.25
+    #: So they have if this share of the responses is one value, such as zero. Errors then differ so
+    #: much in spread that a small area's few units cannot show a trend with size either.
+    most_tied: float = 0.4
 
     # Unit level: the context.
 
@@ -80,6 +92,9 @@ class AdaptiveConstants:
     outlying_ratios: tuple[float, ...] = (16.0, 100.0)
     #: The common error variance counts as this many units in an area's own.
     common_units: float = 4.0
+    #: One unit's error counts for at most this squared number of standard errors in its area's
+    #: mean. That is all it can reach in an area of two units, whose own spread it raises.
+    most_by_one_unit: float = 5.0
 
     # Unit level: the calibration of poverty measures.
 
@@ -101,6 +116,9 @@ class AdaptiveConstants:
 
     # Area level: the deviations.
 
+    #: Beyond so many standard deviations, no shape can say what a deviation is. From twice as many
+    #: on, it is simply true or simply an error, and says nothing of any other row.
+    horizon: float = 25.0
     #: A deviation is inflated for its leverage up to this, which doubles it.
     most_leverage: float = 0.75
     #: The side of the skew and of the trend goes by standardised deviations clipped at these.

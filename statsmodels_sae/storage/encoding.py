@@ -55,6 +55,7 @@ _HOMES = {
     "core_moments": "adaptive.solution.CoreMoments",
     "cluster_moments": "adaptive.solution.ClusterMoments",
     "design_moments": "adaptive.solution.DesignMoments",
+    "lone_units": "adaptive.solution.LoneUnits",
     "cutoffs": "adaptive.units.Cutoffs",
     "tail_fit": "adaptive.units.TailFit",
     "divergence_tuning": "solvers.solution.DivergenceTuning",

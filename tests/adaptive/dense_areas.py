@@ -110,7 +110,7 @@ def split(rows, outliers):
         kept = shared.kept_part(z, -3, 3, outliers)
         return sd * (z - kept), shared.robustness_weights(z, kept)
 
-    cleaned = r
+    cleaned = r * shared.trust(np.abs(r), 25 * np.sqrt(np.diag(rows.v(theta))))
     for _ in range(12):
         cleaned = (cleaned + r - compare(cleaned)[0]) / 2
     excess = np.zeros(len(resid))
@@ -141,6 +141,8 @@ def deviations(rows, core):
     d = (rows.y - core.prediction)[rows.regular]
     tau2, psi, h = core.tau2[rows.regular], rows.psi[rows.regular], core.h[rows.regular]
     total = tau2 + psi
+    trust = shared.trust(np.abs(d), 25 * np.sqrt(total))
+    d = np.clip(d, -50 * np.sqrt(total), 50 * np.sqrt(total))
     d_plus = d / np.sqrt(1 - np.minimum(h / total, 0.75))
 
     unit = np.sqrt(tau2.mean() + np.median(psi))
@@ -156,6 +158,7 @@ def deviations(rows, core):
 
     return Record(
         unit=unit,
+        trust=trust,
         d=d / unit,
         d_plus=d_plus / unit,
         z=d_plus / unit / np.sqrt(total / unit**2),
@@ -197,7 +200,7 @@ def shapes(outliers):
 def grid_of_variances(dev, outliers):
     """Step 3: the values of v, and their prior probabilities."""
     noise, n = np.median(dev.psi), min(len(dev.d), 500)
-    chi = np.clip(np.mean(dev.z**2), 1, 4 if outliers == "real" else 1.5)
+    chi = np.clip(np.mean(dev.trust * dev.z**2), 1, 4 if outliers == "real" else 1.5)
     lowest = max(1 / 8 - noise / 2, 0)
     highest = (1 + 4 * np.sqrt(2 / n)) * chi - noise
     return shared.grid(10, lowest, highest, noise)
@@ -260,7 +263,7 @@ def posterior(dev, allowed, outliers):
         hypotheses.append(under_hypothesis(dev, shape, v))
         priors.append(shape.prior * prior)
     counted = rows_of_the_likelihood(dev)
-    p = shared.posterior(priors, [h.log_density[counted].sum() for h in hypotheses])
+    p = shared.posterior(priors, [(dev.trust * h.log_density)[counted].sum() for h in hypotheses])
     p = shared.without_the_unlikely(p)
     means, variances = [h.mean for h in hypotheses], [h.variance for h in hypotheses]
     mean, variance = shared.mixture(p, means, variances)
@@ -285,8 +288,8 @@ def shocks(dev, before, groups, priors, k_of_variance):
     of_kind = np.zeros(p_shock.shape)
     for group, prior in priors.items():
         own = groups == group
-        with_shocks = np.log(0.88 * p[own] + 0.12 * p_shock[:, own]).sum(axis=1)
-        logs = [np.log(p[own]).sum(), *with_shocks]
+        with_shocks = np.log(0.88 * p[own] + 0.12 * p_shock[:, own]) @ dev.trust[own]
+        logs = [np.log(p[own]) @ dev.trust[own], *with_shocks]
         of_kind[:, own] = shared.posterior([1 - prior] + [prior / 4] * 4, logs)[1:, None]
 
     def mixture(k):
@@ -324,21 +327,28 @@ def estimates(rows, parts, core, dev, mean, outliers):
     estimate[rows.fixed] = rows.y[rows.fixed]
     if outliers == "real":
         blup = rows.x @ core.beta + best_linear_effects(rows, core.theta, core.resid)
-        estimate[~rows.sampled] += np.mean((estimate - blup)[rows.regular])
+        estimate[~rows.sampled] += np.mean(dev.trust * (estimate - blup)[rows.regular])
+    far = (rows.y if outliers == "real" else core.prediction)[rows.regular]
+    estimate[rows.regular] = dev.trust * estimate[rows.regular] + (1 - dev.trust) * far
     return estimate
 
 
-def variances_of_rows(rows, core, dev, averaged, of_regular):
-    """Step 6: the variances of all rows, in the response's own units."""
-    tau2 = core.tau2[~rows.sampled] / dev.unit**2
-    of_unsampled = []
+def unsampled_variance(dev, averaged, tau2):
+    """Step 6: the variance of rows without a direct estimate, in the typical unit."""
+    of_hypotheses = []
     for h in averaged.hypotheses:
         pi, ratio, _ = h.shape.tail
         of_tail = 0 if h.shape.shared else pi * (ratio - 1) * h.v
-        of_unsampled.append(moved(tau2, dev.tau2.mean(), h.v) + of_tail)
+        of_hypotheses.append(moved(tau2, dev.tau2.mean(), h.v) + of_tail)
+    return shared.average(averaged.p, of_hypotheses)
+
+
+def variances_of_rows(rows, core, dev, averaged, of_regular, of_far):
+    """Step 6: the variances of all rows, in the response's own units."""
+    tau2 = core.tau2[~rows.sampled] / dev.unit**2
     variance = rows.psi.copy()
-    variance[rows.regular] = dev.unit**2 * of_regular
-    variance[~rows.sampled] = dev.unit**2 * shared.average(averaged.p, of_unsampled)
+    variance[rows.regular] = dev.unit**2 * (dev.trust * of_regular + (1 - dev.trust) * of_far)
+    variance[~rows.sampled] = dev.unit**2 * unsampled_variance(dev, averaged, tau2)
     return variance
 
 
@@ -381,7 +391,8 @@ def adaptive(rows, outliers="real"):
 
     plain = [s for s in shapes(outliers) if s.tail[0] == 0 and s.trend == (0, 0)]
     without_tail = posterior(dev, plain, outliers)
-    floor = variances_of_rows(rows, core, dev, without_tail, without_tail.variance)
+    floor = variances_of_rows(rows, core, dev, without_tail, without_tail.variance, 0)
+    of_far = dev.psi if outliers == "real" else unsampled_variance(dev, averaged, dev.tau2) + dev.h
     return Record(
         rows=rows,
         parts=parts,
@@ -393,7 +404,8 @@ def adaptive(rows, outliers="real"):
         of_correlations=of_correlations,
         of_coefficients=error_of_coefficients(rows, parts, core),
         estimate=estimates(rows, parts, core, dev, final.mean, outliers),
-        variance=variances_of_rows(rows, core, dev, averaged, final.variance) + of_correlations,
+        variance=variances_of_rows(rows, core, dev, averaged, final.variance, of_far)
+        + of_correlations,
         floor=floor + of_correlations,
     )
 

@@ -69,3 +69,20 @@ def log_normal(x, mean, variance):
 def posterior_mspe(estimate, adaptive_estimate, variance):
     """Return the expected squared error of any estimate."""
     return variance + (np.asarray(estimate) - adaptive_estimate) ** 2
+
+
+def trust(size, limit):
+    """One up to a limit, and zero from twice that limit on."""
+    return np.clip(2 - size / limit, 0, 1)
+
+
+def trust_unless_lone(values, multiple):
+    """The trust in each value, by the rule for lone ones."""
+    result = np.ones(len(values))
+    order = np.argsort(np.abs(values))
+    for place in range(len(values) - min(5, len(values) // 10), len(values)):
+        smaller = (result * values)[order[:place]]
+        if smaller.any():
+            limit = multiple * np.linalg.norm(smaller)
+            result[order[place]] = trust(abs(values[order[place]]), limit)
+    return result

@@ -114,7 +114,7 @@ def design(s, theta):
 
 
 def linear_fit(s, y, method):
-    """Huber's fit or REML, with the errors that its predicted effects leave."""
+    """Huber's fit or REML, with its predicted effects and the errors that they leave."""
 
     def model(theta):
         at = design(s, theta)
@@ -125,14 +125,35 @@ def linear_fit(s, y, method):
     fit = design(s, theta)
     fit.y, fit.beta, fit.theta = y, beta, theta
     resid, error_var = y - s.x @ beta, fit.unit_var / s.p
-    if method == "reml":
-        fit.errors = error_var / s.w * solve(fit.working, resid)
-        return fit
     z = np.hstack([s.in_area, s.in_cluster])
     var = np.append(fit.area_var * (s.sampled & s.random), np.full(len(fit.c_k), fit.cluster_var))
-    z, c, var = z[:, var > 0], np.append(fit.c_i, fit.c_k)[var > 0], var[var > 0]
-    fit.errors = resid - z @ dense_fits.fellner(z, var, c, error_var, s.w, resid)
+    c, some = np.append(fit.c_i, fit.c_k), var > 0
+    fit.effects = np.zeros(len(var))
+    if method == "reml":
+        fit.effects[some] = var[some] / c[some] * (solve(fit.working, resid) @ z[:, some])
+    else:
+        fit.effects[some] = dense_fits.fellner(
+            z[:, some], var[some], c[some], error_var, s.w, resid
+        )
+    fit.errors = resid - z @ fit.effects
     return fit
+
+
+def borne_out(effects, members, resid, variance):
+    """Step 1: what remains of the effects that fewer than two units bear out."""
+    result = np.zeros(len(effects))
+    limit = 3 * np.sqrt(variance)
+    for j, own in enumerate(members.T > 0):
+        ordered = np.sort(resid[own])
+        lower = min([-limit, *ordered[1:2]])
+        upper = max([limit, *ordered[-2:-1]])
+        result[j] = shared.kept_part(effects[j], lower, upper, "errors")
+    return result
+
+
+def largest_part(shares, values):
+    """Steps 2 and 6: the largest single term of each area's mean; `shares` has a row an area."""
+    return np.abs(shares * values).max(axis=1)
 
 
 # The steps.
@@ -155,27 +176,45 @@ def cut_offs(z, outliers, collapsed):
     return lower, upper, False
 
 
-def split(s, outliers, collapsed):
+def split(s, outliers, huber_params):
     """Step 1: the cleaned responses, the excess, and the true errors."""
-    pilot = linear_fit(s, s.y, "reml" if collapsed else "huber")
+    pilot = linear_fit(s, s.y, "huber") if huber_params is None else None
+    marginal = s.y - s.x @ (pilot.beta if huber_params is None else huber_params)
+    lone = (1 - shared.trust_unless_lone(s.w * np.sqrt(s.p) * marginal, 5)) * marginal
+    y = s.y - lone
+    collapsed = huber_params is not None
+    if collapsed:
+        pilot = linear_fit(s, y, "reml")
+    tied = np.unique(y, return_counts=True)[1].max() >= 0.4 * len(y)
+
+    resid = y - s.x @ pilot.beta
+    of_areas, of_clusters = np.split(pilot.effects, [s.n_areas])
+    resid = resid - s.in_area @ borne_out(of_areas, s.in_area, resid, pilot.area_var)
+    errors = resid - s.in_cluster @ borne_out(of_clusters, s.in_cluster, resid, pilot.cluster_var)
+
     h = 1 - pilot.unit_var / (s.w * s.p) * np.diag(inv(pilot.working))
     scale = np.sqrt((1 - h) / s.p)
-    z = pilot.errors / scale
+    z = errors / scale
     z = z - np.median(z)
-    lower, upper, fell_back = cut_offs(z, outliers, collapsed)
+    lower, upper, fell_back = cut_offs(z, outliers, collapsed or tied)
     kept = shared.kept_part(z, lower, upper, outliers)
     excess = scale * (z - kept)
 
     epsilon = z if outliers == "real" else kept
     kept_var = shared.covariance(kept, kept, s.w)
     return Record(
-        cleaned=s.y - excess,
+        cleaned=y - excess,
         t=excess if outliers == "real" else np.zeros(len(z)),
-        true_y=s.y if outliers == "real" else s.y - excess,
+        true_y=s.y if outliers == "real" else y - excess,
+        typical_y=y if outliers == "real" else y - excess,
+        lone=lone,
+        tied=tied,
+        unsupported=np.abs(errors + lone - pilot.errors),
+        error=scale * epsilon,
         epsilon=epsilon,
         inflation=shared.covariance(epsilon, epsilon, s.w) / kept_var,
         gain=shared.covariance(epsilon, kept, s.w) / kept_var,
-        weights=shared.robustness_weights(z, kept),
+        weights=shared.robustness_weights(z + lone / scale, kept).clip(0, 1),
         fell_back=fell_back,
     )
 
@@ -188,10 +227,11 @@ def between_areas(s, r, m, n_units):
     return max(0, above / (weight.sum() - weight @ weight / weight.sum()))
 
 
-def model_of_excess(s, t):
+def model_of_excess(s, whole, error):
     """Step 2: the regression of the excess, and its effects."""
     wp = s.w * s.p
     h = solve(s.x.T * wp @ s.x, s.x.T * wp)
+    t = whole * shared.trust_unless_lone(s.w * np.sqrt(s.p) * error, 1)
     r = t - s.x @ h @ t
 
     a = s.area_means(s.w, wp)[s.area]
@@ -205,10 +245,12 @@ def model_of_excess(s, t):
     gamma = np.zeros(s.n_areas)
     if area_var > 0:
         noise = m @ r**2 / ((m @ s.in_area)[s.sampled] * n_units)
+        largest = largest_part(ratio(s.in_area.T * m, (m @ s.in_area)[:, None]), r)
+        noise = np.maximum(noise, largest[s.sampled] ** 2 / 25)
         gamma[s.sampled] = area_var / (area_var + noise)
     return Record(
-        beta=h @ t,
-        cov=h * r**2 @ h.T,
+        beta=h @ whole,
+        cov=h * (whole - s.x @ h @ whole) ** 2 @ h.T,
         area_var=area_var,
         u=s.random * gamma * s.area_means(r, m),
         v=s.random * (1 - gamma) * area_var,
@@ -250,7 +292,7 @@ def context(s, population, core):
     return np.column_stack(columns) * s.random[:, None]
 
 
-def setting(s, population, core):
+def setting(s, population, core, tied):
     """Step 4: what all hypotheses share. `q_inverse` has the blocks Q_i^-1."""
     q_inverse = core.within * core.c_i[s.area] / core.unit_var
     totals = s.in_area.T @ inv(q_inverse)
@@ -265,7 +307,7 @@ def setting(s, population, core):
         size=np.clip(population.size, sizes.min(), sizes.max()) / stats.gmean(sizes),
         k=k,
         n=np.sum(s.w / core.c_i[s.area]),
-        powers=[0, 1 / 2, 1] if population.has_sizes else [0],
+        powers=[0, 1 / 2, 1] if population.has_sizes and not tied else [0],
     )
 
 
@@ -336,9 +378,9 @@ def effects_under(s, core, given, h):
     )
 
 
-def model_of_context(s, population, core):
+def model_of_context(s, population, core, tied):
     """Step 4: the averages over the hypotheses."""
-    given = setting(s, population, core)
+    given = setting(s, population, core, tied)
     kept, p, refined = hypotheses(s, core, given)
     each = [effects_under(s, core, given, h) for h in kept]
     return Record(
@@ -401,18 +443,19 @@ def target(s, population, true_y):
 
 def noise_of_areas(s, parts, core, effects):
     """Step 6: nu_i, from the spread of an area's own units."""
-    resid = parts.true_y - s.x @ core.beta
+    resid = parts.typical_y - s.x @ core.beta
     e = resid - s.cluster_means(resid)[s.k]
     squares = (s.w * s.p * e**2 / core.c_k[s.k]) @ s.in_area
     freedom = (s.w @ s.in_cluster / core.c_k - 1) @ s.cluster_in_area
     whole_var = core.unit_var * parts.inflation
-    return ratio(squares + 4 * whole_var, (freedom + 4) * effects.given.precision)
+    own = ratio(squares + 4 * whole_var, (freedom + 4) * effects.given.precision)
+    return np.maximum(own, largest_part(effects.given.to_means, parts.error) ** 2 / 5)
 
 
 def outlying_areas(s, parts, core, excess, effects):
     """Step 6: each area's probability of being outlying, and its effect's moments if it is."""
     judged = s.sampled & s.random
-    resid = parts.true_y - s.x @ (effects.beta + excess.beta) - effects.explained[s.area]
+    resid = parts.typical_y - s.x @ (effects.beta + excess.beta) - effects.explained[s.area]
     rho = (effects.given.to_means @ resid)[judged]
     omega = (parts.gain * effects.area_var + excess.area_var)[judged]
     nu = noise_of_areas(s, parts, core, effects)[judged]
@@ -465,12 +508,12 @@ def area_means(fit):
     return estimate, variance
 
 
-def adaptive(s, population, outliers="real", collapsed=False):
-    """Run all the steps, and return what each has found. `collapsed` is about the pilot."""
-    parts = split(s, outliers, collapsed)
+def adaptive(s, population, outliers="real", huber_params=None):
+    """Run all the steps, and return what each has found; `huber_params` are a collapsed fit's."""
+    parts = split(s, outliers, huber_params)
     core = linear_fit(s, parts.cleaned, "reml")
-    excess = model_of_excess(s, parts.t)
-    effects = model_of_context(s, population, core)
+    excess = model_of_excess(s, parts.t, parts.error)
+    effects = model_of_context(s, population, core, parts.tied)
     fit = Record(
         sample=s,
         population=population,
@@ -506,11 +549,14 @@ def unknown_units(fit, x, area, cluster):
 def errors_to_draw(fit):
     """The equally likely values of e: the true responses less the core's fit, spread out."""
     s, core = fit.sample, fit.core
-    e = (fit.parts.true_y - (core.y - core.errors)) * np.sqrt(s.p)
+    e = (fit.parts.typical_y - (core.y - core.errors)) * np.sqrt(s.p)
     inverse = inv(core.working)
     freedom = core.unit_var * np.trace(core.forms[-1] @ inverse @ core.v @ inverse) - s.x.shape[1]
     centre = np.average(e, weights=s.w)
     e = centre + (e - centre) * np.sqrt(fit.effects.given.n / freedom)
+    typical = np.exp(np.median(s.y))
+    distance = typical * np.expm1(e)
+    e = np.log1p(shared.trust_unless_lone(s.w * distance, 1) * distance / typical)
     return e if np.ptp(s.w) == 0 else means_of_slices(e, s.w, 4 * len(e))
 
 

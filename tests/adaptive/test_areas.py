@@ -54,7 +54,9 @@ def test_the_core_is_reml_on_clipped_estimates(table):
 def test_one_shape_has_the_posterior_of_numerical_integration():
     deviation = np.array([-2.0, 0.3, 1.5, 6.0])
     sampling_var = np.array([0.4, 1.0, 0.7, 0.5])
-    rows = Rows(deviation, deviation, sampling_var, np.full(4, 0.5), np.zeros(4), np.zeros(4))
+    rows = Rows(
+        deviation, deviation, np.ones(4), sampling_var, np.full(4, 0.5), np.zeros(4), np.zeros(4)
+    )
     values = {"share": 0.15, "ratio": 6.0, "skew": 0.8, "gross_share": 0.02, "gross_ratio": 100.0}
     shape = Shapes(**{name: np.array([[values.get(name, 0)]]) for name in Shapes._fields})
     pairs = _Pairs(shape, core_var=np.array([[0.6]]), weights=np.ones(1))

@@ -54,6 +54,12 @@ def huge_outlier(rng):
     return table
 
 
+def beyond_the_horizon(rng):
+    table = normal(rng)
+    table.loc[[4, 9], "y"] += [65, -1e6]
+    return table
+
+
 def trend_with_level(rng, n=120):
     x = rng.normal(size=n)
     effects = rng.normal(0, 2 * np.exp(-x / 2))
@@ -132,6 +138,7 @@ CASES = {
     "normal": (normal, ""),
     "no effects": (no_effects, ""),
     "huge outlier": (huge_outlier, ""),
+    "beyond the horizon": (beyond_the_horizon, ""),
     "trend with level": (trend_with_level, ""),
     "trend with noise": (trend_with_noise, ""),
     "fixed area": (skewed, "fixed"),
@@ -271,3 +278,8 @@ def test_a_panel_has_shocks_and_a_lasting_difference(case):
     assert np.abs(real.by_area.mean - real.by_period.mean).max() > 0.01
     lasting = errors.parts.lasting[errors.rows.area == 9]
     assert (lasting > 1).all() and not errors.rows.sampled[errors.rows.area == 9].all()
+
+
+def test_one_row_is_partly_beyond_the_horizon_and_one_wholly():
+    trust = np.sort(literal("beyond the horizon", "real").dev.trust)
+    assert trust[0] == 0 and 0 < trust[1] < 1 and trust[2] == 1

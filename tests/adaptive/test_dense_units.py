@@ -71,6 +71,17 @@ def far_apart(rng):
     return census.query("area > 0 or village == 0").reset_index(drop=True)  # the smallest area
 
 
+def lone_units(rng):
+    """Far-apart areas, of which one has a single far-out unit; and three huge values."""
+    census = skewed(rng, area_sd=12)
+    drawn = census.index[census["drawn"]]
+    census.loc[drawn[[30, 70, 110]], "y"] += [150, 2_200, -1e5]
+    [kept, *others] = drawn[census.loc[drawn, "area"] == 2]
+    census.loc[others, "drawn"] = False
+    census.loc[kept, "y"] += 75
+    return census
+
+
 def with_zeros(census, share, rng):
     """Set a share of the sample to zero."""
     sample = census.index[census["drawn"]]
@@ -116,6 +127,8 @@ CASES = {
     "everything": Case(precision=True, weights=True, clusters=True, population="sizes"),
     "many areas": Case(many_areas, population="means"),
     "far apart": Case(far_apart, population="sizes"),
+    "lone units": Case(lone_units),
+    "lone units with a design": Case(lone_units, "villages", weights=True, clusters=True),
     "mostly ties": Case(mostly_ties, population="means"),
     "many ties": Case(many_ties, population="means"),
 }
@@ -192,7 +205,11 @@ def literal(case, outliers):
     everyone = dense_units.Population(
         design(table), column(table, "area"), fixed_areas=case.fixed, **known
     )
-    return dense_units.adaptive(survey, everyone, outliers, collapsed=case.data is mostly_ties)
+    huber_params = None
+    if case.data is mostly_ties:  # no dense equation has the end of a collapsed search
+        with pytest.warns(Warning, match="collapse"):
+            huber_params = model(case).fit("huber").params.to_numpy()
+    return dense_units.adaptive(survey, everyone, outliers, huber_params)
 
 
 def compare_means(case, outliers):
@@ -265,7 +282,6 @@ def test_far_apart_areas_lift_the_grid_and_one_size_is_clipped():
     assert fit.population.size[0] < fit.population.size[fit.sample.sampled].min()
 
 
-@pytest.mark.xfail(strict=True, reason="Rounding error decides which columns vary within areas.")
 def test_a_column_that_is_constant_within_areas_is_no_context():
     compare_means(Case(terms=("x", "x2", "of_area")), "real")
     for area in range(1, 13):
@@ -294,3 +310,9 @@ def test_means_and_poverty_under_the_log_are_the_dense_ones(name, outliers):
     rare = [dense_units.calibration(fit, line) for line in (few_poor, few_rich)]
     assert all(side.rarer < 10 for side in rare)
     assert max(abs(side.aim - side.observed) for side in rare) * len(sample) > 0.1
+
+
+def test_lone_units_are_set_aside_and_one_unit_carries_no_effect():
+    parts = literal(CASES["lone units"], "real").parts
+    assert np.count_nonzero(parts.lone) == 2
+    assert np.count_nonzero(parts.unsupported > 1) > 0
