@@ -112,3 +112,30 @@ def test_one_unit_moves_no_other_area_without_bound(design, fit, area):
             # A real value counts for itself, one of 100, and an error for nothing.
             own_part = (dirty["y"][row] - survey["y"][row]) / 100 if fit == "real" else 0.0
             assert abs(change[area] - own_part) < 4 * BOUND, factor
+
+
+def test_one_large_plot_does_not_make_its_area_outlying():
+    """Half of all plots have no trees. A county's only plot is large; its true mean is 44."""
+    rng = np.random.default_rng(0)
+    census = pd.DataFrame({"area": np.repeat(range(36), 200), "cover": rng.random(7200)})
+    census["biomass"] = (rng.random(7200) < census["cover"]) * rng.gamma(2, 60 * census["cover"])
+    others = census[census["area"] > 0].groupby("area").head(10)
+    survey = pd.concat([others, census.head(1).assign(biomass=400.0, cover=0.9)])
+    results = saf.rbhf("biomass ~ cover", survey, area="area").fit("adaptive")
+    assert results.predict(sae.Population.from_units(census, area="area")).iloc[0] < 100
+
+
+def test_one_record_does_not_raise_every_gini():
+    def gini(y):
+        y = y.to_numpy()
+        return np.abs(y[:, None] - y).mean() / (2 * y.mean())
+
+    survey, census = sae.datasets.simulate_survey()
+    population = sae.Population.from_units(census, area="area")
+    model = saf.rbhf("income ~ age + C(educ) + employed", survey, area="area", transform="log")
+    truth = census.groupby("area")["income"].apply(gini)
+    reml, adaptive = (
+        ((model.fit(method).predict(population, indicator="gini") - truth) ** 2).mean()
+        for method in ("reml", "adaptive")
+    )
+    assert adaptive < 2 * reml

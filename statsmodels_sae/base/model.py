@@ -52,9 +52,9 @@ def _from_names(given: dict[str, float], coefficients: list[str], variances: lis
     if unknown := [name for name in given if name not in known]:
         raise ValueError(f"start_params has {listing(unknown)}. Valid: {listing(known, 50)}.")
     if both := [name for name in given if name in coefficients and name in variances]:
-        raise ValueError(
+        warn(
             f"start_params has {listing(both)}, which is both a coefficient and a variance "
-            "parameter. Pass an array of all the values, or an earlier result."
+            "parameter, and starts both. To part them, pass an array of all the values."
         )
     return Start(_picked(given, coefficients), _picked(given, variances))
 

@@ -16,8 +16,8 @@ from statsmodels_sae.prediction.several import Predictions
 from statsmodels_sae.prediction.table import Prediction
 from statsmodels_sae.requests.answers import answer_bootstrap, answer_mspe, answer_prediction
 from statsmodels_sae.requests.errors import BOOTSTRAP_KEYWORDS
-from statsmodels_sae.requests.linking import Survey
 from statsmodels_sae.requests.request import Keywords, Request
+from statsmodels_sae.requests.sample_columns import Survey
 from statsmodels_sae.summary.content import Fact
 
 UnitRowsT = TypeVar("UnitRowsT", bound=UnitRows)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar, cast
 
@@ -34,7 +33,13 @@ from statsmodels_sae.predictors.registry import usual_balances
 from statsmodels_sae.protocols import DATA_REMOVED, as_results
 from statsmodels_sae.solvers.options import BinaryOptions, Options
 from statsmodels_sae.storage.migrations import State
-from statsmodels_sae.storage.state import Parts, read_results, restore, state_of, write_bytes
+from statsmodels_sae.storage.state import (
+    Parts,
+    read_results,
+    restore,
+    state_of,
+    write_results,
+)
 from statsmodels_sae.summary.content import Fact, Likelihood, Remarks, summarise
 from statsmodels_sae.summary.formats import Content, Note, Summary, Summary2
 
@@ -101,7 +106,12 @@ class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic
         # The wrapper would swallow the AttributeError by which a member says why it is absent.
         if hasattr(type(self), name):
             return object.__getattribute__(self, name)
-        return super().__getattribute__(name)
+        try:
+            return super().__getattribute__(name)
+        except AttributeError:
+            raise AttributeError(
+                f"{type(self).__name__!r} object has no attribute {name!r}", name=name, obj=self
+            ) from None
 
     def __dir__(self) -> list[str]:
         return sorted({*object.__dir__(self), *dir(self._results)})
@@ -469,11 +479,7 @@ class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic
         remove_data : bool
             Whether to leave the rows of the data out of the file. These results keep them.
         """
-        results = self
-        if remove_data:
-            results = object.__new__(type(self))
-            results.__setstate__(self._parts(remove_data=True))
-        write_bytes(fname, pickle.dumps(results, protocol=4))
+        write_results(fname, type(self), self._parts(remove_data=remove_data))
 
     @classmethod
     def load(cls, fname: Any) -> SmallAreaResults:

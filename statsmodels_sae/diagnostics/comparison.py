@@ -65,6 +65,32 @@ def _column(results: Results, population: Any) -> pd.Series:
     return pd.concat({name: part for name, part in zip(_PARTS, parts, strict=True) if len(part)})
 
 
+def _likelihood_is_of(results: Results) -> tuple[object, ...]:
+    """Return what must agree between two fits for their likelihoods to be of one thing."""
+    rows = results.rows
+    # An area-level model holds its response as transformed. A unit-level one holds it as given,
+    # and has the Jacobian in its likelihood.
+    y = np.sort(rows.endog[rows.fitted_rows()])
+    # REML is the likelihood of what the covariates leave of the response.
+    covariates = frozenset(rows.names) if results.method == "reml" else None
+    return y.tobytes(), covariates
+
+
+def _warn_of_other_likelihoods(named: dict[Hashable, Results]) -> None:
+    """Warn if the table has AICs that invite a choice, but are of different data."""
+    by_method: dict[str, dict[Hashable, tuple[object, ...]]] = {}
+    for name, results in named.items():
+        if hasattr(results, "llf"):
+            by_method.setdefault(results.method, {})[name] = _likelihood_is_of(results)
+    for likelihoods in by_method.values():
+        if len(set(likelihoods.values())) > 1:
+            warn(
+                f"The llf and aic of {listing(likelihoods)} cannot be compared: the fits differ in "
+                "their rows, in the scale of their response or, under REML, in their covariates. "
+                "Use `cross_validate`, or fit('ml') for other covariates."
+            )
+
+
 @strict
 def compare_fits(fits: Any, population: Any = None) -> pd.DataFrame:
     """Put several fits side by side.
@@ -81,7 +107,9 @@ def compare_fits(fits: Any, population: Any = None) -> pd.DataFrame:
         A column a fit. The rows are the coefficients, their standard errors, the variance
         parameters and some figures of the fit and of its default prediction.
     """
-    columns = {name: _column(results, population) for name, results in _named(fits).items()}
+    named = _named(fits)
+    _warn_of_other_likelihoods(named)
+    columns = {name: _column(results, population) for name, results in named.items()}
     table = pd.concat(columns, axis=1)
     part = _PARTS.get_indexer(table.index.get_level_values(0))
     return table.iloc[np.argsort(part, kind="stable")]

@@ -13,6 +13,7 @@ from statsmodels_sae._util.arrays import TINY, Array
 from statsmodels_sae._util.keywords import check_alpha, strict
 from statsmodels_sae.inputs.checks.codes import is_code
 from statsmodels_sae.prediction import NOT_CREDIBLE, Prediction, as_table, has_error
+from statsmodels_sae.prediction.table import storable
 
 THRESHOLDS = (1 / 6, 1 / 3)
 LABELS = ("publish", "caution", "suppress")
@@ -119,8 +120,8 @@ def _is_credible(table: pd.DataFrame) -> Array:
     if {"estimate", "rmspe"} <= set(table.columns):
         credible &= has_error(estimate, rmspe, direct_se)
     if doubted := table.attrs.get(NOT_CREDIBLE):
-        labels = set(doubted)
-        credible &= [label not in labels for label in table.index]
+        labels = set(map(storable, doubted))
+        credible &= [storable(label) not in labels for label in table.index]
     return credible
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.io.stata import StataMissingValue
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.wording import listing, near_matches
@@ -24,6 +25,10 @@ _LISTED_COLUMNS = 30
 #: Answers that count as 1, and as 0, in the languages of most surveys.
 _AFFIRMATIVE = frozenset({"yes", "y", "true", "t", "ja", "oui", "si", "sí", "sì", "sim"})
 _NEGATIVE = frozenset({"no", "n", "false", "f", "nein", "nee", "non", "não", "nao"})
+#: What `pandas.read_sas` makes of every zero in a SAS transport file.
+_SAS_ZERO = 2.0**-260
+#: What joins the names of several columns that together make one label.
+JOINT = ", "
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
@@ -40,6 +45,12 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         return pd.DataFrame([data] if is_one_row else _with_matrices_split(data))
     if _is_record_array(data):
         return pd.DataFrame(data)
+    if hasattr(data, "columns"):
+        library = type(data).__module__.partition(".")[0]
+        raise ValueError(
+            f"{name} must be a data frame in memory, not {library}'s {type(data).__name__}. "
+            "Convert it to pandas first."
+        )
     raise ValueError(f"{name} must be a data frame, not {type(data).__name__}.")
 
 
@@ -92,6 +103,17 @@ def _from_polars(column: Any) -> Array | pd.api.extensions.ExtensionArray:
     return column.to_numpy()
 
 
+def _as_meant(column: pd.Series) -> pd.Series:
+    """Undo what the readers of Arrow, SAS and Stata files leave in a column."""
+    if types.is_float_dtype(column.dtype):
+        is_zero = column.to_numpy(float, na_value=np.nan) == _SAS_ZERO
+        return column.mask(is_zero, 0.0) if is_zero.any() else column
+    if column.dtype == object and types.infer_dtype(column) in ("mixed", "mixed-integer"):
+        is_absent = np.array([isinstance(value, StataMissingValue) for value in column])
+        return column.mask(is_absent).infer_objects() if is_absent.any() else column
+    return _without_arrow_dictionary(column)
+
+
 def _without_arrow_dictionary(column: pd.Series) -> pd.Series:
     """Return Arrow's categories as those of pandas: sorted, unless they have an order."""
     arrow_type = getattr(column.dtype, "pyarrow_dtype", None)
@@ -113,9 +135,14 @@ def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
             f"Columns: {listing(frame.columns, _LISTED_COLUMNS)}.{_why_absent(name, frame.columns)}"
         )
     column = frame[name]
+    if isinstance(column, pd.DataFrame) and frame.columns.nlevels > 1:
+        raise ValueError(
+            f"The data has {frame.columns.nlevels} header rows, so {name!r} is no single column. "
+            "Give each column one name, as with `data.columns = data.columns.get_level_values(0)`."
+        )
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"The column {name!r} occurs more than once. Drop or rename one.")
-    return _without_arrow_dictionary(column)
+    return _as_meant(column)
 
 
 def _why_absent(name: Hashable, columns: pd.Index) -> str:
@@ -143,7 +170,8 @@ def per_row(
     Parameters
     ----------
     frame : DataFrame
-    value : str or array_like
+    value : str, list of str or array_like
+        The values of several columns are joined into tuples, under the name ``"first, second"``.
     role : str
         What to call the keyword in a message.
     by_position : bool
@@ -156,19 +184,60 @@ def per_row(
     Series
         With positions for its index.
     """
-    if isinstance(value, str):
-        return _column_or_level(frame, value, role)
+    if names := column_names(frame, value):
+        columns = [_column_or_level(frame, name, role) for name in names]
+        return columns[0] if len(columns) == 1 else _joined(columns)
     name = default_name or role
     if _is_polars(value) and hasattr(value, "dtype"):
         name = value.name or name
     value = _one_dimensional(from_other_library(value), len(frame), role)
     if not isinstance(value, pd.Series):
-        return _without_arrow_dictionary(_as_series(value, name))
+        return _as_meant(_as_series(value, name))
     if not by_position:
         value = _aligned(value, frame.index, role)
     if isinstance(value.name, str):
         name = value.name
-    return _without_arrow_dictionary(value.reset_index(drop=True).rename(name))
+    return _as_meant(value.reset_index(drop=True).rename(name))
+
+
+def _all_names(frame: pd.DataFrame) -> list[Hashable]:
+    return [*frame.columns, *frame.index.names]
+
+
+def column_names(frame: pd.DataFrame, value: Any) -> list[str]:
+    """Return the columns that a keyword names; none if it holds values."""
+    known = _all_names(frame)
+    if isinstance(value, str):
+        parts = value.split(JOINT)
+        is_joined = value not in known and all(part in known for part in parts)
+        return parts if is_joined else [value]
+    # A list with an entry for each row holds labels, even if columns have those names.
+    if not isinstance(value, list | tuple) or len(value) == len(frame):
+        return []
+    are_names = all(isinstance(name, str) for name in value)
+    return list(value) if are_names and any(name in known for name in value) else []
+
+
+def joined_name(value: Any) -> Any:
+    """Return a list of columns' names as the one name that `per_row` gives their tuples."""
+    are_names = isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)
+    return JOINT.join(value) if are_names else value
+
+
+def has_column(frame: pd.DataFrame, name: str) -> bool:
+    """Whether `per_row` finds a name among a frame's columns and index levels."""
+    return column_names(frame, name)[0] in _all_names(frame)
+
+
+def _joined(columns: list[pd.Series]) -> pd.Series:
+    """Return the rows of some columns as tuples, which are missing where any part is."""
+    complete = ~np.logical_or.reduce([is_missing(column) for column in columns])
+    codes = np.full(len(complete), -1)
+    parts = pd.MultiIndex.from_arrays([column[complete] for column in columns])
+    codes[complete], tuples = pd.factorize(parts.to_flat_index())
+    categories = pd.Index(tuples.tolist(), dtype=object, tupleize_cols=False)
+    name = joined_name([str(column.name) for column in columns])
+    return pd.Series(pd.Categorical.from_codes(codes, categories), name=name)
 
 
 def _column_or_level(frame: pd.DataFrame, name: str, role: str) -> pd.Series:

@@ -161,6 +161,8 @@ def _factorize(column: pd.Series) -> tuple[Array, pd.Index]:
 
 def _reading(label: Hashable) -> Hashable:
     """Return what a label stands for, however it is spelled."""
+    if isinstance(label, tuple):
+        return tuple(map(_reading, label))
     if not isinstance(label, str):
         return label
     text = _tidy(label)
@@ -262,6 +264,12 @@ def locate_labels(
         hint = near_matches(absent, unclaimed or known.tolist())
         raise ValueError(f"{what} {listing(absent)} are not in {where}.{hint} {remedy}")
     return positions
+
+
+def level_for(given: pd.Index, index: pd.Index) -> int:
+    """Return the level of an index that some labels are of: that of their name, else the first."""
+    is_named = given.name is not None and given.name in index.names
+    return index.names.index(given.name) if is_named else 0
 
 
 def locate_fixed_areas(fixed_areas: Any, labels: pd.Index) -> Array:

@@ -104,7 +104,7 @@ def _row_standardised(given: LabelledMap) -> sparse.csr_array:
 
 
 def _from_any_form(neighbors: Any, all_areas: pd.Index) -> LabelledMap:
-    if type(neighbors).__module__.startswith("libpysal"):
+    if any(kind.__module__.startswith("libpysal") for kind in type(neighbors).__mro__):
         return _from_libpysal(neighbors, all_areas)
     if isinstance(neighbors, Mapping):
         return _from_dict(neighbors)
@@ -129,6 +129,12 @@ def _from_matrix(matrix: Any, all_areas: pd.Index) -> LabelledMap:
             f"neighbors must be the map itself, not the name {str(matrix)!r}. Pass a dict, an edge "
             "list, a matrix or a libpysal object."
         )
+    if _is_list_of_lists(matrix):
+        raise ValueError(
+            "neighbors is a list of lists, which says neither whose they are nor whether they "
+            "count from 0 or 1. Pass a dict with each area's label and its neighbors' labels; for "
+            "pairs of areas, pass a frame with the columns area and neighbor."
+        )
     if not sparse.issparse(matrix):
         matrix = np.asarray(matrix)
     n_areas = len(all_areas)
@@ -141,6 +147,14 @@ def _from_matrix(matrix: Any, all_areas: pd.Index) -> LabelledMap:
     if not sparse.issparse(matrix):
         matrix = _compressed(matrix)
     return LabelledMap(matrix, all_areas)
+
+
+def _is_list_of_lists(matrix: Any) -> bool:
+    """Whether a value has a list for each area or link, and is no square matrix."""
+    if not isinstance(matrix, list | tuple | pd.Series) or not any(map(_is_collection, matrix)):
+        return False
+    lengths = {len(row) if _is_collection(row) else None for row in matrix}
+    return lengths != {len(matrix)}
 
 
 def _compressed(dense: Array | pd.DataFrame) -> sparse.csr_array:
@@ -240,8 +254,18 @@ def _from_edge_list(frame: pd.DataFrame) -> LabelledMap:
     return _from_links(labels, row[is_link], ends[is_link], weights[is_link])
 
 
+def _marks_an_island(labels: pd.Index, row: Array, ends: pd.Series) -> Array:
+    """Mark the zero that R's spdep lists as the only neighbour of an area without any."""
+    is_zero = ends.astype(object).isin([0, "0"]).to_numpy()
+    is_only_link = np.bincount(row)[row] == 1
+    zero_is_an_area = labels.astype(object).isin([0, "0"]).any() or (is_zero & ~is_only_link).any()
+    return is_zero & (not zero_is_an_area)
+
+
 def _from_links(labels: pd.Index, row: Array, ends: pd.Series, weights: Array) -> LabelledMap:
     """Assemble links, each from the area ``labels[row]`` to the area named in `ends`."""
+    is_link = ~_marks_an_island(labels, row, ends)
+    row, ends, weights = row[is_link], ends[is_link], weights[is_link]
     end_codes, end_labels = encode_labels(ends, labels[row])
     end_positions, labels = extend_labels(end_labels, labels, "neighbors")
     links = pd.DataFrame({"row": row, "column": end_positions[end_codes], "weight": weights})

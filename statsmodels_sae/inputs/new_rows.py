@@ -14,7 +14,7 @@ from statsmodels_sae.exceptions import note
 from statsmodels_sae.inputs.areas import AreaRows
 from statsmodels_sae.inputs.checks.codes import code_note, is_code, numbers_in
 from statsmodels_sae.inputs.checks.extremes import Outline
-from statsmodels_sae.inputs.columns import as_frame, check_rows, per_row
+from statsmodels_sae.inputs.columns import as_frame, check_rows, has_column, per_row
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, match_labels
 from statsmodels_sae.inputs.table import Rows
 
@@ -75,8 +75,9 @@ def _goes_by_label(rows: AreaRows, frame: pd.DataFrame) -> bool:
         return True
     if "area" not in rows.sources:
         return False
-    has_column = rows.sources["area"] in (*frame.columns, *frame.index.names)
-    return has_column or bool(rows.design.terms) or rows.grid is not None
+    return (
+        has_column(frame, rows.sources["area"]) or bool(rows.design.terms) or rows.grid is not None
+    )
 
 
 def _read_areas(rows: AreaRows, frame: pd.DataFrame, exog: Array) -> tuple[Array, pd.Index]:

@@ -28,6 +28,11 @@ _LAST_DIGITS = 1e-14
 #: The quantile that stands for a column's large values, unmoved by a few wild ones.
 _LARGE = 0.9
 
+#: A variance this many times the usual one, and every squared estimate, is no survey's.
+_FAR = 1e6
+#: What the US Census Bureau gives for the margin of a controlled figure, which has no error.
+_CONTROLLED = -555_555_555
+
 #: A response varies at least as much as its sampling error. A median sampling variance this many
 #: times the response's is no accident.
 _TOO_LARGE = 20
@@ -72,6 +77,24 @@ def without_residue(var: Array, estimate: Array | None = None) -> Array:
             residue &= ~(se > _CANCELLATION * size) | (size <= _RESIDUE * _large(estimate))
         residue |= se <= _LAST_DIGITS * size
     return np.where(residue, 0.0, var)
+
+
+def note_far_variances(
+    var: Array, name: object, named: pd.Index, estimate: Array | float = 0.0
+) -> Array:
+    """Say so if some variances dwarf the others and any estimates, and mark them."""
+    positive = var[var > 0]
+    if len(positive) == 0:
+        return np.zeros(len(var), dtype=bool)
+    usual = np.quantile(positive, 0.5, method="lower")
+    far = var > _FAR * max(usual, np.nanmax(np.square(estimate), initial=0.0))
+    if far.any():
+        note(
+            f"{name!r} gives {listing(named[far].tolist())} a variance of {var[far].min():.3g} or "
+            f"more, where {usual:.3g} is usual. If it was computed from a code, set it to missing, "
+            "or to zero for a controlled figure."
+        )
+    return far
 
 
 def _are_too_large(rows: Rows, y: Array, var: Array) -> bool:
@@ -229,9 +252,10 @@ def _read_precision(
         )
     keyword = given[0]
     column = table.columns[keyword]
-    values = as_numbers(column)
     direct = table.rows.endog
     margin = _standard_errors_in_margin(moe_level, keyword)
+    _refuse_controlled(column, targets)
+    values = as_numbers(column)
     if keyword == "sampling_var":
         values = without_residue(values, direct)
     bad = (values < 0) | (np.isinf(values) & ~np.isnan(direct))
@@ -239,15 +263,28 @@ def _read_precision(
     check_rows(bad, targets, f"{column.name!r} is negative or infinite", remedy)
     coded = note_codes(np.where(np.isnan(direct), np.nan, values), column.name, targets)
 
-    if keyword == "sampling_var":
-        return _Precision(values, None, coded)
-    if keyword != "sample_size":
+    if keyword == "sample_size":
+        if transform not in ("logit", "arcsine"):
+            raise ValueError(
+                "sample_size is for rates: pass transform='arcsine' or 'logit' with it."
+            )
+        sample_size = np.where(values > 0, values, np.nan)
+        return _Precision(direct * (1 - direct) / sample_size, sample_size, coded)
+    var = values
+    if keyword != "sampling_var":
         se = values / margin if keyword == "sampling_moe" else values
-        return _Precision(without_residue(se**2, direct), None, coded)
-    if transform not in ("logit", "arcsine"):
-        raise ValueError("sample_size is for rates: pass transform='arcsine' or 'logit' with it.")
-    sample_size = np.where(values > 0, values, np.nan)
-    return _Precision(direct * (1 - direct) / sample_size, sample_size, coded)
+        var = without_residue(se**2, direct)
+    unexplained = np.where(coded | np.isnan(direct), np.nan, var)
+    far = note_far_variances(unexplained, column.name, targets, direct)
+    return _Precision(var, None, coded | far)
+
+
+def _refuse_controlled(column: pd.Series, targets: pd.Index) -> None:
+    """Refuse the marks of a controlled figure in the Census Bureau's files and tables."""
+    marks = [_CONTROLLED, str(_CONTROLLED), "*****"]
+    problem = f"{column.name!r} has the mark of a controlled figure"
+    remedy = "Such a figure has no sampling error: set it to zero, not to missing."
+    check_rows(column.astype(object).isin(marks).to_numpy(), targets, problem, remedy)
 
 
 def _at_limits(transform: str, y: Array) -> Array:

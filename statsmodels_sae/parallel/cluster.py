@@ -10,11 +10,10 @@ import contextlib
 import pickle
 import threading
 import uuid
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Generic, TypeVar
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Any, TypeVar
 
-from distributed import Client, Worker, WorkerPlugin, get_worker
+from distributed import Client, Future, Worker, WorkerPlugin, as_completed, get_worker
 
 from statsmodels_sae.parallel.processes import pack
 
@@ -22,6 +21,8 @@ T = TypeVar("T")
 
 #: A worker's threads share one copy of a task, which the first of them unpacks.
 _unpacking = threading.Lock()
+#: A cluster that has gone, or never got a parcel, holds nothing. Tidying it up gives these errors.
+_CLUSTER_GONE = (OSError, ValueError, KeyError, RuntimeError)
 
 
 class Parcel(WorkerPlugin):
@@ -47,30 +48,46 @@ def _run_parcel(name: str, *arguments: object) -> object:
     return parcel.open()(*arguments)
 
 
-class _StandIn(Generic[T]):
-    """Travels as a parcel's name. Here it is the task: joblib sends nothing to a lone worker."""
+def run_on_cluster(
+    task: Callable[..., T], calls: Sequence[tuple[object, ...]], backend: Any
+) -> Generator[T, None, None]:
+    """Yield the outcome of a task for each tuple of arguments, on joblib's Dask backend.
 
-    def __init__(self, task: Callable[..., T], name: str) -> None:
-        self._task = task
-        self._name = name
+    The calls go to its client directly: joblib would wait for ever on one that Dask has given up.
+    """
+    client: Client = backend.client
+    backend.effective_n_jobs(None)  # which waits for a first worker, and raises if none comes
+    with _held_by_workers(task, client) as name:
+        options = {**backend.submit_kwargs, "pure": False}
+        futures = [client.submit(_run_parcel, name, *call, **options) for call in calls]
+        try:
+            yield from _in_order(futures, client)
+        finally:
+            with contextlib.suppress(*_CLUSTER_GONE):
+                client.cancel(futures)
 
-    def __call__(self, *arguments: object) -> T:
-        return self._task(*arguments)
 
-    def __reduce__(self) -> tuple[type, tuple[Callable, str]]:
-        return partial, (_run_parcel, self._name)
+def _in_order(futures: list[Future], client: Client) -> Iterator[Any]:
+    """Yield the results in their order, but raise as soon as any has failed."""
+    arrived: dict[object, Any] = {}
+    arrivals = as_completed(futures, loop=client.loop)
+    for wanted in futures:
+        while wanted.key not in arrived:
+            future = next(arrivals)
+            arrived[future.key] = future.result()
+            future.release()
+        yield arrived.pop(wanted.key)
 
 
 @contextlib.contextmanager
-def on_cluster(task: Callable[..., T], client: Client) -> Iterator[Callable[..., T]]:
-    """Yield a stand-in for `task`, which the workers hold until the context ends."""
+def _held_by_workers(task: Callable[..., T], client: Client) -> Iterator[str]:
+    """Yield the name under which the workers hold `task`, until the context ends."""
     name = f"statsmodels-sae-{uuid.uuid4().hex}"
     parcel = Parcel(pack(task))
     try:
         client.register_plugin(parcel, name=name)
         del parcel  # a large census need not be held twice during the run
-        yield _StandIn(task, name)
+        yield name
     finally:
-        # A cluster that has gone, or never got the parcel, holds nothing and has its own error.
-        with contextlib.suppress(OSError, ValueError, KeyError, RuntimeError):
+        with contextlib.suppress(*_CLUSTER_GONE):
             client.unregister_worker_plugin(name)

@@ -98,13 +98,21 @@ def _write(task: Callable[..., T], path: Path) -> _Filed[T]:
         return _Filed(path, append(pack(task, keeps)), arrays)
 
 
+def _temp_folder() -> Path | None:
+    """Return the folder that a user has named for joblib's files, made if need be, as by joblib."""
+    named = os.environ.get("JOBLIB_TEMP_FOLDER")
+    if not named:
+        return None
+    folder = Path(named).expanduser().absolute()
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
 @contextlib.contextmanager
 def in_file(task: Callable[..., T]) -> Iterator[Callable[..., T]]:
     """Yield a stand-in for `task`, which lies in a folder that only this user can read."""
     with tempfile.TemporaryDirectory(
-        prefix="statsmodels_sae_",
-        dir=os.environ.get("JOBLIB_TEMP_FOLDER"),
-        ignore_cleanup_errors=True,
+        prefix="statsmodels_sae_", dir=_temp_folder(), ignore_cleanup_errors=True
     ) as folder:
         try:
             filed = _write(task, Path(folder, "task"))

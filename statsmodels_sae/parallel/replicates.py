@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 from collections.abc import Callable, Generator, Iterable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,10 +33,6 @@ def delivered(
     from joblib import parallel
 
     backend, default_jobs = parallel.get_active_backend()
-    if type(backend).__name__ == "DaskDistributedBackend":  # to import it would import Dask
-        from statsmodels_sae.parallel.cluster import on_cluster
-
-        return on_cluster(task, backend.client)
     is_local = isinstance(backend, parallel.LokyBackend | parallel.MultiprocessingBackend)
     if is_local and backend.effective_n_jobs(default_jobs if n_jobs is None else n_jobs) > 1:
         from statsmodels_sae.parallel.processes import in_file
@@ -95,13 +92,35 @@ def run_batches(
     with (
         single_thread(),
         progress_bar(progress, len(replicates), "replicate") as bar,
-        delivered(task, n_jobs) as stand_in,
+        contextlib.closing(_outcomes(task, seed, batches, n_jobs)) as outcomes,
     ):
+        for batch, outcome in zip(batches, outcomes, strict=True):
+            if bar is not None:
+                bar.update(len(batch))
+            yield outcome
+
+
+def _outcomes(
+    task: Callable[[int, Sequence[int]], T],
+    seed: int,
+    batches: list[Sequence[int]],
+    n_jobs: int | None,
+) -> Generator[T, None, None]:
+    """Run the batches on joblib's active backend."""
+    from joblib import parallel
+
+    backend, _ = parallel.get_active_backend()
+    if type(backend).__name__ == "DaskDistributedBackend":  # to import it would import Dask
+        from statsmodels_sae.parallel.cluster import run_on_cluster
+
+        calls = [(seed, batch) for batch in batches]
+        yield from run_on_cluster(partial(_run_batch, task), calls, backend)
+        return
+    with delivered(task, n_jobs) as stand_in:
         outcomes = _dispatch(stand_in, seed, batches, n_jobs)
         try:
-            for batch, outcome in zip(batches, outcomes, strict=True):
-                if bar is not None:
-                    bar.update(len(batch))
+            # With `yield from`, the outcomes would be closed before their warning is silenced.
+            for outcome in outcomes:  # noqa: UP028
                 yield outcome
         except BaseException:
             _stop_workers(outcomes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -65,6 +66,8 @@ _GENERATORS = {
 _SAME_FIT = 1e-6
 #: Estimates whose typical sizes differ by this share are others, and no rerun of a simulation.
 _OTHER_ESTIMATES = 0.1
+#: The options in a fingerprint that say how a thing is estimated, and not which.
+_WAY_OF_ESTIMATING = re.compile(r"(^|, )(kind|bias_correction|distribution|census_eb)=[^,]*")
 
 
 @dataclass(frozen=True)
@@ -264,22 +267,30 @@ class Fingerprint:
         }
 
     def check_stamp(self, attrs: Mapping[Any, Any], estimates: Array) -> None:
-        """Refuse errors whose stamp is of other estimates. Those without one are trusted."""
-        if attrs.get("estimates", self.options) != self.options:
-            raise ValueError(
-                f"This MSPE is of other estimates ({attrs['estimates']}) than these "
-                f"({self.options}). Compute it with the same options."
-            )
+        """Refuse errors that are stamped for another indicator, and warn of other estimates.
+
+        Those without a stamp are trusted.
+        """
+        options = attrs.get("estimates", self.options)
+        other_options = (
+            f"This MSPE is of other estimates ({options}) than these ({self.options}). Compute it "
+            "with the same options."
+        )
+        if _WAY_OF_ESTIMATING.sub("", options) != _WAY_OF_ESTIMATING.sub("", self.options):
+            raise ValueError(other_options)
         params = np.asarray(attrs.get("params", self.params))
         slack = _SAME_FIT * np.abs(self.params).max(initial=0.0)
-        if params.shape != self.params.shape or (np.abs(params - self.params) > slack).any():
-            raise ValueError(
-                "This MSPE is of another fit. Compute it from these results; or, to use it all "
-                "the same, pass its `.to_numpy()`."
-            )
         ours = _typical(estimates)
         theirs = attrs.get("typical_estimate", ours)
-        if abs(theirs - ours) > _OTHER_ESTIMATES * ours:
+        if options != self.options:
+            warn(other_options, DataWarning)
+        elif params.shape != self.params.shape or (np.abs(params - self.params) > slack).any():
+            warn(
+                "This MSPE is of another fit. Compute it from these results; or, to use it without "
+                "this warning, pass its `.to_numpy()`.",
+                DataWarning,
+            )
+        elif abs(theirs - ours) > _OTHER_ESTIMATES * ours:
             warn(
                 f"This MSPE is of other estimates, of about {theirs:.4g} where these are about "
                 f"{ours:.4g}. Compute it for the same population or rows.",
@@ -305,9 +316,12 @@ class Relations:
         Each one's period, if the last level of the index is time.
     df : float
         The degrees of freedom of their errors: the sampled areas, less one.
+    members : ndarray, optional
+        For the regions of a panel, a number that is equal for those with the same areas.
     """
 
     combines: Literal["mean", "sum"] | None = "mean"
     sizes: Array | None = None
     periods: Array | None = None
     df: float = np.inf
+    members: Array | None = None

@@ -11,7 +11,7 @@ from statsmodels_sae._util.display import Displayed, Overview
 from statsmodels_sae._util.keywords import strict
 from statsmodels_sae._util.wording import listing
 from statsmodels_sae.prediction.overviews import predictions_overview
-from statsmodels_sae.prediction.table import NOT_CREDIBLE, Prediction
+from statsmodels_sae.prediction.table import NOT_CREDIBLE, Prediction, storable
 
 
 class Predictions(Displayed, Mapping[Hashable, Prediction]):
@@ -51,7 +51,7 @@ class Predictions(Displayed, Mapping[Hashable, Prediction]):
         table = pd.concat(tables, names=["indicator"])
         credible = pd.concat([own.credible for own in self.values()]).to_numpy()
         if not credible.all():
-            table.attrs[NOT_CREDIBLE] = table.index[~credible].tolist()
+            table.attrs[NOT_CREDIBLE] = list(map(storable, table.index[~credible]))
         return table
 
     @strict

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -27,7 +27,7 @@ from statsmodels_sae.prediction.description import Description, Fingerprint, Rel
 from statsmodels_sae.prediction.overviews import prediction_overview
 from statsmodels_sae.prediction.uncertainty import Uncertainty, rank_quantiles, rank_range
 from statsmodels_sae.predictors.balances import Balance
-from statsmodels_sae.predictors.base import UNLIMITED, Direct
+from statsmodels_sae.predictors.base import UNLIMITED, Direct, Estimates, Range
 
 #: The key under which a table's ``attrs`` list the labels of estimates that are not credible.
 NOT_CREDIBLE = "not_credible"
@@ -39,12 +39,25 @@ _LAST_DIGITS = 1e-13
 _EXACT = 1e-4
 
 
+def storable(label: Hashable) -> Hashable:
+    """Return a label as JSON can hold it, which is how Parquet files keep a table's ``attrs``."""
+    if isinstance(label, tuple | list):
+        return tuple(map(storable, label))
+    if isinstance(label, np.generic):
+        label = label.item()
+    return label if isinstance(label, str | int | float) else str(label)
+
+
 def has_error(estimate: Array, rmspe: Array, direct_se: Array) -> Array:
     """Mark the estimates whose error is more than rounding residue."""
     spread = np.nanmax(estimate, initial=-np.inf) - np.nanmin(estimate, initial=np.inf)
     scale = max(np.nanmax(rmspe, initial=0.0), spread)
     fitted_as_exact = (direct_se == 0) & (rmspe <= _EXACT * scale)
     return (rmspe > _LAST_DIGITS * np.abs(estimate)) & ~fitted_as_exact
+
+
+def _widest(limits: Range) -> tuple[float, float]:
+    return float(np.min(limits[0])), float(np.max(limits[1]))
 
 
 class Prediction(Displayed):
@@ -96,17 +109,19 @@ class Prediction(Displayed):
         credible = has_error(estimates.values, np.sqrt(np.maximum(mspe, 0.0)), direct.se)
         self.credible = pd.Series(credible & ~self.doubted, index, name="credible")
         self.method = method
-        self.limits = estimates.limits
+        self.limits = _widest(estimates.limits)
         self.fingerprint = fingerprint
         self.relations = relations
         self.description = description
-        self.uncertainty = uncertainty
         self.balances = list(balances)
+        # As they were made; see `uncertainty_of`.
+        self.stated = uncertainty
+        self.stated_mspe = mspe
 
     @property
     def replicates(self) -> pd.DataFrame:
         """After a bootstrap, each replicate's estimates less their true values, a row each."""
-        replicates = self.uncertainty.on_original_scale().replicates
+        replicates = uncertainty_of(self).on_original_scale().replicates
         if replicates is None:
             raise AttributeError("Only errors from a bootstrap that was stored have replicates.")
         return pd.DataFrame(replicates, columns=self.estimate.index, copy=True)
@@ -130,8 +145,9 @@ class Prediction(Displayed):
     def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """Return prediction intervals.
 
-        They are normal intervals, cut at 0 and 1 for rates. An area-level model with a transform
-        forms them on its own scale, unless it was handed the MSPE as a Series.
+        They are normal intervals, cut where the possible values end, as at 0 and 1 for a rate. An
+        area-level model with a transform forms them on its own scale, unless it was handed the
+        MSPE as a Series.
 
         Parameters
         ----------
@@ -147,10 +163,10 @@ class Prediction(Displayed):
         """
         alpha = check_alpha(alpha)
         if simultaneous:
-            ends = self.uncertainty.simultaneous_interval(alpha, self.relations.df)
+            ends = uncertainty_of(self).simultaneous_interval(alpha, self.relations.df)
         else:
-            ends = self.uncertainty.interval(alpha)
-        return pd.DataFrame(np.clip(ends, *self.limits).T, self.estimate.index, ["lower", "upper"])
+            ends = uncertainty_of(self).interval(alpha)
+        return pd.DataFrame(np.transpose(ends), self.estimate.index, ["lower", "upper"])
 
     @strict
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -184,14 +200,13 @@ class Prediction(Displayed):
         }
         table = pd.DataFrame(columns, self.estimate.index)
         if not self.credible.all():
-            table.attrs[NOT_CREDIBLE] = table.index[~self.credible.to_numpy()].tolist()
+            table.attrs[NOT_CREDIBLE] = list(map(storable, table.index[~self.credible.to_numpy()]))
         return table
 
     def _combined(
         self,
         combination: Combination,
         description: Description,
-        limits: tuple[float, float],
         what: str,
     ) -> Prediction:
         matrix = combination.matrix
@@ -205,16 +220,25 @@ class Prediction(Displayed):
             least_by_row(involved, sizes) if description.is_difference else involved.sign() @ sizes,
         )
         with single_thread():
-            uncertainty = self.uncertainty.combined(matrix, limits)
+            uncertainty = uncertainty_of(self).combined(matrix)
+        doubted = involved @ self.doubted.astype(float) > 0
+        if combination.doubted is not None:
+            doubted |= combination.doubted
+        relations = replace(
+            self.relations,
+            sizes=combination.sizes,
+            periods=combination.periods,
+            members=combination.members,
+        )
         return Prediction(
             combination.index,
             uncertainty,
             direct,
             method=self.method,
             fingerprint=replace(self.fingerprint, options=f"{self.fingerprint.options}, {what}"),
-            relations=replace(self.relations, sizes=combination.sizes, periods=combination.periods),
+            relations=relations,
             description=description,
-            doubted=np.flatnonzero(involved @ self.doubted.astype(float)),
+            doubted=np.flatnonzero(doubted),
             balances=self.balances,
         )
 
@@ -250,10 +274,10 @@ class Prediction(Displayed):
         if weights is not None:
             by_area = read_weights(index, weights)
         mean = relations.combines == "mean"
-        combination = aggregates(index, groups, by_area, mean=mean, periods=relations.periods)
+        combination = aggregates(index, groups, by_area, relations)
         step = f"Each figure is the {'weighted mean' if mean else 'sum'} of its areas' estimates."
         description = replace(self.description.then(step), aggregated=True)
-        return self._combined(combination, description, self.limits, "aggregated")
+        return self._combined(combination, description, "aggregated")
 
     @strict
     def contrast(self, matrix: Any) -> Prediction:
@@ -272,7 +296,7 @@ class Prediction(Displayed):
         combination = contrasts(self.estimate.index, matrix)
         step = "Each figure is a linear combination of the estimates, chosen by the analyst."
         description = replace(self.description.as_difference("contrast", step), aggregated=True)
-        return self._combined(combination, description, UNLIMITED, "contrasted")
+        return self._combined(combination, description, "contrasted")
 
     @strict
     def change(self, lag: int = 1) -> Prediction:
@@ -292,12 +316,12 @@ class Prediction(Displayed):
         if relations.periods is None:
             raise ValueError("change is for the estimates of a model with `time=`, by period.")
         lag = check_count("lag", lag)
-        combination = changes(self.estimate.index, relations.periods, lag, relations.sizes)
+        combination = changes(self.estimate.index, lag, relations)
         earlier = "the period before" if lag == 1 else f"{lag} periods before"
         description = self.description.as_difference(
             "change", f"Each figure is the change since {earlier}."
         )
-        return self._combined(combination, description, UNLIMITED, f"change over {lag}")
+        return self._combined(combination, description, f"change over {lag}")
 
     @strict
     def prob_above(self, threshold: Any) -> pd.Series:
@@ -320,7 +344,7 @@ class Prediction(Displayed):
         else:
             values = as_numbers(by_estimate(index, threshold, "threshold"))
             check_rows(np.isnan(values), index, "The threshold is missing", "Fill it in.")
-        return pd.Series(self.uncertainty.chance_above(values), index, name="prob_above")
+        return pd.Series(uncertainty_of(self).chance_above(values), index, name="prob_above")
 
     @strict
     def ranks(
@@ -352,7 +376,7 @@ class Prediction(Displayed):
         else:
             with single_thread():
                 rng = np.random.default_rng(0)
-                truths = sign * self.uncertainty.possible_truths(_RANK_DRAWS, rng)
+                truths = sign * uncertainty_of(self).possible_truths(_RANK_DRAWS, rng)
 
         periods = self.relations.periods
         if periods is None or self.estimate.index.nlevels == 1:
@@ -370,6 +394,23 @@ class Prediction(Displayed):
 
     def _overview(self) -> Overview:
         return prediction_overview(self)
+
+
+def uncertainty_of(prediction: Prediction) -> Uncertainty:
+    """Return a prediction's errors, which follow any change to its estimates, MSPEs or limits."""
+    stated = prediction.stated
+    values = np.asarray(prediction.estimate, dtype=float)
+    mspe = np.asarray(prediction.mspe, dtype=float)
+    if (
+        np.array_equal(values, stated.estimates.values, equal_nan=True)
+        and np.array_equal(mspe, prediction.stated_mspe, equal_nan=True)
+        and prediction.limits == _widest(stated.estimates.limits)
+    ):
+        return stated
+    edited = Estimates(values, prediction.limits)
+    if edited.are_impossible().any():  # as when rates have been turned into percentages
+        edited = Estimates(values, UNLIMITED)
+    return stated.restated(edited, mspe)
 
 
 def as_prediction(source: Any) -> Prediction:

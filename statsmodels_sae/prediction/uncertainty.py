@@ -96,20 +96,24 @@ class Uncertainty:
         mspe = self.estimates.original_mspe(self.mspe)
         if mspe is self.mspe:
             return self
+        return self.restated(Estimates(self.estimates.values, self.estimates.limits), mspe)
+
+    def restated(self, estimates: Estimates, mspe: Array) -> Uncertainty:
+        """Return other estimates and errors, with the same correlations."""
         scale = np.sqrt(np.divide(mspe, self.mspe, out=np.zeros(len(mspe)), where=self.mspe > 0))
         covariance = self.covariance
         return replace(
             self,
-            estimates=Estimates(self.estimates.values, self.estimates.limits),
+            estimates=estimates,
             mspe=mspe,
             covariance=None if covariance is None else Mapped(covariance, diagonal_matrix(scale)),
             replicates=None if self.replicates is None else self.replicates * scale,
         )
 
-    def combined(self, matrix: sparse.csr_array, limits: tuple[float, float]) -> Uncertainty:
+    def combined(self, matrix: sparse.csr_array) -> Uncertainty:
         """Return linear combinations of the estimates, on the original scale."""
         own = self.on_original_scale()
-        estimates = Estimates(matrix @ own.estimates.values, limits)
+        estimates = own.estimates.combined(matrix)
         if own.replicates is not None:
             replicates = (matrix @ own.replicates.T).T
             mspe = np.mean(replicates**2, axis=0)

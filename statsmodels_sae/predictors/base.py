@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.transforms import Scale
@@ -18,7 +18,13 @@ from statsmodels_sae.predictors.balances import Balance
 
 FitT = TypeVar("FitT", bound=Fit)
 
+#: The least and the greatest possible value: of all of some targets, or of each.
+Range = tuple[float | Array, float | Array]
 UNLIMITED = (-np.inf, np.inf)
+#: The limits of combinations are rounded to so many decimals, so that a mean of rates ends at 1.
+_LIMIT_DECIMALS = 9
+#: An estimate may pass its limit by this share of the largest, through rounding and interpolation.
+_ROUNDING = 1e-6
 NO_WEIGHTS = "These estimates are no weighted sum of the responses."
 
 
@@ -74,17 +80,31 @@ class Estimates:
     ----------
     values : ndarray
         On the original scale.
-    limits : tuple of float
+    limits : tuple
         The range in which true values lie.
     """
 
     values: Array
-    limits: tuple[float, float]
+    limits: Range
 
     @property
     def as_predicted(self) -> Array:
         """The values on the predictor's scale."""
         return self.values
+
+    def combined(self, matrix: sparse.csr_array) -> Estimates:
+        """Return linear combinations, a row each, with the range that these limits leave them."""
+        low, high = (np.broadcast_to(limit, len(self.values)) for limit in self.limits)
+        rising, falling = matrix.maximum(0), matrix.minimum(0)
+        limits = np.round(
+            [rising @ low + falling @ high, rising @ high + falling @ low], _LIMIT_DECIMALS
+        )
+        return Estimates(matrix @ self.values, tuple(limits))
+
+    def are_impossible(self) -> Array:
+        """Mark the values that lie outside their limits by more than rounding."""
+        excess = np.abs(self.values - self.values.clip(*self.limits))
+        return excess > _ROUNDING * np.abs(self.values).max(initial=0.0)
 
     def original_mspe(self, mspe: Array) -> Array:
         """Carry an MSPE from the predictor's scale to the original one."""
@@ -92,7 +112,8 @@ class Estimates:
 
     def interval(self, mspe: Array, alpha: float) -> tuple[Array, Array]:
         """Return the intervals that go with an MSPE on the predictor's scale."""
-        return normal_interval(self.values, mspe, alpha)
+        lower, upper = normal_interval(self.values, mspe, alpha)
+        return lower.clip(*self.limits), upper.clip(*self.limits)
 
     def true_values(self, errors: Array) -> Array:
         """Return the values that would be true, had the predictor made the given errors."""
@@ -148,7 +169,7 @@ class Targets(ABC, Generic[FitT]):
         """Their number."""
 
     @property
-    def limits(self) -> tuple[float, float]:
+    def limits(self) -> Range:
         """The range in which they lie."""
         return UNLIMITED
 

@@ -150,7 +150,7 @@ class SampledDomains:
     sizes, n_units : ndarray, optional
         In persons, and in units. The latter is None if the sample is no part of the population.
     persons : ndarray, optional
-        Of each observation, if the population has weights.
+        Of each observation, if the population has weights that the survey does not count already.
     expansion : ndarray, optional
         By sampled area, its units over its sample's. They stand in for survey weights where a
         domain has several areas.

@@ -51,7 +51,9 @@ _TITLE_SIZE = 15
 def sheet_name(text: str) -> str:
     """Return as much of a text as a sheet's name can hold."""
     allowed = _NOT_IN_A_NAME.sub("", _UNSTORABLE.sub("", text))
-    return allowed[:_LONGEST_NAME].rstrip(" ,")
+    # Excel counts in UTF-16, where an emoji or a rare Chinese character takes two places.
+    kept = allowed.encode("utf-16-le")[: 2 * _LONGEST_NAME].decode("utf-16-le", errors="ignore")
+    return kept.rstrip(" ,")
 
 
 def _is_number(value: object) -> bool:

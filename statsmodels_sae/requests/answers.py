@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.parameters import coefficient
 from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae._util.wording import listing
+from statsmodels_sae.exceptions import warn
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.linear import LinearFit
 from statsmodels_sae.fits.samples import ReducedFit
@@ -42,6 +44,19 @@ from statsmodels_sae.requests.request import Keywords, Output, Plan, Request
 MAX_WEIGHTS = 120_000_000
 
 
+def _within_limits(estimates: Estimates, output: Output) -> Estimates:
+    """Move impossible estimates to the end of their range, and say so."""
+    impossible = estimates.are_impossible()
+    if impossible.any():
+        warn(
+            f"{output.description.title}: the model gives {listing(estimates.values[impossible])} "
+            f"for {listing(output.index[impossible].tolist())}, which is impossible. The nearest "
+            "possible value stands there, and is not credible. If the response is never negative, "
+            "choose a `transform=` that keeps it so."
+        )
+    return replace(estimates, values=estimates.values.clip(*estimates.limits))
+
+
 @dataclass(frozen=True, eq=False)
 class _Predicted:
     """A plan at a fit. Its lists have an entry for each output."""
@@ -57,12 +72,25 @@ class _Predicted:
             return self.plan.predictor.estimates(self.fit, self.seed)
 
     @cached_property
-    def estimates(self) -> list[Estimates]:
-        """Those that the user gets."""
+    def _unlimited(self) -> list[Estimates]:
+        """Those of the outputs, before any is moved into its range."""
         aggregation = self.plan.aggregation
         if aggregation is None:
             return self.own_estimates
-        return [Estimates(aggregation.matrix @ e.values, e.limits) for e in self.own_estimates]
+        return [estimates.combined(aggregation.matrix) for estimates in self.own_estimates]
+
+    @cached_property
+    def estimates(self) -> list[Estimates]:
+        """Those that the user gets."""
+        return list(map(_within_limits, self._unlimited, self.plan.outputs))
+
+    def _doubted(self) -> Iterator[Array]:
+        """Mark the estimates that are not credible, by output."""
+        for output, estimates in zip(self.plan.outputs, self._unlimited, strict=True):
+            marked = estimates.are_impossible() | (not self.fit.solution.converged)
+            if output.doubted is not None:
+                marked[output.doubted] = True
+            yield marked
 
     def outputs(self) -> Iterator[tuple[Output, Estimates, Fingerprint]]:
         """Yield each output with its estimates, and with what recognises those."""
@@ -95,10 +123,9 @@ class _Predicted:
     def predictions(self, errors: Mapping[Hashable, StatedErrors]) -> dict[Hashable, Prediction]:
         """Return the estimates with their errors."""
         n_sampled = int(np.count_nonzero(np.bincount(self.fit.area)))
-        converged = self.fit.solution.converged
         by_name = {}
-        parts = zip(self.outputs(), self.direct(), self.balances(), strict=True)
-        for (output, _, fingerprint), direct, balances in parts:
+        parts = zip(self.outputs(), self.direct(), self.balances(), self._doubted(), strict=True)
+        for (output, _, fingerprint), direct, balances, doubted in parts:
             own = errors[output.name]
             by_name[output.name] = Prediction(
                 output.index,
@@ -108,7 +135,7 @@ class _Predicted:
                 fingerprint=fingerprint,
                 relations=replace(output.relations, df=max(n_sampled - 1, 1)),
                 description=replace(output.description, errors=own.in_words),
-                doubted=output.doubted if converged else np.arange(len(output.index)),
+                doubted=np.flatnonzero(doubted),
                 balances=balances,
             )
         return by_name
@@ -153,7 +180,9 @@ def _estimated_errors(
         if estimator is not None:
             [output] = part.plan.outputs
             [estimates] = part.own_estimates
-            errors[output.name] = closed_form_errors(estimator, fit, part.plan, estimates, options)
+            own = closed_form_errors(estimator, fit, part.plan, estimates, options)
+            uncertainty = replace(own.uncertainty, estimates=part.estimates[0])
+            errors[output.name] = own._replace(uncertainty=uncertainty)
     return errors
 
 
@@ -166,7 +195,7 @@ def _side_by_side(columns: Mapping[Hashable, pd.Series]) -> pd.DataFrame:
 
 def _errors_side_by_side(columns: Mapping[Hashable, pd.Series]) -> pd.DataFrame:
     frame = _side_by_side(columns)
-    frame.attrs = {BY_INDICATOR: {name: column.attrs for name, column in columns.items()}}
+    frame.attrs = {BY_INDICATOR: {str(name): column.attrs for name, column in columns.items()}}
     return frame
 
 

@@ -80,7 +80,7 @@ def closed_form_errors(
         errors = estimator.estimate(fit, predictor, estimates.as_predicted, options.get("progress"))
         uncertainty = Uncertainty(estimates, errors.mspe, errors.covariance)
         if plan.aggregation is not None:
-            uncertainty = uncertainty.combined(plan.aggregation.matrix, estimates.limits)
+            uncertainty = uncertainty.combined(plan.aggregation.matrix)
     attrs = {"relative_error": errors.relative_error}
     return StatedErrors(name, uncertainty, errors_by(name), attrs)
 
@@ -132,7 +132,7 @@ def by_indicator(mspe: Any, names: Sequence[Hashable]) -> dict[Hashable, Any]:
         return {name: mspe[name] for name in names}
     columns = {name: mspe[name].copy() for name in names}
     for name, column in columns.items():
-        column.attrs = mspe.attrs.get(BY_INDICATOR, {}).get(name, {})
+        column.attrs = mspe.attrs.get(BY_INDICATOR, {}).get(str(name), {})
     return columns
 
 

@@ -21,16 +21,10 @@ from statsmodels_sae.inputs.periods import infer_grid
 from statsmodels_sae.inputs.population.agreement import Linking, read_checked_population
 from statsmodels_sae.inputs.population.census import Census, check_sizes
 from statsmodels_sae.prediction import Relations
+from statsmodels_sae.prediction.combining import area_tags, note_other_members
 from statsmodels_sae.prediction.description import describe_estimates, of_binary
 from statsmodels_sae.predictors.rates.best import RatePredictor
 from statsmodels_sae.predictors.rates.targets import RateTargets, Trials
-from statsmodels_sae.requests.linking import (
-    SampleColumns,
-    Survey,
-    doubted_domains,
-    expansion,
-    read_sample_columns,
-)
 from statsmodels_sae.requests.request import (
     Aggregation,
     Output,
@@ -40,6 +34,13 @@ from statsmodels_sae.requests.request import (
     check_names,
     name_options,
     named_entries,
+)
+from statsmodels_sae.requests.sample_columns import (
+    SampleColumns,
+    Survey,
+    doubted_domains,
+    expansion,
+    read_sample_columns,
 )
 
 
@@ -53,6 +54,8 @@ class _Rates(NamedTuple):
         The position of each estimate among the census' domains, or else its areas.
     aggregation : Aggregation, optional
         If the targets are the areas' parts in the domains.
+    doubted : ndarray of bool
+        The changes that compare different sets of areas.
     """
 
     targets: RateTargets
@@ -60,6 +63,7 @@ class _Rates(NamedTuple):
     domain: Array
     relations: Relations
     aggregation: Aggregation | None
+    doubted: Array | bool = False
 
 
 class _Parts(NamedTuple):
@@ -89,7 +93,7 @@ def _census_trials(census: Census, parts: _Parts, n_periods: int) -> Trials:
 
 
 def _targets(
-    census: Census, data: BinaryData, parts: _Parts, persons: Array, linked: bool
+    census: Census, data: BinaryData, parts: _Parts, own_columns: SampleColumns, linked: bool
 ) -> RateTargets:
     """Return the rates of some parts. A sampled row in a part without cells is known of none."""
     n_periods = data.n_periods
@@ -104,10 +108,16 @@ def _targets(
         share = known_shares(data.survey_weights, in_grid)
     known = share * np.broadcast_to(data.trials, len(data.y))[rows]
     target = parts.of_rows * n_periods + period
+    persons, direct_persons = (
+        np.ones(1) if column is None else column
+        for column in (own_columns.persons, own_columns.direct_persons)
+    )
     sample = Trials(target, data.exog[rows], known, population.n_targets, persons)
     place = (parts.area[:, None] * n_periods + np.arange(n_periods)).ravel()
     grid = Grid(n_areas, n_periods, in_grid)
-    return RateTargets(grid, place, population, sample, share, totals=False, change=None)
+    return RateTargets(
+        grid, place, population, sample, share, direct_persons, totals=False, change=None
+    )
 
 
 def _by_period(labels: pd.Index, periods: pd.Index | None) -> pd.Index:
@@ -193,8 +203,7 @@ def _rate_targets(
     n_areas = max(len(census.areas), census.sampled.max(initial=0) + 1)
     own_area = census.sampled[data.area] if len(census.sampled) else census.sampled
     areas = _Parts(census.area, own_area, np.arange(n_areas))
-    persons = np.ones(1) if own_columns.persons is None else own_columns.persons
-    whole = _targets(census, data, areas, persons, linked)
+    whole = _targets(census, data, areas, own_columns, linked)
     if linked:
         _check_sample_fits(whole, data, _by_period(census.areas, periods))
 
@@ -207,8 +216,9 @@ def _rate_targets(
         )
         trials = np.bincount(data.area, np.broadcast_to(data.trials, len(data.y)))
         by_area = expansion(census, trials) if data.survey_weights is None else None
-        expanded = persons if by_area is None else persons * by_area[data.area]
-        whole = _targets(census, data, domains, expanded, linked)
+        whole = _targets(census, data, domains, own_columns, linked)
+        if by_area is not None:
+            whole = replace(whole, direct_persons=whole.direct_persons * by_area[data.area])
 
     whole = replace(whole, totals=totals, change=_read_change(change, periods))
     if whole.change is None:
@@ -225,13 +235,19 @@ def _rate_targets(
         return _Rates(whole, labels, domain, relations, None)
 
     parts, piece_domain = _pieces(areas, domains)
-    pieces = replace(_targets(census, data, parts, persons, linked), totals=totals)
+    pieces = replace(_targets(census, data, parts, own_columns, linked), totals=totals)
     if linked:
         _check_sample_fits(pieces, data, _by_period(census.labels[piece_domain], periods))
     unknown = None if own_columns.unknown is None else own_columns.unknown[domain]
     matrix = _aggregation_matrix(pieces, piece_domain, whole)
     aggregation = Aggregation(matrix, replace(whole, unknown=unknown).direct)
-    return _Rates(pieces, labels, domain, relations, aggregation)
+    tags = area_tags(pieces.target_area)
+    if whole.change is None:
+        relations = replace(relations, members=matrix.sign() @ tags)
+        return _Rates(pieces, labels, domain, relations, aggregation)
+    earlier, later = ((side * matrix).maximum(0).sign() @ tags for side in (-1, 1))
+    doubted = note_other_members(earlier, later, labels)
+    return _Rates(pieces, labels, domain, relations, aggregation, doubted)
 
 
 def rate_request(
@@ -298,7 +314,7 @@ def rate_request(
         if change is not None:
             step = f"Each figure is the change from {change[0]} to {change[1]}."
             description = description.as_difference("change", step)
-        in_doubt = np.flatnonzero(doubted[rates.domain])
+        in_doubt = np.flatnonzero(doubted[rates.domain] | rates.doubted)
         output = Output(name, rates.labels, options, rates.relations, description, in_doubt)
         plans.append(Plan(predictor, [output], rates.aggregation))
     return Request(plans, names if are_several(indicator) else None)

@@ -26,13 +26,8 @@ from statsmodels_sae.predictors.means.targets import (
     PopulationMeans,
 )
 from statsmodels_sae.predictors.population import SampledDomains
-from statsmodels_sae.requests.linking import (
-    Keyed,
-    SampleColumns,
-    domain_of_groups,
-    expansion,
-    link_records,
-)
+from statsmodels_sae.requests.linking import Keyed, link_records
+from statsmodels_sae.requests.sample_columns import SampleColumns, domain_of_groups, expansion
 
 
 def check_sample_fits(census: Census, rows: LinearRows, sums: SampleSums, linked: bool) -> None:
@@ -103,12 +98,14 @@ def mean_targets(
     sums: SampleSums,
     fixed: Array,
     linked: bool,
-    persons: Array | None,
+    own_columns: SampleColumns,
 ) -> MeanTargets:
-    """Return the means or totals of a population; `persons` are those of the observations."""
+    """Return the means or totals of a population; `own_columns` are by observation."""
     if census.counts is None and indicator.is_total:
         raise ValueError("Totals need the areas' sizes: pass size= to Population.from_means.")
-    return MeanTargets.of(indicator, _population_means(census, fixed, linked), sums, persons)
+    population = _population_means(census, fixed, linked)
+    targets = MeanTargets.of(indicator, population, sums, own_columns.persons)
+    return replace(targets, direct_persons=own_columns.direct_persons)
 
 
 def _crossed(groups: Array, values: Array) -> Array:
@@ -203,7 +200,7 @@ def domains_of(
         of_sample=np.where(of_sample < 0, count, np.minimum(of_sample, count)),
         sizes=census.sizes(),
         n_units=np.bincount(own, census.counts) if linked else None,
-        persons=own_columns.persons,
+        persons=own_columns.direct_persons,
         expansion=expansion(census, fit.groups.counts),
         unknown=own_columns.unknown,
     )

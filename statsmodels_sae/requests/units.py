@@ -31,12 +31,6 @@ from statsmodels_sae.predictors.means.targets import MeanFit
 from statsmodels_sae.predictors.population import SampledDomains
 from statsmodels_sae.predictors.registry import UnitPredictors
 from statsmodels_sae.protocols import DATA_REMOVED
-from statsmodels_sae.requests.linking import (
-    SampleColumns,
-    Survey,
-    doubted_domains,
-    read_sample_columns,
-)
 from statsmodels_sae.requests.request import (
     Aggregation,
     Output,
@@ -47,6 +41,13 @@ from statsmodels_sae.requests.request import (
     read_indicator,
     read_indicators,
     with_correction,
+)
+from statsmodels_sae.requests.sample_columns import (
+    SampleColumns,
+    Survey,
+    doubted_domains,
+    note_domains_of_clusters,
+    read_sample_columns,
 )
 from statsmodels_sae.requests.unit_targets import (
     aggregation_matrix,
@@ -146,6 +147,7 @@ class Planner:
         )
         check_sample_fits(self.census, rows, sums, self.linking.linked)
         self.doubted: Array = doubted_domains(self.census, doubted)
+        self.doubted |= note_domains_of_clusters(source.survey, self.census)
 
     @property
     def _fit(self) -> MeanFit:
@@ -231,7 +233,9 @@ class Planner:
         if persons is not None:
             sums = self._fit.units.sums(self._fit.true_y(), persons)
         fixed = self.rows.fixed
-        targets = mean_targets(census, indicator, sums, fixed, self.linking.linked, persons)
+        targets = mean_targets(
+            census, indicator, sums, fixed, self.linking.linked, self._own_columns
+        )
         of_areas = with_correction(
             self.source.predictors.means[options.kind](targets), options.bias_correction
         )

@@ -41,10 +41,11 @@ def run_study(
     folder: str | os.PathLike[str] | None,
 ) -> Run:
     """Run the replicates that `folder` does not hold yet."""
+    folder = None if folder is None else Path(folder).expanduser()
     if folder is None:
         seed, records = Progress(root_seed(rng), {})
     else:
-        seed, records = open_folder(Path(folder), rng, draw)
+        seed, records = open_folder(folder, rng, draw)
     batches = run_batches(
         with_formula_names(partial(run_replicates, draw)),
         seed,
@@ -58,7 +59,7 @@ def run_study(
         for batch in batches:
             records |= batch
             if folder is not None:
-                write_records(Path(folder), batch)
+                write_records(folder, batch)
 
     run = Run({replicate: records[replicate] for replicate in range(reps)}, seed)
     if len(run.failures):

@@ -18,6 +18,7 @@ import pandas as pd
 from statsmodels.robust import norms
 
 from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.exceptions import warn
 
 #: Each of this package's names in a file, and where its class lives today.
 _HOMES = {
@@ -90,16 +91,23 @@ def _member(module: object, path: str) -> object:
     )
 
 
+def can_be_found(cls: type) -> bool:
+    """Whether a class is where its name says, as one inside a function is not."""
+    return _member(sys.modules.get(cls.__module__), cls.__qualname__) is cls
+
+
 def name_of(cls: type) -> str:
     """Return the name of one of this package's classes, or ``module:path`` of a user's."""
     if is_own(cls):
         return _NAMES[f"{cls.__module__}.{cls.__qualname__}"]
-    if _member(sys.modules.get(cls.__module__), cls.__qualname__) is not cls:
-        raise ValueError(
-            f"These results cannot be saved, because their class {cls.__qualname__} could not be "
-            "found again. Define it at the top level of a module."
-        )
-    return f"{cls.__module__}:{cls.__qualname__}"
+    if can_be_found(cls):
+        return f"{cls.__module__}:{cls.__qualname__}"
+    parent = next(base for base in cls.__bases__ if any(map(is_own, base.__mro__)))
+    warn(
+        f"The class {cls.__qualname__} could not be found again, so these results are saved as of "
+        f"{parent.__qualname__}. To keep it, define it at the top level of a module."
+    )
+    return name_of(parent)
 
 
 def class_named(name: str) -> type:

@@ -10,15 +10,23 @@ import os
 import pickle
 import shutil
 import uuid
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from statsmodels.base.model import Model
 from statsmodels.base.wrapper import ResultsWrapper
 
 from statsmodels_sae.solvers.options import BinaryOptions, Options
 from statsmodels_sae.solvers.solution import Solution
-from statsmodels_sae.storage.encoding import class_named, decode, encode, is_own, name_of
+from statsmodels_sae.storage.encoding import (
+    can_be_found,
+    class_named,
+    decode,
+    encode,
+    is_own,
+    name_of,
+)
 from statsmodels_sae.storage.migrations import FORMAT, State, upgrade
 
 #: A saved result names this package within so many bytes of its start.
@@ -34,14 +42,29 @@ class Parts(NamedTuple):
     figures: dict[str, object]
 
 
-def state_of(results_class: type[ResultsWrapper], parts: Parts) -> State:
-    """Return the state of some results."""
+def _for_pickle(cls: type) -> str | type | bytes:
+    """Return our class' name; a user's class, which cloudpickle may send whole; or its code."""
+    if is_own(cls):
+        return name_of(cls)
+    if can_be_found(cls):
+        return cls
+    from statsmodels_sae.parallel.processes import pack  # which imports joblib
+
+    return pack(cls)
+
+
+def state_of(
+    results_class: type[ResultsWrapper],
+    parts: Parts,
+    stand_in: Callable[[type], object] = _for_pickle,
+) -> State:
+    """Return the state of some results; `stand_in` gives what it holds of a class."""
     model_class = type(parts.model)
     rows, attributes = parts.model.__getstate__()
     return {
         "format": FORMAT,
-        "model": name_of(model_class),
-        "results": name_of(results_class),
+        "model": stand_in(model_class),
+        "results": stand_in(results_class),
         "rows": encode(rows),
         "attributes": encode({} if is_own(model_class) else attributes),
         "options": encode(parts.options),
@@ -50,12 +73,19 @@ def state_of(results_class: type[ResultsWrapper], parts: Parts) -> State:
     }
 
 
+def _as_class(entry: str | type | bytes) -> type:
+    """Invert `_for_pickle`."""
+    if isinstance(entry, bytes):
+        return cast(type, pickle.loads(entry))
+    return class_named(entry) if isinstance(entry, str) else entry
+
+
 def restore(state: State, wrapped: bool = True) -> ResultsWrapper:
     """Rebuild results from their state. Format 1 may pass `wrapped`, which has no effect."""
     state = upgrade(state)
-    model: Model = object.__new__(class_named(state["model"]))
+    model: Model = object.__new__(_as_class(state["model"]))
     model.__setstate__((decode(state["rows"]), decode(state["attributes"])))
-    results: ResultsWrapper = object.__new__(class_named(state["results"]))
+    results: ResultsWrapper = object.__new__(_as_class(state["results"]))
     options, solution, figures = (decode(state[key]) for key in ("options", "solution", "figures"))
     results.__setstate__(Parts(model, options, solution, figures))
     return results
@@ -64,6 +94,21 @@ def restore(state: State, wrapped: bool = True) -> ResultsWrapper:
 # Every saved file knows the function by this name, which therefore can never change.
 restore.__module__ = "statsmodels_sae"
 restore.__name__ = restore.__qualname__ = "_restore"
+
+
+class _Saved(NamedTuple):
+    """Pickles as the results that a state stands for."""
+
+    state: State
+
+    def __reduce__(self) -> tuple[Callable[[State], ResultsWrapper], tuple[State]]:
+        return restore, (self.state,)
+
+
+def write_results(target: Any, results_class: type[ResultsWrapper], parts: Parts) -> None:
+    """Save results. A file has only the names of classes, so that a missing one can be named."""
+    saved = _Saved(state_of(results_class, parts, stand_in=name_of))
+    write_bytes(target, pickle.dumps(saved, protocol=4))
 
 
 def write_bytes(target: Any, content: bytes) -> None:

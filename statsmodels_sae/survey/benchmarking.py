@@ -29,6 +29,7 @@ from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
 from statsmodels_sae.prediction import Prediction, as_prediction
 from statsmodels_sae.prediction.combining import by_estimate, read_weights
+from statsmodels_sae.prediction.table import uncertainty_of
 from statsmodels_sae.prediction.uncertainty import Uncertainty
 from statsmodels_sae.predictors.base import Direct, Estimates
 
@@ -234,8 +235,10 @@ def benchmark(
     change = direction * ((goal - current) / reach)[regions.code]
 
     adjusted = estimate + change
-    low, high = before.limits
-    outside = (adjusted < low) | (adjusted > high)
+    own = uncertainty_of(before).on_original_scale()
+    estimates = Estimates(adjusted, own.estimates.limits)
+    outside = estimates.are_impossible()
+    low, high = (np.broadcast_to(limit, len(w))[outside.argmax()] for limit in estimates.limits)
     problem = f"Benchmarking takes the estimate outside {low:g} to {high:g}"
     check_rows(outside, index, problem, "Check the target, or use another method.")
     gap = np.abs(goal - current)
@@ -246,8 +249,6 @@ def benchmark(
             f"The target for {listing(regions.labels[far].tolist())} is off the estimates by more "
             "than a factor of two. Check `statistic`, `weights` and the units."
         )
-    estimates = Estimates(adjusted, before.limits)
-    own = before.uncertainty.on_original_scale()
     if errors == "adjustment":
         uncertainty = with_adjustment(own, estimates, change)
     else:

@@ -68,10 +68,11 @@ class SampleDesign:
         self.cluster_stratum = clusters.first
         self.n_clusters = np.bincount(self.cluster_stratum)
 
-        self.correction = np.ones(len(names))
+        self._fraction = np.zeros(len(names))
         if columns.fpc is not None:
             fpc = constant_within(columns.fpc, stratum, names, "stratum")
-            self.correction = 1 - _sampling_fraction(fpc, self.n_clusters, names)
+            self._fraction = _sampling_fraction(fpc, self.n_clusters, names)
+        self.correction = 1 - self._fraction
 
         # A stratum that is sampled in full has no variance, so one cluster is enough there.
         self._is_lonely = is_lonely = (self.n_clusters == 1) & (self.correction > 0)
@@ -81,11 +82,16 @@ class SampleDesign:
         elif lonely in ("certainty", "average"):
             self.correction[is_lonely] = 0.0
 
+    def weights(self) -> Array:
+        """Return one over each record's sampling fraction, if its cluster is sampled in full."""
+        return 1 / self._fraction[self.cluster_stratum[self.cluster]]
+
     def variance(self, domain: Array, values: Array) -> Array:
         """Return the variance of each domain's total of `values`.
 
         It is ``sum_h (1 - f_h) m_h / (m_h - 1) sum_c (t_hc - mean_h)^2``, where ``t_hc`` is the
-        domain's total in cluster c of stratum h. A lonely cluster is centred at zero.
+        domain's total in cluster c of stratum h. A lonely cluster is centred at the mean
+        over all the clusters of the domain's strata.
         """
         # Only those clusters and strata are visited in which a domain has records.
         domain_clusters = cross(domain, self.cluster)
@@ -95,13 +101,15 @@ class SampleDesign:
         stratum = domain_strata.second
         m = self.n_clusters[stratum]
 
-        mean = np.where(m > 1, np.bincount(pair, totals) / m, 0.0)
+        by_domain = domain_strata.first
+        grand_mean = np.bincount(domain_clusters.first, totals) / np.bincount(by_domain, m)
+        mean = np.where(m > 1, np.bincount(pair, totals) / m, grand_mean[by_domain])
         visited_squares = np.bincount(pair, (totals - mean[pair]) ** 2)
         # The stratum's other clusters count with a total of zero.
         n_unvisited = m - np.bincount(pair)
         squares = visited_squares + n_unvisited * mean**2
         by_stratum = self.correction[stratum] * squares * m / np.maximum(m - 1, 1)
-        return np.bincount(domain_strata.first, by_stratum)
+        return np.bincount(by_domain, by_stratum)
 
     def share_shown(self, domain: Array, shares: Array) -> Array:
         """Return the share of a domain mean's true variance that `variance` is expected to give.

@@ -31,7 +31,12 @@ from statsmodels_sae.predictors.indicators.direct import (
     without_trace,
 )
 from statsmodels_sae.survey.domains import join_estimates, support_names
-from statsmodels_sae.survey.records import Records, read_records
+from statsmodels_sae.survey.records import (
+    Records,
+    note_sum_of_weights,
+    read_records,
+    with_relative_line,
+)
 from statsmodels_sae.survey.replication import ReplicateSampling, read_replicates, read_scales
 from statsmodels_sae.survey.sampling import ClusterSampling, PoissonSampling
 
@@ -83,9 +88,10 @@ def direct_estimates(
         The survey weights.
     strata, cluster : str or array_like, optional
         The strata and the first-stage clusters, whose labels are nested in the strata.
-    fpc : str or array_like, optional
+    fpc : float, str or array_like, optional
         Each stratum's number of clusters in the population, or its sampling fraction. Without
-        it, the first stage counts as drawn with replacement.
+        it, the first stage counts as drawn with replacement. Without `weights`, those are one
+        over the sampling fractions.
     size : str, dict or Series, optional
         The areas' numbers of units: a column, by name or with the data's index, or values by
         area.
@@ -101,8 +107,8 @@ def direct_estimates(
         Taylor linearisation over the design, or the formula for independent selections, which
         needs only weights of 1 or more. `replicate_weights` take the place of both.
     lonely : {"raise", "certainty", "adjust", "average"}
-        What a stratum with one cluster gets: an error, no variance, its cluster's square, or the
-        average variance of the area's other strata.
+        What a stratum with one cluster gets: an error, no variance, its cluster's squared deviation
+        from the mean over all the area's strata, or the average variance of the other strata.
     covariates : DataFrame, optional
         One row for each area, with the same area column. The result is then this frame with the
         estimates added, unsampled areas included.
@@ -110,8 +116,9 @@ def direct_estimates(
         For a "ratio", the variable whose total divides that of `y`.
     q : float, optional
         The level of a "quantile".
-    poverty_line : float, str or array_like, optional
-        For a poverty measure: one line, or each record's. It counts as known.
+    poverty_line : float, str, array_like or callable, optional
+        For a poverty measure: one line, each record's, or a function of a period's responses as
+        in a model's `predict`. It counts as known.
     replicate_weights : list of str, DataFrame or ndarray, optional
         A column for each replicate, on the scale of `weights`. With them, `strata` and `cluster`
         serve only to count clusters. Without `cluster`, the records that every replicate
@@ -204,9 +211,12 @@ def direct_estimates(
         method = replace(method, q=check_number("q", q, 0, 1))
     if isinstance(poverty_line, int | float | np.number):
         poverty_line = np.full(len(frame), check_number("poverty_line", poverty_line, 0, np.inf))
+    if isinstance(fpc, int | float | np.number):
+        design["fpc"] = np.full(len(frame), check_number("fpc", fpc, 0, np.inf))
 
     by_label = _is_by_label(size, frame)
-    variables = {"y": y, "denominator": denominator, "poverty_line": poverty_line}
+    line_column = None if callable(poverty_line) else poverty_line
+    variables = {"y": y, "denominator": denominator, "poverty_line": line_column}
     records = read_records(
         frame,
         {**variables, "area": area, "time": time, "size": None if by_label else size, **design},
@@ -214,6 +224,8 @@ def direct_estimates(
         # The Poisson formula reads a weight as one over a probability.
         least_weight=1 if variance == "poisson" else 0,
     )
+    if callable(poverty_line):
+        records = with_relative_line(records, poverty_line)
     keys = list(records.labels.columns)
     areas = None if covariates is None else as_frame(covariates, "covariates")
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -223,7 +235,8 @@ def direct_estimates(
             columns = read_replicates(frame, replicate_weights)
             scales = read_scales(replicate_scale, len(columns))
             sampling = ReplicateSampling(records, columns, scales)
-        estimates = _estimate(records, method, sampling, has_weights=weights is not None)
+        has_weights = weights is not None or fpc is not None
+        estimates = _estimate(records, method, sampling, has_weights)
         taken = keys if areas is None else [*keys, *areas.columns]
         table = _tabulate(estimates, records, sampling.support, taken)
     if areas is None:
@@ -331,6 +344,7 @@ def _mean_or_total(
     if method.estimator == "ht" or hajek_is_ht:
         if not has_weights:
             raise ValueError("A Horvitz-Thompson estimate needs `weights=`.")
+        note_sum_of_weights(records)
         total = _horvitz_thompson_total(records, sampling)
         return total if wants_total else total.times(1 / _needed_sizes(records, method))
     if method.estimator == "median":

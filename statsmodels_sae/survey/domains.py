@@ -10,8 +10,8 @@ import pandas as pd
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.wording import listing
-from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, per_row
-from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
+from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, column_names, per_row
+from statsmodels_sae.inputs.labels import encode_labels, level_for, locate_labels, plain_index
 from statsmodels_sae.survey.design import cross
 
 #: The columns that a table of direct estimates has after its labels,
@@ -34,12 +34,7 @@ def read_area_columns(frame: pd.DataFrame, area: Any) -> list[pd.Series]:
     """Return the column, or the columns, whose labels make an area."""
     if hasattr(area, "columns") and len(area.columns) > 1:
         return [per_row(frame, column, "area") for _, column in as_frame(area, "area").items()]
-    # A list with an entry for each record holds labels, even if columns have those names.
-    if isinstance(area, list | tuple) and len(area) != len(frame):
-        known = [*frame.columns, *frame.index.names]
-        if all(isinstance(name, str) for name in area) and any(name in known for name in area):
-            return [per_row(frame, name, "area") for name in area]
-    return [per_row(frame, area, "area")]
+    return [per_row(frame, column, "area") for column in column_names(frame, area) or [area]]
 
 
 class Domains:
@@ -87,7 +82,8 @@ class Domains:
                 known = known.reorder_levels(wanted.names)
             sizes = as_numbers(known.reindex(wanted))
         else:
-            codes, areas = pd.factorize(self.index.get_level_values(0))
+            level = level_for(known.index, self.index)
+            codes, areas = pd.factorize(self.index.get_level_values(level))
             known_sizes = as_numbers(known)
             positions = locate_labels(areas, plain_index(known.index), "size", "Add them.")
             sizes = known_sizes[positions[codes]]

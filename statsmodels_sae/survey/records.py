@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae.exceptions import DataWarning, warn
+from statsmodels_sae._util.wording import listing
+from statsmodels_sae.exceptions import DataWarning, note, warn
 from statsmodels_sae.inputs.checks.codes import note_codes
+from statsmodels_sae.inputs.checks.identification import ends_in_its_total
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, is_missing, per_row
+from statsmodels_sae.predictors.indicators.definitions import Indicator, checked_line
 from statsmodels_sae.predictors.indicators.direct import DomainSample
-from statsmodels_sae.survey.design import DesignColumns, constant_within
+from statsmodels_sae.survey.design import DesignColumns, SampleDesign, constant_within
 from statsmodels_sae.survey.domains import Domains, read_area_columns
+
+#: Weights whose sum, or whose mean, is this near to one have been scaled to it.
+_NORMALISED = 0.05
+#: Weights and sizes count different things if their sums differ by this factor,
+_OTHER_TOTAL = 1.25
+#: and by so many standard errors of the weights' sum.
+_BEYOND_CHANCE = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,13 +75,25 @@ def read_records(
     columns = {keyword: column[~blank] for keyword, column in columns.items()}
     rows = frame.index[~blank]
 
+    domains = Domains(areas, columns.get("time"), rows)
+    design = DesignColumns(columns.get("strata"), columns.get("cluster"), columns.get("fpc"))
+
     y = as_numbers(columns["y"])
-    weights = as_numbers(columns["weights"]) if "weights" in columns else np.ones(len(y))
+    weights = np.ones(len(y))
+    if "weights" in columns:
+        weights = as_numbers(columns["weights"])
+    elif design.fpc is not None:
+        weights = SampleDesign(design, domains.period, rows, "certainty").weights()
     check_rows(np.isinf(y), rows, f"{columns['y'].name!r} is infinite", "Correct those rows.")
+    weights[np.isnan(y) & np.isnan(weights)] = least_weight  # a nonrespondent needs none
     bad_weight = ~np.isfinite(weights) | (weights < least_weight)
     problem = "The weight is missing, infinite or too small"
     check_rows(bad_weight, rows, problem, "Correct those rows.")
     _report_nonresponse(y, columns["y"])
+    if ends_in_its_total(y):
+        note(
+            f"The last record, {listing(rows[-1:])}, seems to be the total of the others. Drop it."
+        )
     answered = ~np.isnan(y)
     denominator = None
     if "denominator" in columns:
@@ -86,7 +109,6 @@ def read_records(
     if "weights" in columns:
         note_codes(np.where(used, weights, np.nan), columns["weights"].name, rows)
 
-    domains = Domains(areas, columns.get("time"), rows)
     n = np.bincount(domains.codes, used)
     sizes = None
     if "size" in columns:
@@ -108,7 +130,7 @@ def read_records(
         domain=domains.codes,
         period=domains.period,
         rows=rows,
-        design=DesignColumns(columns.get("strata"), columns.get("cluster"), columns.get("fpc")),
+        design=design,
         labels=domains.labels,
         names=domains.index,
         n=n,
@@ -130,3 +152,36 @@ def _read_denominator(column: pd.Series, has_response: Array, rows: pd.Index) ->
     _report_nonresponse(values[has_response], column)
     note_codes(np.where(has_response, values, np.nan), column.name, rows)
     return values
+
+
+def with_relative_line(records: Records, function: Callable[..., float]) -> Records:
+    """Give each record the poverty line that a function finds in its period's responses."""
+    line = np.ones(len(records.y))
+    for period in np.unique(records.period[records.used]):
+        own = records.used & (records.period == period)
+        weights = records.weights[own] / records.weights[own].mean()
+        line[own] = checked_line(Indicator(function).of_sample(records.y[own], weights))
+    return replace(records, poverty_line=line)
+
+
+def note_sum_of_weights(records: Records) -> None:
+    """Note weights that do not add up to the population, as a weighted total needs."""
+    weights = records.weights[records.used]
+    total = weights.sum()
+    if records.sizes is None:
+        is_normalised = np.isclose(total, [1, len(weights)], rtol=_NORMALISED).any()
+        if is_normalised and (weights < 1).any():
+            note(
+                f"The {len(weights):,} weights add up to {total:,.6g}, as if they had been "
+                "normalised. A total needs those that add up to the population, or else `size=` "
+                "with the default estimator."
+            )
+        return
+    size = records.sizes[records.n > 0].sum()
+    beyond_chance = abs(total - size) > _BEYOND_CHANCE * np.linalg.norm(weights)
+    if beyond_chance and not 1 / _OTHER_TOTAL < total / size < _OTHER_TOTAL:
+        note(
+            f"The weights add up to {total:,.6g} and the sizes to {size:,.6g}, so the "
+            "Horvitz-Thompson estimates are off by that factor. Rescale the weights, or leave "
+            "`estimator` out."
+        )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.keywords import check_number
 from statsmodels_sae._util.wording import listing
-from statsmodels_sae.exceptions import DataWarning, warn
+from statsmodels_sae.exceptions import DataWarning, note, warn
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, per_row
 from statsmodels_sae.predictors.indicators.direct import Statistic, Support
 from statsmodels_sae.survey.design import code_clusters, cross
@@ -19,6 +19,11 @@ from statsmodels_sae.survey.records import Records
 
 #: Replicate weights average to about the full ones. Off by this factor, they are something else.
 _WRONG_SCALE = 2.0
+#: No method multiplies all the weights that it keeps by less than this.
+_LEAST_FACTOR = 0.1
+#: Under the right scales, the squared deviations of a record's factors add up to one. A sampling
+#: fraction may lower that sum; the scale of another method moves it by a factor of four or more.
+_OTHER_METHOD = 3.0
 #: Records whose replicate factors have averages this close are reweighted alike.
 _SAME_FACTORS = 1e-11
 #: A domain that shows less than this share of its variance is one cluster with rounded weights.
@@ -42,7 +47,18 @@ def read_replicates(frame: pd.DataFrame, given: Any) -> list[pd.Series]:
             "replicate_weights must be a list of two or more columns' names, or a frame or matrix "
             "with a column for each replicate, such as `data.filter(like='repwt')`."
         )
-    return [per_row(frame, column, "replicate_weights") for column in given]
+    columns = [per_row(frame, column, "replicate_weights") for column in given]
+    _check_distinct([column for column in columns if column.name in frame.columns])
+    return columns
+
+
+def _check_distinct(columns: list[pd.Series]) -> None:
+    """Refuse a column of the data that is given twice, and so would count twice."""
+    first: dict[Hashable, pd.Series] = {}
+    for column in columns:
+        if column.name in first and column.equals(first[column.name]):
+            raise ValueError(f"replicate_weights has {column.name!r} twice. List each once.")
+        first.setdefault(column.name, column)
 
 
 def read_scales(scale: Any, n_replicates: int) -> Array:
@@ -63,6 +79,15 @@ def read_scales(scale: Any, n_replicates: int) -> Array:
         "replicate_scale must be one positive number, or a number of zero or more for each of "
         f"the {n_replicates} replicates."
     )
+
+
+def _is_flag(replicate: Array, full: Array) -> bool:
+    """Whether a replicate has one value beside zero, which is no usual multiple of the weights."""
+    kept = replicate != 0
+    if not kept.any() or np.ptp(replicate[kept]) > 0:
+        return False
+    factors = replicate[kept] / full[kept]
+    return bool(np.ptp(factors) > 0 or factors[0] < _LEAST_FACTOR)
 
 
 class ReplicateSampling:
@@ -101,7 +126,6 @@ class ReplicateSampling:
 
     def _check(self) -> None:
         records = self._records
-        mean_total = 0.0
         for column in self._columns:
             weights = as_numbers(column)[records.kept]
             problem = f"The replicate weight {column.name!r} is missing or infinite"
@@ -110,12 +134,47 @@ class ReplicateSampling:
             problem = f"The weight is zero but the replicate weight {column.name!r} is not"
             bad = records.answered & ~records.used & (np.abs(weights) > 0)
             check_rows(bad, records.rows, problem, "Correct those rows, or drop them.")
-            mean_total += weights.sum(where=records.used) / len(self._columns)
-        ratio = mean_total / records.weights.sum()
+        if records.used.any():
+            self._refuse_factors()
+            self._note_odd_replicates()
+
+    def _refuse_factors(self) -> None:
+        """Refuse replicates whose average is not the weights."""
+        used = self._records.used
+        full = self._records.weights[used]
+        average = sum(self._replicates(), np.zeros(len(used)))[used] / len(self._columns)
+        remedy = "If they are factors, multiply them by the weights."
+        ratio = average.sum() / full.sum()
         if ratio < 1 / _WRONG_SCALE or ratio > _WRONG_SCALE:
             raise ValueError(
                 f"The replicate weights average {ratio:.3g} times the weights, and must be on "
-                "their scale. If they are factors, multiply them by the weights."
+                f"their scale. {remedy}"
+            )
+        if _WRONG_SCALE * np.linalg.norm(average - 1) < np.linalg.norm(average - full):
+            raise ValueError(
+                f"Each record's replicate weights average one, and not its weight. {remedy}"
+            )
+
+    def _note_odd_replicates(self) -> None:
+        """Note a column that is no replicate, or else scales that are another method's."""
+        full = self._records.weights
+        flags = []
+        spread = 0.0
+        replicates = zip(self._columns, self._scales, self._replicates(), strict=True)
+        for column, scale, weights in replicates:
+            if _is_flag(weights, full):
+                flags.append(column.name)
+            spread += scale * (weights - full) ** 2 @ self._inverse_weights / full.sum()
+        if flags:
+            note(
+                f"{listing(flags)} in replicate_weights: one value for all records, which does not "
+                "follow their weights. If that is a flag, leave it out; it inflates the variances."
+            )
+        elif not 1 / _OTHER_METHOD < spread < _OTHER_METHOD:
+            note(
+                f"With this replicate_scale, the variances are about {spread:.2g} times those of "
+                "sampling with replacement. Unless a large sampling fraction explains that, the "
+                "scale is another method's: check it in the survey's documentation."
             )
 
     def _find_support(self) -> Support:

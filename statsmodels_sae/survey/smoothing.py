@@ -14,7 +14,7 @@ from statsmodels_sae._util.keywords import check_choice, check_number, strict
 from statsmodels_sae.inputs.checks.codes import note_codes, numbers_in
 from statsmodels_sae.inputs.checks.identification import check_rank
 from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, find_column, per_row
-from statsmodels_sae.inputs.sampling_variances import without_residue
+from statsmodels_sae.inputs.sampling_variances import note_far_variances, without_residue
 from statsmodels_sae.inputs.table import read_covariates
 from statsmodels_sae.solvers.basis import Basis
 from statsmodels_sae.solvers.influence import DEFAULT_K
@@ -95,7 +95,9 @@ def read_variances(
     lacks_size = np.isnan(sizes) & ~np.isnan(variances)
     problem = "The variance or the sample size is impossible"
     check_rows(bad_variance | bad_size | lacks_size, frame.index, problem, "Correct those rows.")
-    note_codes(variances, var_column.name, frame.index)
+    coded = note_codes(variances, var_column.name, frame.index)
+    as_given = np.where(coded, np.nan, as_numbers(var_column))
+    note_far_variances(as_given, var_column.name, frame.index)
     note_codes(sizes, n_column.name, frame.index)
 
     sampled = sizes > 0

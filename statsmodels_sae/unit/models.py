@@ -64,7 +64,7 @@ def _check_range(rows: LinearRows, shift: float) -> None:
     """Refuse a response that a transform with the given shift has no value for."""
     floor = 0.0 - shift
     problem = f"The transform needs {rows.response!r} above {floor:g}, which fails"
-    remedy = f"Pass a shift over {-rows.endog.min():g}, or transform='shifted_log'."
+    remedy = f"Pass a shift over {0.0 - rows.endog.min():g}, or transform='shifted_log'."
     too_low = np.bincount(rows.area, rows.endog <= floor) > 0
     check_rows(too_low, rows.areas, problem, remedy)
 

@@ -23,7 +23,7 @@ def test_a_coefficient_named_like_a_variance_parameter(name):
 
 def test_an_ambiguous_start_is_refused():
     model = ZOO["rfh"].build(ZOO["rfh"].data().rename(columns={"x1": "area_var"}), "area_var")
-    with pytest.raises(ValueError, match="both a coefficient and a variance"):
+    with pytest.warns(sae.SmallAreaWarning, match="both a coefficient and a variance"):
         model.fit(start_params={"area_var": 1.0})
 
 

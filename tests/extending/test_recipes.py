@@ -139,11 +139,11 @@ def test_a_saved_subclass_comes_back(data, tmp_path):
     assert "PairedFH" in subprocess.check_output(command, cwd=ROOT, text=True)
 
 
-def test_a_subclass_that_cannot_come_back_is_refused(data, paired, monkeypatch):
+def test_a_subclass_that_cannot_come_back_is_named(data, paired, monkeypatch):
     class Local(sae.RobustFayHerriot):
         pass
 
-    with pytest.raises(ValueError, match=r"Local.*top level"):
+    with pytest.warns(sae.SmallAreaWarning, match=r"Local.*top level"):
         Local.from_formula("y ~ x", data, **KEYS).fit().save(io.BytesIO())
 
     paired.fit().save(file := io.BytesIO())

@@ -96,8 +96,8 @@ def test_benchmarking_refuses_row_numbers_and_doubts_a_distant_target(areas):
 
 def test_the_mspe_of_other_estimates(areas, census):
     fit = saf.rfh("y ~ x", areas, **KEYWORDS).fit()
-    with pytest.raises(ValueError, match="other estimates"):
-        fit.get_prediction(kind="synthetic", mspe=fit.mspe())
+    with pytest.warns(sae.DataWarning, match="other estimates"):
+        close(fit.get_prediction(kind="synthetic", mspe=fit.mspe()).mspe, fit.mspe())
     fit, population = saf.rbhf("y ~ x", census[::6], area="area").fit(), everyone(census)
     with pytest.raises(ValueError, match="other estimates"):
         fit.get_prediction(population, indicator="total", mspe=fit.mspe(population))
@@ -107,8 +107,8 @@ def test_the_errors_of_another_fit(areas):
     model = saf.rfh("y ~ x", areas, **KEYWORDS)
     fit, other = model.fit(), model.fit("reml")
     for mspe in (other.mspe(), other.get_prediction().mspe, other.bootstrap(reps=3, rng=0).mspe):
-        with pytest.raises(ValueError, match="another fit"):
-            fit.get_prediction(mspe=mspe)
+        with pytest.warns(sae.DataWarning, match="another fit"):
+            close(fit.get_prediction(mspe=mspe).mspe, mspe)
         close(fit.get_prediction(mspe=mspe.to_numpy()).mspe, mspe)
         close(model.fit("reml").get_prediction(mspe=mspe[::-1]).mspe, mspe)
 

@@ -54,7 +54,7 @@ def test_simultaneous_ranks_count_the_intervals_that_lie_apart(prediction):
 def test_ranks_follow_draws_from_the_covariance(name, mspe):
     own = zoo.ZOO[name].build().fit("reml").get_prediction(mspe=mspe)
     size = len(own.estimate)
-    cov = own.uncertainty.joint().product(np.eye(size))  # which test_combinations.py checks
+    cov = own.stated.joint().product(np.eye(size))  # which test_combinations.py checks
     truths = np.random.default_rng(1).multivariate_normal(own.estimate, cov, 4_000)
     n_areas = own.estimate.index.get_level_values(0).nunique()
     ranks = stats.rankdata(truths.reshape(len(truths), n_areas, -1), axis=1).reshape(-1, size)

@@ -218,7 +218,8 @@ def test_a_regions_direct_estimate_allows_for_the_areas_sampling_rates(plain):
 
 def test_records_whose_domain_is_in_doubt_are_not_linked():
     results = saf.rbhf("y ~ 1", SURVEY[["area", "y"]], area="area").fit("reml")
-    table = results.get_prediction(population(), by=["area", "sex"], reps=2)
+    with pytest.warns(sae.DataWarning, match="no column 'sex'.*count in no domain"):
+        table = results.get_prediction(population(), by=["area", "sex"], reps=2)
     close(table.estimate, results.predict(population()).repeat(2))
     assert table.direct.isna().all()
 

@@ -37,9 +37,9 @@ def test_sizes_turn_means_into_totals_and_back():
         read("clusters"),
         pd.Series(np.arange(1, 7) * 500.0, [f"0{i}" for i in range(1, 7)]),
     )
-    mean = survey.direct_estimates(data, "y", **DESIGN, estimator="ht", size=sizes).sort_values(
-        "area"
-    )
+    with pytest.warns(sae.DataWarning, match="weights add up to 2,954.54 and the sizes to 10,500"):
+        mean = survey.direct_estimates(data, "y", **DESIGN, estimator="ht", size=sizes)
+    mean = mean.sort_values("area")
     close(mean["var"], EXPECTED["total_none"]["var"] / sizes**2)
     total = survey.direct_estimates(data, "y", **DESIGN, statistic="total", size=sizes).sort_values(
         "area"

@@ -98,5 +98,5 @@ def test_the_option_is_checked(units, population):
     with pytest.raises(ValueError, match="'normal', 'empirical'"):
         results.predict(population, distribution="own", **POVERTY)
     normal = results.mspe(population, reps=2, **POVERTY)
-    with pytest.raises(ValueError, match="of other estimates"):
+    with pytest.warns(sae.DataWarning, match="of other estimates"):
         results.get_prediction(population, mspe=normal, distribution="empirical", **POVERTY)

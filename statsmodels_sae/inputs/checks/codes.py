@@ -21,6 +21,8 @@ from statsmodels_sae.inputs.columns import as_numbers
 #: Nines with any of the usual endings (99, 997, 9998, 999.9); other runs of one digit (77, 888,
 #: and the US Census Bureau's 222222222); and the ends of 16-bit and 32-bit integers.
 _CODE = re.compile(r"9+[6-9]|99+\.9+|([78])\1+|([1-6])\2{3,}|3276[78]|65535|214748364[78]")
+#: The last codes of a question with few answers: not asked, refused, don't know, not stated.
+_ONE_DIGIT_CODES = (6, 7, 8, 9)
 #: Rasters and statistical packages fill gaps with numbers beyond this, such as -3.4e38.
 _FILL_VALUE = 1e36
 #: A number of three digits or more seldom looks like a code by chance.
@@ -50,7 +52,7 @@ class _Tally(NamedTuple):
 
 def _looks_like_code(value: float) -> bool:
     size = abs(value)
-    if size >= _FILL_VALUE or value in range(-9, 0) or value in (7, 8, 9):
+    if size >= _FILL_VALUE or value in range(-9, 0) or value in _ONE_DIGIT_CODES:
         return True
     # Seven digits are what single precision keeps of 999.9.
     digits = f"{size:.0f}" if size % 1 == 0 else f"{size:.7g}"
@@ -63,6 +65,11 @@ def _run_of_codes(values: Array) -> int:
     while length < len(values) - 1 and _looks_like_code(float(values[length])):
         length += 1
     return length
+
+
+def _is_a_list_of_answers(values: Array) -> bool:
+    """Whether ascending values are the whole numbers from 0 or 1 on, with none left out."""
+    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def _stands_apart(codes: _Tally, others: Array) -> bool:
@@ -82,7 +89,11 @@ def _stands_apart(codes: _Tally, others: Array) -> bool:
         seldom_hit = span > _WIDE_RANGE or (others % 1 != 0).any()
         if seldom_hit or (heaped and gap >= _LEAST_GAP):
             return True
-    if gap < _LEAST_GAP or span == 0 or outermost in (7, 8):
+    if gap < _LEAST_GAP or span == 0:
+        return False
+    if outermost in _ONE_DIGIT_CODES and _is_a_list_of_answers(others) and (heaped or span == 1):
+        return True
+    if outermost in _ONE_DIGIT_CODES[:-1] or innermost == _ONE_DIGIT_CODES[0]:
         return False
     return bool(reach >= span or (heaped and many_values and gap > _NARROW_GAP * span))
 

@@ -107,16 +107,21 @@ def check_total_label(labels: pd.Index) -> None:
         _refuse_total(labels)
 
 
-def check_total_row(y: Array, labels: pd.Index) -> None:
-    """Refuse a last row that is a spreadsheet's total: no weight could undo its leverage."""
-    check_total_label(labels)
+def ends_in_its_total(y: Array) -> bool:
+    """Whether the last value is the sum of the others, as in a spreadsheet."""
     last = y[-1]
     others = y[:-1]
     if ((others < 0) | (others > last * (1 + _TOTAL_TOLERANCE))).any():  # no parts of it
-        return
+        return False
     others = others[~np.isnan(others)]
     has_many_parts = np.count_nonzero(others) > _CHANCE_SUM_ROWS
-    if has_many_parts and abs(last - others.sum()) <= _TOTAL_TOLERANCE * last:
+    return bool(has_many_parts and abs(last - others.sum()) <= _TOTAL_TOLERANCE * last)
+
+
+def check_total_row(y: Array, labels: pd.Index) -> None:
+    """Refuse a last row that is a spreadsheet's total: no weight could undo its leverage."""
+    check_total_label(labels)
+    if ends_in_its_total(y):
         _refuse_total(labels)
 
 

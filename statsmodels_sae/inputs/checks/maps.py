@@ -14,11 +14,13 @@ from statsmodels_sae.inputs.labels import whole_numbers
 #: In a map of each area's one nearest, about 1.4 areas point to each neighbour. From this many on,
 #: the neighbours are groups.
 _AREAS_PER_GROUP = 3
-#: The areas whose weights are tried as distances. Fewer than the least may pass by chance.
-_MOST_TRIED = 30
-_LEAST_TRIED = 8
-#: Weights within a factor of two always meet the triangle inequality; distances vary far more.
-_DISTANCE_SPREAD = 3
+#: The areas, and the neighbours of each, whose weights are tried as distances.
+_MOST_TRIED = 50
+#: Fewer triangles may all meet the triangle inequality by chance.
+_FEWEST_TRIANGLES = 100
+#: Three weights within this factor always meet it. Of distances, this share or more vary further.
+_UNEVEN = 2
+_UNEVEN_SHARE = 0.2
 #: Distances that were rounded may miss the triangle inequality by this share of the largest.
 _ROUNDING = 0.02
 _WHAT_A_MAP_IS = (
@@ -104,16 +106,29 @@ def _check_reverses(weights: sparse.csr_array, labels: pd.Index, fitted: Array) 
 
 
 def check_weights(weights: sparse.csr_array) -> None:
-    """Note weights, as the user gave them, that behave as distances between all the areas."""
-    n = weights.shape[0]
-    if n < _LEAST_TRIED or weights.nnz < n * (n - 1) * (1 - _ROUNDING):
+    """Note weights, as the user gave them, that behave as distances between the areas."""
+    if weights.nnz == 0 or weights.data.max() <= _UNEVEN * weights.data.min():
         return
-    tried = np.linspace(0, n - 1, min(n, _MOST_TRIED)).astype(int)
-    direct = weights[tried][:, tried].toarray()
-    shortest_detour = (direct[:, :, None] + direct[None, :, :]).min(axis=1)
-    is_metric = (direct <= shortest_detour + _ROUNDING * direct.max()).all()
-    if is_metric and direct.max() > _DISTANCE_SPREAD * direct[direct > 0].min():
+    sides = np.sort(_triangles(weights), axis=1)
+    if len(sides) < _FEWEST_TRIANGLES:
+        return
+    shortest, middle, longest = sides.T
+    is_metric = (longest <= shortest + middle + _ROUNDING * longest.max()).all()
+    if is_metric and np.mean(longest > _UNEVEN * shortest) >= _UNEVEN_SHARE:
         note_distances("The weights in neighbors look like distances")
+
+
+def _triangles(weights: sparse.csr_array) -> Array:
+    """Return the weights of three areas that are all linked, a row each, for some such areas."""
+    n = weights.shape[0]
+    found = []
+    for area in np.linspace(0, n - 1, min(n, _MOST_TRIED)).astype(int):
+        links = slice(weights.indptr[area], weights.indptr[area + 1])
+        neighbors = weights.indices[links][:_MOST_TRIED]
+        own = weights.data[links]
+        between = weights[neighbors][:, neighbors].tocoo()
+        found.append(np.column_stack([own[between.row], own[between.col], between.data]))
+    return np.concatenate(found)
 
 
 def note_distances(evidence: str) -> None:
@@ -140,7 +155,15 @@ def check_row_numbers(areas: pd.Index, known: pd.Index, where: str, remedy: str)
     if numbers is None or codes is None:
         return
     last = int(numbers.max())
-    if _counts_from(numbers, 0) and codes.min() > 0:
+    in_order = np.array_equal(numbers, np.arange(len(numbers)))
+    if in_order and areas.name is None and _counts_from(codes, 0) and (np.diff(codes) < 0).any():
+        note(
+            f"The labels of {where} are 0 to {last} in order, like row numbers, and are matched "
+            "with the data's unnamed index, which is in another order. If the map was made after "
+            "the rows were sorted, each area is in another's place: reset the index first. If "
+            "before, give the index a name."
+        )
+    elif _counts_from(numbers, 0) and codes.min() > 0:
         text = (
             f"The labels of {where} are 0 to {last}, like row numbers, but the areas are "
             f"{codes.min()} to {codes.max()}"

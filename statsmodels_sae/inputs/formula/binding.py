@@ -19,10 +19,17 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from statsmodels_sae.exceptions import note
 from statsmodels_sae.inputs.columns import find_column, from_other_library, matrix_column, per_row
 from statsmodels_sae.inputs.formula.factors import Factor, factors_of, usage_of
 from statsmodels_sae.inputs.formula.saved_names import OWN_NAMES, STACK
-from statsmodels_sae.inputs.formula.uses import name_of, syntax_tree, usage_in
+from statsmodels_sae.inputs.formula.uses import (
+    OPERATOR_HINTS,
+    bitwise_operands,
+    name_of,
+    syntax_tree,
+    usage_in,
+)
 
 #: What a table is handed to, or asked by. A table may have as many entries as the data has rows.
 _TAKE_A_TABLE = ("map", "replace", "isin")
@@ -84,7 +91,23 @@ def formula_columns(
             name in frame.columns or name in usage.bare | usage.coded or not _is_defined(name, env)
         ):
             columns[name] = _formula_column(frame, name)
+    for factor in factors.values():
+        _note_bitwise(factor.code, columns)
     return FormulaColumns(columns, bound, env)
+
+
+def _note_bitwise(code: str, columns: dict[str, pd.Series]) -> None:
+    """Note a ``^`` or ``|`` on numbers other than 0 and 1, which R would read otherwise."""
+    for operator, operand in bitwise_operands(code):
+        name = name_of(operand)
+        if isinstance(operand, ast.Constant):
+            is_logical = isinstance(operand.value, bool)
+        elif name in columns and columns[name].dtype.kind in "iu":
+            is_logical = columns[name].dropna().isin([0, 1]).all()
+        else:
+            continue
+        if not is_logical:
+            note(f"The formula's {code!r} may not be what was meant. {OPERATOR_HINTS[operator]}")
 
 
 def _is_defined(name: str, env: patsy.EvalEnvironment) -> bool:

@@ -17,7 +17,7 @@ import patsy.builtins
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.wording import listing
-from statsmodels_sae.inputs.formula.uses import Usage, usage_in
+from statsmodels_sae.inputs.formula.uses import OPERATOR_HINTS, Usage, usage_in
 
 #: What patsy keeps of a factor between calls.
 State: TypeAlias = dict[str, Any]
@@ -301,4 +301,8 @@ def formula_error(error: Exception) -> ValueError:
             "Some values lie outside the range of a bs() term. Give it lower_bound= and "
             "upper_bound= that span the population, or use cr(), which extrapolates."
         )
+    elif "xor" in message or "for ^" in message:
+        message += f". {OPERATOR_HINTS['^']}"
+    elif "for |" in message:
+        message += f". {OPERATOR_HINTS['|']}"
     return ValueError(f"The formula cannot be evaluated. {message}")

@@ -15,6 +15,16 @@ _ALL_OTHER_COLUMNS = re.compile(r"[~+]\s*\.\s*($|[+-])")
 #: The operators and the members of a Series that go by the order of its values.
 _ORDER_OPERATORS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _ORDER_MEMBERS = ("lt", "le", "gt", "ge", "between", "clip", "cat")
+#: Two operators that mean one thing in R's formulas, and another in Python.
+_BITWISE = {ast.BitXor: "^", ast.BitOr: "|"}
+#: What to tell a user who may have meant them as R does.
+OPERATOR_HINTS = {
+    "^": "In Python `^` is the exclusive or of whole numbers' bits. Write a power as `I(x**2)`.",
+    "|": (
+        "In Python `|` is the or of whole numbers' bits. Random effects go by `area=`, and a "
+        "comparison beside `|` needs brackets."
+    ),
+}
 #: The methods and functions by which a formula deals with missing values itself.
 _GAP_HANDLERS = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
 
@@ -113,7 +123,8 @@ def parse(formula: str) -> patsy.ModelDesc:
     try:
         return patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
-        raise ValueError(f"The formula cannot be read: {error}") from None
+        hint = "\nWrite R's `^` as `**`." if "^" in formula else ""
+        raise ValueError(f"The formula cannot be read: {error}{hint}") from None
 
 
 def syntax_tree(code: str) -> ast.expr:
@@ -188,3 +199,13 @@ def usage_in(codes: Iterable[str]) -> Usage:
     for code in dict.fromkeys(codes):
         usage.add_factor(code)
     return usage
+
+
+def bitwise_operands(code: str) -> list[tuple[str, ast.expr]]:
+    """Return the operands of each ``^`` and ``|`` in a factor's code, each with its operator."""
+    return [
+        (_BITWISE[type(node.op)], operand)
+        for node in ast.walk(syntax_tree(code))
+        if isinstance(node, ast.BinOp) and type(node.op) in _BITWISE
+        for operand in (node.left, node.right)
+    ]

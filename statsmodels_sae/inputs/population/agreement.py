@@ -30,6 +30,8 @@ _MATTERS_FOR_TOTALS = 0.02
 _MATTERS_OTHERWISE = 0.1
 #: A few records may have been edited, but this share without a match is another population.
 _UNMATCHED = 0.25
+#: Published shares are rounded, and may miss their sum by this much.
+_ROUNDED_SHARES = 0.02
 #: The most rows of a census that are searched for the sample, which bounds time and memory.
 _SEARCHED_ROWS = 200_000
 
@@ -72,12 +74,15 @@ class _Reader:
         self.codes: dict[str, list[pd.Series]] = {}
         #: All parts, unless there are too many rows to search.
         self.kept: list[Part] = []
+        #: Whether any number of units is not whole.
+        self.has_fractions = False
 
     def parts(self) -> Iterator[Part]:
         n_rows = 0
         for part in self._population.parts():
             yield part
             self._find_codes(part)
+            self.has_fractions |= part.counts is not None and bool((part.counts % 1).any())
             n_rows += len(part.frame)
             self.kept = [*self.kept, part] if n_rows <= _SEARCHED_ROWS else []
 
@@ -187,6 +192,23 @@ def _note_absent_areas(census: Census, rows: UnitRows) -> None:
         )
 
 
+def _note_shares(census: Census, keyword: str) -> bool:
+    """Say so, and return True, if the numbers of units add up as shares or percentages do."""
+    sizes = np.bincount(census.area, census.counts)
+    wholes = [
+        (whole, where)
+        for whole in (1, 100)
+        for totals, where in ((sizes, "in every area"), (sizes.sum(), "over all areas"))
+        if np.allclose(totals, whole, rtol=_ROUNDED_SHARES)
+    ]
+    for whole, where in wholes[:1]:
+        note(
+            f"The population's {keyword}= adds up to {whole} {where}, as shares do. It must be a "
+            "number of units, on which the errors and the totals rest: multiply it by the sizes."
+        )
+    return bool(wholes)
+
+
 def read_checked_population(
     population: Any,
     rows: UnitRows,
@@ -207,6 +229,8 @@ def read_checked_population(
 
     coded = _note_codes(reader, census.areas)
     doubted = coded | _note_other_scales(census, rows, sample_sizes, coded)
+    if reader.has_fractions:
+        doubted |= _note_shares(census, "counts" if population.is_census else "size")
     can_search = population.is_census and linking.linked and reader.kept and rows.exog is not None
     if can_search and len(census.sampled) and not doubted.any():
         matters = _MATTERS_FOR_TOTALS if totals else _MATTERS_OTHERWISE

@@ -15,7 +15,14 @@ from statsmodels_sae._util.display import Displayed, Overview
 from statsmodels_sae._util.keywords import strict
 from statsmodels_sae._util.wording import in_full, listing
 from statsmodels_sae.exceptions import KeywordError
-from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, is_missing, per_row
+from statsmodels_sae.inputs.columns import (
+    as_frame,
+    as_numbers,
+    check_rows,
+    is_missing,
+    joined_name,
+    per_row,
+)
 from statsmodels_sae.inputs.labels import encode_labels
 
 _LISTED_COLUMNS = 12
@@ -141,6 +148,8 @@ class Population(Displayed):
         cluster: Any = None,
     ) -> Population:
         in_chunks = not _is_frame(data)
+        if in_chunks:
+            area, cluster = joined_name(area), joined_name(cluster)
         by_name = all(isinstance(value, str | None) for value in (area, size, weights, cluster))
         if in_chunks and not by_name:
             raise ValueError(

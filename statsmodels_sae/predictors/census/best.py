@@ -168,7 +168,11 @@ class CensusPredictor(Predictor[NestedFit]):
     def estimates(self, fit: NestedFit, seed: int) -> list[Estimates]:
         values = self.expectations(fit, np.random.default_rng(seed), self.progress)
         pairs = zip(values, self.targets.indicators, strict=True)
-        return [Estimates(row, indicator.limits) for row, indicator in pairs]
+        never_negative = bool(fit.problem.y.min() >= 0)
+        transform = fit.solution.transform
+        return [
+            Estimates(row, indicator.limits(never_negative, transform)) for row, indicator in pairs
+        ]
 
     def for_replicates(self, fit: NestedFit, estimates: list[Estimates]) -> CensusPredictor:
         cells = self.targets.cells

@@ -101,6 +101,10 @@ def indicator_balance(
 
 def shape_balances(fit: NestedFit, empirical: bool, calibrated: bool) -> list[Balance]:
     """Check the mean and the share in the low tail, on which other indicators depend."""
-    low_share = Indicator("poverty_rate", line=float(np.quantile(fit.problem.y, _LOW_QUANTILE)))
+    y = fit.problem.y
+    line = np.quantile(y, _LOW_QUANTILE)
+    if line == y.min():  # a heap at the least value, such as zero, is then the low tail
+        line = np.min(y, where=y > line, initial=y.max())
+    low_share = Indicator("poverty_rate", line=float(line))
     of_mean = indicator_balance(fit, Indicator("mean"), empirical, calibrated)
     return of_mean + indicator_balance(fit, low_share, empirical, calibrated)

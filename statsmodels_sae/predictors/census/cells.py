@@ -92,7 +92,7 @@ def empirical_parts(
     if len(units.mean) * len(errors) <= EXACT_PAIRS:
         return _averaged(indicator, transform, units, errors, np.full(len(errors), 1 / len(errors)))
 
-    log_line = np.log(indicator.line) if indicator.power is not None else 0.0
+    log_line = np.log(indicator.line) if isinstance(indicator.line, np.ndarray) else 0.0
     coordinates = np.broadcast_arrays(
         units.mean, units.effect_var, np.log(units.error_scale), log_line
     )

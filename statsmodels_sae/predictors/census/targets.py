@@ -64,7 +64,9 @@ class CensusTargets(PopulationTargets):
         if isinstance(source, str):
             return indicator.with_line(self.sample_numbers[source])
         everyone = np.zeros(len(fit.units.y), dtype=np.intp)
-        whole = SampledDomains(1, everyone, None, None, self.persons, self.domains.expansion)
+        whole = SampledDomains(
+            1, everyone, None, None, self.domains.persons, self.domains.expansion
+        )
         [line] = whole.direct(fit, [Indicator(source)])
         return indicator.with_line(checked_line(line.estimate.item()))
 
@@ -90,7 +92,7 @@ class CensusTargets(PopulationTargets):
     def sample_weights(self, fit: UnitFit) -> Array:
         """Return what each observation counts for in the population."""
         weights = np.ones(len(fit.y))
-        for factor in (fit.problem.structure.survey_weights, self.persons):
+        for factor in (fit.problem.structure.survey_weights, self.domains.persons):
             if factor is not None:
                 weights *= factor
         return weights

@@ -222,12 +222,22 @@ class Indicator:
         """Whether the indicator adds up a function of each unit."""
         return self.is_linear or self.power is not None
 
-    @property
-    def limits(self) -> tuple[float, float]:
-        """The range of the indicator. Negative incomes can take a poverty gap past one."""
-        if self.power is None:
+    def limits(
+        self, never_negative: bool, transform: ResponseTransform | None
+    ) -> tuple[float, float]:
+        """Return the range of the indicator.
+
+        Negative responses can take a poverty gap or a Gini past one, and a quintile share below.
+        """
+        if self.power is not None or self.name == "gini":
+            return 0.0, 1.0 if never_negative or self.power == 0 else np.inf
+        if self.name == "quintile_share" and never_negative:
+            return 1.0, np.inf
+        if transform is None or not (self.is_linear or self.is_quantile):
             return -np.inf, np.inf
-        return 0.0, 1.0 if self.power == 0 else np.inf
+        if never_negative:
+            return 0.0, np.inf
+        return -np.inf if self.is_total else -transform.shift, np.inf
 
     def of_units(self, y: Array) -> Array:
         """Return each unit's part in an additive indicator."""

@@ -81,6 +81,8 @@ class MeanTargets(PopulationTargets):
         The share of its area that the unknown units of each sampled cluster have.
     noise, cluster_noise : ndarray
         The variance of the last term is these times `unit_var` and `cluster_var`.
+    direct_persons : ndarray, optional
+        `SampledDomains.persons`.
     """
 
     indicator: Indicator
@@ -93,6 +95,7 @@ class MeanTargets(PopulationTargets):
     cluster_z: Array
     noise: Array
     cluster_noise: Array
+    direct_persons: Array | None = None
 
     @property
     def size(self) -> int:
@@ -108,7 +111,7 @@ class MeanTargets(PopulationTargets):
     def direct(self, fit: MeanFit) -> list[Direct]:
         of_sample = np.minimum(self.sampled, self.n_areas)[fit.groups.codes]
         areas = SampledDomains(
-            self.n_areas, of_sample, self.population_size, self.n_units, self.persons
+            self.n_areas, of_sample, self.population_size, self.n_units, self.direct_persons
         )
         return areas.direct(fit, [self.indicator])
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.binary import BinaryData, BinaryFit, EffectNodes, Grid
-from statsmodels_sae.predictors.base import Direct, Draw, Targets
+from statsmodels_sae.predictors.base import Direct, Draw, Range, Targets
 from statsmodels_sae.predictors.indicators.definitions import Indicator
 from statsmodels_sae.predictors.indicators.direct import (
     DomainSample,
@@ -66,6 +66,8 @@ class RateTargets(Targets[BinaryFit]):
         The sample is empty if its rows have no areas. Its counts are its known trials.
     known_share : ndarray
         The share of each of its rows' trials that counts as a known part of the population.
+    direct_persons : ndarray
+        What the rows' survey weights are multiplied by in a direct estimate.
     totals : bool
         Whether the targets are numbers of successes, and not rates.
     change : tuple of int, optional
@@ -79,6 +81,7 @@ class RateTargets(Targets[BinaryFit]):
     census: Trials
     sample: Trials
     known_share: Array
+    direct_persons: Array
     totals: bool
     change: tuple[int, int] | None
     unknown: Array | None = None
@@ -105,9 +108,13 @@ class RateTargets(Targets[BinaryFit]):
         return self.grid.n_periods > 1 and len(np.unique(places)) < len(places)
 
     @property
-    def limits(self) -> tuple[float, float]:
-        top = np.inf if self.totals else 1.0
-        return 0.0 if self.change is None else -top, top
+    def limits(self) -> Range:
+        if not self.totals:
+            return 0.0 if self.change is None else -1.0, 1.0
+        if self.change is None:
+            return 0.0, self.population_size[self.present]
+        first, second = self._both_periods(self.population_size, self.change)
+        return -first, second
 
     @property
     def _per_success(self) -> Array | float:
@@ -169,7 +176,7 @@ class RateTargets(Targets[BinaryFit]):
         # A row is two records, of its successes and of its failures. Each trial is a sampled unit.
         repeats = np.append(data.y[rows], trials - data.y[rows])
         kept = repeats > 0
-        weights = np.broadcast_to(data.row_weights, len(data.y))[rows] * self.sample.persons
+        weights = np.broadcast_to(data.row_weights, len(data.y))[rows] * self.direct_persons
         n_units = np.bincount(self.census.target, self.census.counts, len(self.place))
         present = np.flatnonzero(n)
         records = DomainSample(
