@@ -95,7 +95,9 @@ class Estimates:
     def combined(self, matrix: sparse.csr_array) -> Estimates:
         """Return linear combinations, a row each, with the range that these limits leave them."""
         low, high = (np.broadcast_to(limit, len(self.values)) for limit in self.limits)
-        rising, falling = matrix.maximum(0), matrix.minimum(0)
+        # A sum stores no zeros, which times an infinite limit would give no number.
+        rising = (matrix + abs(matrix)) / 2
+        falling = (matrix - abs(matrix)) / 2
         limits = np.round(
             [rising @ low + falling @ high, rising @ high + falling @ low], _LIMIT_DECIMALS
         )
