@@ -75,6 +75,18 @@ def as_results(source: Any) -> Results:
     return cast(Results, source)
 
 
+def rows_of(source: Any) -> Rows:
+    """Return the rows of a model or of its results, whose data must not have been removed."""
+    rows = getattr(source, "rows", None)
+    if not isinstance(rows, Rows):
+        raise ValueError(
+            f"This needs a statsmodels_sae model or its results, not {type(source).__name__}."
+        )
+    if rows.endog is None:
+        raise ValueError(DATA_REMOVED)
+    return rows
+
+
 def fit_of(results: Results) -> Fit:
     """Return the solved model behind some results, whose data must not have been removed."""
     if results.solved is None:

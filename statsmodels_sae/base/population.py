@@ -113,7 +113,8 @@ class PopulationResults(SmallAreaResults[UnitRowsT, FitT]):
             "posterior", which counts the bias of clipping a real tail, is that for other means
             of `RobustBHF` and `MQuantile`, and for `MedianLogit`. For all else the default is
             a bootstrap of the fit's own residuals, with a fixed seed. "pseudolinear" is for the
-            means of `RobustBHF`, and too small on skewed data.
+            means of `RobustBHF`, and too small on skewed data. The default also adds the model's
+            misfit, as far as the sample shows any; a method that is named does not.
         indicator, by, poverty_line, q
             As in `predict`. The last two are for a continuous response.
         **options

@@ -12,9 +12,10 @@ from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.inputs.population.agreement import area_means, comparable_weights
 from statsmodels_sae.inputs.population.census import ExtraColumns, read_population
 from statsmodels_sae.inputs.units import UnitRows
+from statsmodels_sae.misfit.covariates import Covariates
 from statsmodels_sae.prediction import Prediction
 from statsmodels_sae.predictors.registry import usual_balances
-from statsmodels_sae.protocols import as_results, fit_of
+from statsmodels_sae.protocols import as_results, fit_of, rows_of
 
 _COLUMNS = ["model", "sample", "se", "gap_in_se", "adds_up", "remedy"]
 
@@ -28,8 +29,8 @@ def compare_population(results: Any, population: Any) -> pd.DataFrame:
 
     Parameters
     ----------
-    results : results
-        Of a unit-level model.
+    results : model or results
+        Of a unit-level model, which need not have been fitted.
     population : Population
 
     Returns
@@ -38,21 +39,24 @@ def compare_population(results: Any, population: Any) -> pd.DataFrame:
         A row for each design column that varies. ``sample_mean`` and ``population_mean``; the
         same pairs for ``sd``, ``min`` and ``max``, which a population of means lacks;
         ``expected_mean``, the population's area means weighted by the areas' numbers of records;
-        and ``difference``, the sample's mean less that one, in the sample's standard deviations.
+        ``difference``, the sample's mean less that one, in the sample's standard deviations; and
+        the ``tvalue`` and ``pvalue`` of a test that survey and census agree.
 
     Notes
     -----
     Under random sampling within areas, ``difference`` is near zero however the sample is
-    allocated to them, with a standard error of at most one over the root of the sample size.
-    Records count by any survey weights, scaled to a mean of one in each area. A census' units
-    count once, whatever their persons. Standard deviations divide by the number of units. Without
-    the areas' sizes, ``population_mean`` gives each area the same weight.
+    allocated to them. Records count by any survey weights, scaled to a mean of one in each area.
+    A census' units count once, whatever their persons. Standard deviations divide by the number
+    of units. Without the areas' sizes, ``population_mean`` gives each area the same weight.
+
+    The test follows the design. It takes each record less its area's mean in the population, and
+    the mean of those under the survey weights. Its variance is that between the clusters, or else
+    the units, whose number less one gives its degrees of freedom.
     """
-    results = as_results(results)
-    rows = results.rows
+    rows = rows_of(results)
     if not isinstance(rows, UnitRows):
         raise ValueError("Only the unit-level models have a population to compare with.")
-    sample_sizes = np.bincount(fit_of(results).area)
+    sample_sizes = np.bincount(rows.area)
     is_census = getattr(population, "is_census", False)
     census = read_population(
         population, rows, means=not is_census, extra=ExtraColumns(keep_absent=True)
@@ -81,9 +85,13 @@ def compare_population(results: Any, population: Any) -> pd.DataFrame:
         "expected_mean": np.average(area_means(census), axis=1, weights=weights),
     }
     table = pd.DataFrame(columns, rows.names).iloc[: len(rows.design.columns)]
-    table = table[table["sample_min"] < table["sample_max"]]
-    gap = table["sample_mean"] - table["expected_mean"]
-    return table.assign(difference=gap / table["sample_sd"])
+    gaps = Covariates(rows, census).by_column()
+    table = table.assign(
+        difference=(table["sample_mean"] - table["expected_mean"]) / table["sample_sd"],
+        tvalue=[gap.tvalue for gap in gaps],
+        pvalue=[gap.pvalue for gap in gaps],
+    )
+    return table[table["sample_min"] < table["sample_max"]]
 
 
 @strict
@@ -97,7 +105,9 @@ def check_totals(source: Any) -> pd.DataFrame:
     ----------
     source : results or Prediction
         Results are checked on their mean, and under a unit-level transform also on the share
-        below the sample's lowest fifth. A prediction is checked on its own indicator.
+        below the sample's lowest fifth. A prediction is checked on its own indicator. At unit
+        level it also has "the overall figure": what is published, for all the sampled areas of
+        the population together, against the survey's own estimate.
 
     Returns
     -------

@@ -13,7 +13,7 @@ from statsmodels_sae._util.arrays import TINY, Array
 from statsmodels_sae._util.keywords import check_alpha, strict
 from statsmodels_sae.inputs.checks.codes import is_code
 from statsmodels_sae.prediction import NOT_CREDIBLE, Prediction, as_table, has_error
-from statsmodels_sae.prediction.table import storable
+from statsmodels_sae.prediction.marks import NOT_ADDING_UP, marked
 
 THRESHOLDS = (1 / 6, 1 / 3)
 LABELS = ("publish", "caution", "suppress")
@@ -119,10 +119,7 @@ def _is_credible(table: pd.DataFrame) -> Array:
     credible = (cv > 0) & ~is_code(direct)
     if {"estimate", "rmspe"} <= set(table.columns):
         credible &= has_error(estimate, rmspe, direct_se)
-    if doubted := table.attrs.get(NOT_CREDIBLE):
-        labels = set(map(storable, doubted))
-        credible &= [storable(label) not in labels for label in table.index]
-    return credible
+    return credible & ~marked(table, NOT_CREDIBLE)
 
 
 @strict
@@ -132,8 +129,8 @@ def release_flags(
     """Flag each estimate by its coefficient of variation.
 
     An estimate whose error is zero or not credible gets the worst flag, whatever its CV; see
-    `Prediction.credible`. A table knows of that through its ``attrs`` and its index, so flag
-    it before any merge.
+    `Prediction.credible`. Estimates that fail `check_totals` get at best the second. A table knows
+    of both through its ``attrs`` and its index, so flag it before any merge.
 
     Parameters
     ----------
@@ -162,6 +159,7 @@ def release_flags(
     table = as_table(prediction)
     by_cv = np.searchsorted(limits, table["cv"].to_numpy())
     ranks = np.where(_is_credible(table), by_cv, len(limits))
+    ranks[marked(table, NOT_ADDING_UP) & (ranks == 0)] = min(1, len(limits))
     flags = pd.Categorical.from_codes(ranks, list(labels), ordered=True)
     return pd.Series(flags, table.index, name="flag")
 

@@ -187,6 +187,11 @@ class UnitFit(LinearFit):
         transform = self.solution.transform
         return self.problem.y if transform is None else transform.forward(self.problem.y)
 
+    def on_original_scale(self, y: Array) -> Array:
+        """Return responses that are given on the model's scale."""
+        transform = self.solution.transform
+        return y if transform is None else transform.inverse(y)
+
     @property
     def units(self) -> UnitProblem:
         """The sorted units."""
@@ -237,9 +242,7 @@ class UnitFit(LinearFit):
         gross = self.gross_errors()
         if not gross.any():
             return self.problem.y
-        transform = self.solution.transform
-        corrected = self.y - gross if transform is None else transform.inverse(self.y - gross)
-        return np.where(gross == 0, self.problem.y, corrected)
+        return np.where(gross == 0, self.problem.y, self.on_original_scale(self.y - gross))
 
     def true_errors(self, about: Solution) -> Array:
         """Return the units' true errors about a solution, at a precision weight of one.
@@ -256,8 +259,10 @@ class UnitFit(LinearFit):
         centre = np.average(errors, weights=self.problem.structure.survey_weights)
         return centre + (errors - centre) * np.sqrt(self.effective_nobs / max(df, 1.0))
 
-    def _without_lone(self, errors: Array) -> Array:
+    def without_lone(self, errors: Array) -> Array:
         """Shrink an error that, on the response's own scale, outweighs all the smaller ones."""
+        if self.options.likelihood:
+            return errors
         constants = self.options.constants
         transform = self.solution.transform
         centre = np.median(self.y)
@@ -274,8 +279,7 @@ class UnitFit(LinearFit):
 
     def as_population(self, errors: Array) -> Array:
         """Return equally likely values that stand for the sample's errors in the population."""
-        if not self.options.likelihood:
-            errors = self._without_lone(errors)
+        errors = self.without_lone(errors)
         weights = self.problem.structure.survey_weights
         return errors if weights is None else equally_likely(errors, weights)
 
@@ -296,6 +300,18 @@ class UnitFit(LinearFit):
         chances = None if weights is None else weights / weights.sum()
         pool = UnitPool(effects, by_cluster, errors, gross, chances, self.as_population(errors))
         return replace(self, pool=pool)
+
+    def typical_sample(self) -> tuple[Array, UnitFit]:
+        """Return the responses on the model's scale, and `resampling`, without any lone error.
+
+        A robust fit takes no other unit to have such an error, so it shows no misfit either.
+        """
+        generator = self.resampling()
+        pool = cast(UnitPool, generator.pool)
+        kept = self.without_lone(pool.errors)
+        lone = (pool.errors - kept) / np.sqrt(self.problem.structure.weights)
+        typical = self.y - self.atypical_errors() - lone
+        return typical, replace(generator, pool=replace(pool, errors=kept))
 
     def draw_cluster_effects(self, count: int, rng: np.random.Generator) -> Array:
         """Draw the effects of some clusters."""

@@ -39,6 +39,10 @@ class BinaryRows(UnitRows):
     link: str = "logit"
     shape: float | None = None
 
+    @property
+    def repeats(self) -> Array | float:
+        return 1.0 if self.trials is None else self.trials
+
 
 @gathers_notes
 def read_binary(endog: Any, exog: Any, keywords: dict[str, Any], missing: str) -> BinaryRows:

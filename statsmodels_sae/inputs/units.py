@@ -138,6 +138,16 @@ class UnitRows(Rows):
     clusters: pd.MultiIndex | None = None
     selected: Array | None = None
 
+    @property
+    def repeats(self) -> Array | float:
+        """The number of sampled units in each row."""
+        return 1.0
+
+    def row_weights(self) -> Array:
+        """Return the units that each row stands for, but for a common factor."""
+        weights = np.ones(len(self.area)) if self.survey_weights is None else self.survey_weights
+        return weights * self.repeats
+
     def comparable_weights(self) -> Array | None:
         """Return the survey weights, scaled to add up to each area's number of records."""
         if self.survey_weights is None:

@@ -75,14 +75,15 @@ class Tally:
 
     Attributes
     ----------
-    squares, fourths : ndarray
-        The sums of those powers of the prediction errors.
+    sums, squares, fourths : ndarray
+        The sums of the prediction errors, and of those powers of them.
     estimates, errors : list of ndarray
         By replicate; the errors only if they are to be stored.
     failures : dict
         The reason for each replicate that failed.
     """
 
+    sums: Array = field(default_factory=lambda: np.zeros(1))
     squares: Array = field(default_factory=lambda: np.zeros(1))
     fourths: Array = field(default_factory=lambda: np.zeros(1))
     estimates: list[Array] = field(default_factory=list)
@@ -97,6 +98,7 @@ class Tally:
             self.failures[number] = "an estimate is not finite"
         else:
             squares = outcome.errors**2
+            self.sums = self.sums + outcome.errors
             self.squares = self.squares + squares
             self.fourths = self.fourths + squares**2
             self.estimates.append(outcome.estimates)
@@ -105,6 +107,7 @@ class Tally:
 
     def merge(self, later: Tally) -> None:
         """Add a later batch."""
+        self.sums = self.sums + later.sums
         self.squares = self.squares + later.squares
         self.fourths = self.fourths + later.fourths
         self.estimates += later.estimates
@@ -115,8 +118,17 @@ class Tally:
         """Return the sums of some of the targets."""
         errors = [row[targets] for row in self.errors]
         return replace(
-            self, squares=self.squares[targets], fourths=self.fourths[targets], errors=errors
+            self,
+            sums=self.sums[targets],
+            squares=self.squares[targets],
+            fourths=self.fourths[targets],
+            errors=errors,
         )
+
+    @property
+    def bias(self) -> Array:
+        """The mean error."""
+        return self.sums / len(self.estimates)
 
     @property
     def mspe(self) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,8 @@ from statsmodels_sae.inputs.labels import (
     plain_index,
 )
 from statsmodels_sae.prediction.description import Relations
+from statsmodels_sae.predictors.indicators.definitions import Indicator
+from statsmodels_sae.predictors.indicators.records import Direct, DirectRecords
 
 #: Sums of whole numbers below this are exact in floating point, for millions of areas.
 _TAGS = 2**30
@@ -40,6 +42,8 @@ class Combination(NamedTuple):
         As in `Relations`.
     doubted : ndarray of bool, optional
         Those that are unlikely to be what was meant.
+    region : ndarray of int, optional
+        For aggregates, the one that each old estimate goes into.
     """
 
     matrix: sparse.csr_array
@@ -48,6 +52,7 @@ class Combination(NamedTuple):
     periods: Array | None = None
     members: Array | None = None
     doubted: Array | None = None
+    region: Array | None = None
 
 
 def by_estimate(index: pd.Index, values: Any, role: str) -> pd.Series:
@@ -57,8 +62,7 @@ def by_estimate(index: pd.Index, values: Any, role: str) -> pd.Series:
     if isinstance(values, str) and values not in index.names:
         raise ValueError(
             f"The estimates have no index level {values!r} for {role}. Pass the values by area, "
-            f"as in `data.set_index(area)[{values!r}]`. A column of a census goes to "
-            "get_prediction as `by=`."
+            f"as in `data.set_index(area)[{values!r}]`."
         )
     name = getattr(values, "name", None)
     if isinstance(values, pd.Series):
@@ -120,14 +124,11 @@ def read_weights(index: pd.Index, weights: Any) -> Array:
     return w
 
 
-def least_by_row(matrix: sparse.csr_array, values: Array) -> Array:
-    """Return the least of the values that each combination involves; NaN if one is, or for none."""
-    entries = sparse.coo_array(matrix)
-    used = entries.data != 0
-    least = np.full(matrix.shape[0], np.inf)
-    with np.errstate(invalid="ignore"):
-        np.minimum.at(least, entries.row[used], values[entries.col[used]])
-    return np.where(np.isinf(least), np.nan, least)
+def area_weights(index: pd.Index, weights: Any, relations: Relations) -> Array:
+    """Return a user's weights, or else the estimates' sizes, or else ones."""
+    if weights is not None:
+        return read_weights(index, weights)
+    return np.ones(len(index)) if relations.sizes is None else relations.sizes
 
 
 def _level(index: pd.Index, position: int) -> Coded:
@@ -193,10 +194,25 @@ def aggregates(index: pd.Index, groups: Any, weights: Array, relations: Relation
     matrix = sparse.csr_array(selection(code, len(labels), entries).T)
     matrix.eliminate_zeros()
     if periods is None or not has_periods:
-        return Combination(matrix, labels, sizes)
+        return Combination(matrix, labels, sizes, region=code)
     first_rows = np.unique(code, return_index=True)[1]
     members = area_tags(_areas_of_panel(index)) if relations.members is None else relations.members
-    return Combination(matrix, labels, sizes, periods[first_rows], matrix.sign() @ members)
+    return Combination(
+        matrix, labels, sizes, periods[first_rows], matrix.sign() @ members, region=code
+    )
+
+
+def regions_direct(
+    index: pd.Index, of_areas: Direct, relations: Relations, region: Array, weights: Any
+) -> Direct:
+    """Return the survey's own estimates of some regions, from the records of their areas."""
+    records = cast(DirectRecords, of_areas.records)
+    by_area = area_weights(index, weights, relations)
+    if weights is not None or relations.sizes is None:
+        records = records.scaled_to(by_area)
+    indicator = Indicator("total" if relations.combines == "sum" else "mean")
+    [direct] = records.grouped(region).direct([indicator], np.bincount(region, by_area))
+    return direct.without(np.bincount(region, np.isnan(of_areas.size)) > 0)
 
 
 def changes(index: pd.Index, lag: int, relations: Relations) -> Combination:

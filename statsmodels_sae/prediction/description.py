@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.exceptions import DataWarning, warn
+from statsmodels_sae.inputs.population.regions import PopulationColumns
 from statsmodels_sae.predictors.indicators.definitions import Indicator
 
 #: By the exponent of a Foster-Greer-Thorbecke measure: its name, and its definition.
@@ -318,6 +320,8 @@ class Relations:
         The degrees of freedom of their errors: the sampled areas, less one.
     members : ndarray, optional
         For the regions of a panel, a number that is equal for those with the same areas.
+    columns : PopulationColumns, optional
+        Those of the population that they are of.
     """
 
     combines: Literal["mean", "sum"] | None = "mean"
@@ -325,3 +329,10 @@ class Relations:
     periods: Array | None = None
     df: float = np.inf
     members: Array | None = None
+    columns: PopulationColumns | None = None
+
+    def regions(self, groups: Any, index: pd.Index) -> Any:
+        """Return a user's groups of some estimates; a column's name is looked up."""
+        if self.columns is None or not isinstance(groups, str) or groups in index.names:
+            return groups
+        return self.columns.by_estimate(groups, index)

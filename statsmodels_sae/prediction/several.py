@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from statsmodels_sae._util.display import Displayed, Overview
 from statsmodels_sae._util.keywords import strict
 from statsmodels_sae._util.wording import listing
+from statsmodels_sae.prediction.marks import NOT_ADDING_UP, NOT_CREDIBLE, mark
 from statsmodels_sae.prediction.overviews import predictions_overview
-from statsmodels_sae.prediction.table import NOT_CREDIBLE, Prediction, storable
+from statsmodels_sae.prediction.table import Prediction
 
 
 class Predictions(Displayed, Mapping[Hashable, Prediction]):
@@ -50,8 +52,9 @@ class Predictions(Displayed, Mapping[Hashable, Prediction]):
             own.attrs = {}
         table = pd.concat(tables, names=["indicator"])
         credible = pd.concat([own.credible for own in self.values()]).to_numpy()
-        if not credible.all():
-            table.attrs[NOT_CREDIBLE] = list(map(storable, table.index[~credible]))
+        adds_up = np.concatenate([np.full(len(own.estimate), own.adds_up) for own in self.values()])
+        mark(table, NOT_CREDIBLE, ~credible)
+        mark(table, NOT_ADDING_UP, ~adds_up)
         return table
 
     @strict
@@ -68,6 +71,16 @@ class Predictions(Displayed, Mapping[Hashable, Prediction]):
         Predictions
         """
         return Predictions({n: own.aggregate(groups, weights=weights) for n, own in self.items()})
+
+    @strict
+    def correct_misfit(self) -> Predictions:
+        """Return `Prediction.correct_misfit` of every indicator.
+
+        Returns
+        -------
+        Predictions
+        """
+        return Predictions({name: own.correct_misfit() for name, own in self.items()})
 
     def _overview(self) -> Overview:
         return predictions_overview(self._by_name)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,43 +17,24 @@ from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.prediction.combining import (
     Combination,
     aggregates,
+    area_weights,
     by_estimate,
     changes,
     contrasts,
-    least_by_row,
-    read_weights,
+    regions_direct,
 )
 from statsmodels_sae.prediction.description import Description, Fingerprint, Relations
+from statsmodels_sae.prediction.marks import NOT_ADDING_UP, NOT_CREDIBLE, has_error, mark
 from statsmodels_sae.prediction.overviews import prediction_overview
-from statsmodels_sae.prediction.uncertainty import Uncertainty, rank_quantiles, rank_range
-from statsmodels_sae.predictors.balances import Balance
-from statsmodels_sae.predictors.base import UNLIMITED, Direct, Estimates, Range
+from statsmodels_sae.prediction.ranking import rank_table
+from statsmodels_sae.prediction.uncertainty import Uncertainty
+from statsmodels_sae.prediction.with_misfit import WithMisfit
+from statsmodels_sae.predictors.balances import Balance, failure_notes
+from statsmodels_sae.predictors.base import UNLIMITED, Estimates, Range
+from statsmodels_sae.predictors.indicators.records import Direct
 
-#: The key under which a table's ``attrs`` list the labels of estimates that are not credible.
-NOT_CREDIBLE = "not_credible"
 #: The sets of true values behind the intervals of ranks.
 _RANK_DRAWS = 1_000
-#: An error below this share of its estimate is rounding.
-_LAST_DIGITS = 1e-13
-#: A row that is fitted as exact keeps an error of some 1e-5 of the usual one, well under this.
-_EXACT = 1e-4
-
-
-def storable(label: Hashable) -> Hashable:
-    """Return a label as JSON can hold it, which is how Parquet files keep a table's ``attrs``."""
-    if isinstance(label, tuple | list):
-        return tuple(map(storable, label))
-    if isinstance(label, np.generic):
-        label = label.item()
-    return label if isinstance(label, str | int | float) else str(label)
-
-
-def has_error(estimate: Array, rmspe: Array, direct_se: Array) -> Array:
-    """Mark the estimates whose error is more than rounding residue."""
-    spread = np.nanmax(estimate, initial=-np.inf) - np.nanmin(estimate, initial=np.inf)
-    scale = max(np.nanmax(rmspe, initial=0.0), spread)
-    fitted_as_exact = (direct_se == 0) & (rmspe <= _EXACT * scale)
-    return (rmspe > _LAST_DIGITS * np.abs(estimate)) & ~fitted_as_exact
 
 
 def _widest(limits: Range) -> tuple[float, float]:
@@ -117,6 +98,7 @@ class Prediction(Displayed):
         # As they were made; see `uncertainty_of`.
         self.stated = uncertainty
         self.stated_mspe = mspe
+        self.records = direct.records
 
     @property
     def replicates(self) -> pd.DataFrame:
@@ -127,9 +109,25 @@ class Prediction(Displayed):
         return pd.DataFrame(replicates, columns=self.estimate.index, copy=True)
 
     @property
+    def misfit_share(self) -> pd.Series:
+        """The share of each MSPE that is misfit, beyond what the model expects of itself.
+
+        Only the default errors of a unit-level model count it; it is missing for others.
+        """
+        own = self.stated
+        share = own.share if isinstance(own, WithMisfit) else np.nan
+        return pd.Series(share, self.estimate.index, name="misfit_share")
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether the estimates pass every check of `diagnostics.check_totals`."""
+        return all(balance.adds_up for balance in self.balances)
+
+    @property
     def notes(self) -> list[str]:
-        """Where the estimates disagree with the sample's totals: by how much, and the remedy."""
-        return [balance.note() for balance in self.balances if not balance.adds_up]
+        """Where the estimates disagree with the sample: by how much, why, and the remedy."""
+        notes = failure_notes(self.balances)
+        return notes + (self.stated.notes() if isinstance(self.stated, WithMisfit) else [])
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -199,8 +197,8 @@ class Prediction(Displayed):
             "in_sample": self.in_sample.to_numpy(),
         }
         table = pd.DataFrame(columns, self.estimate.index)
-        if not self.credible.all():
-            table.attrs[NOT_CREDIBLE] = list(map(storable, table.index[~self.credible.to_numpy()]))
+        mark(table, NOT_CREDIBLE, ~self.credible.to_numpy())
+        mark(table, NOT_ADDING_UP, np.full(len(table), not self.adds_up))
         return table
 
     def _combined(
@@ -208,20 +206,17 @@ class Prediction(Displayed):
         combination: Combination,
         description: Description,
         what: str,
+        direct: Direct | None = None,
     ) -> Prediction:
         matrix = combination.matrix
-        involved = abs(matrix)
-        sizes = self.sample_size.to_numpy()
-        # The direct estimates count as independent. One that is missing leaves a gap.
-        direct = Direct(
-            matrix @ self.direct.to_numpy(),
-            np.sqrt(matrix.power(2) @ self.direct_se.to_numpy() ** 2),
-            involved @ self.in_sample.to_numpy(float) > 0,
-            least_by_row(involved, sizes) if description.is_difference else involved.sign() @ sizes,
-        )
+        if direct is None:
+            own = direct_of(self)
+            direct = (
+                own.of_differences(matrix) if description.is_difference else own.combined(matrix)
+            )
         with single_thread():
             uncertainty = uncertainty_of(self).combined(matrix)
-        doubted = involved @ self.doubted.astype(float) > 0
+        doubted = abs(matrix) @ self.doubted.astype(float) > 0
         if combination.doubted is not None:
             doubted |= combination.doubted
         relations = replace(
@@ -249,8 +244,9 @@ class Prediction(Displayed):
         Parameters
         ----------
         groups : Series, dict, array_like, str or list of str, optional
-            Each area's region, by area; other levels of the index, such as time, stay apart. Or
-            the names of the levels that are to remain. By default all areas form one region.
+            Each area's region, by area, or the name of the population's column that holds it;
+            other levels of the index, such as time, stay apart. Or the names of the levels that
+            are to remain. By default all areas form one region.
         weights : Series, dict or array_like, optional
             Each area's weight in its region's mean. The default is its size in a `Population`
             that has sizes, and else one. Totals are added up, and take no weights.
@@ -258,8 +254,9 @@ class Prediction(Displayed):
         Returns
         -------
         Prediction
-            By region, in the order of their labels. Its direct estimate is the same combination
-            of the areas', and is missing if any of theirs is.
+            By region, in the order of their labels. At unit level its direct estimate is the
+            survey's own for the region. At area level it is the same combination of the areas',
+            and is missing if any of theirs is.
         """
         relations = self.relations
         if relations.combines is None:
@@ -270,14 +267,40 @@ class Prediction(Displayed):
         if weights is not None and relations.combines == "sum":
             raise ValueError("Totals are added up, and take no weights. Use contrast for others.")
         index = self.estimate.index
-        by_area = np.ones(len(index)) if relations.sizes is None else relations.sizes
-        if weights is not None:
-            by_area = read_weights(index, weights)
+        by_area = area_weights(index, weights, relations)
         mean = relations.combines == "mean"
-        combination = aggregates(index, groups, by_area, relations)
+        combination = aggregates(index, relations.regions(groups, index), by_area, relations)
         step = f"Each figure is the {'weighted mean' if mean else 'sum'} of its areas' estimates."
         description = replace(self.description.then(step), aggregated=True)
-        return self._combined(combination, description, "aggregated")
+        direct = None
+        if self.records is not None:
+            region = np.asarray(combination.region)
+            direct = regions_direct(index, direct_of(self), relations, region, weights)
+        return self._combined(combination, description, "aggregated", direct)
+
+    @strict
+    def correct_misfit(self) -> Prediction:
+        """Return the estimates less the misfit that the sample shows.
+
+        Each moves towards its direct estimate, by as much as the gap is likely to be real. One
+        without a sample moves by what all have in common. If no misfit was found, none moves.
+
+        Returns
+        -------
+        Prediction
+            With the errors that remain.
+        """
+        own = uncertainty_of(self)
+        if not isinstance(own, WithMisfit):
+            raise ValueError(
+                "These errors count no misfit. Only the default ones of a unit-level model do: "
+                "call get_prediction without mspe=, and correct before you benchmark."
+            )
+        if not own.misfit.is_found:
+            return self
+        step = "The estimates are corrected towards the direct ones, by the misfit that those show."
+        with single_thread():
+            return adjusted(self, own.less_misfit(), self.description.then(step), "less misfit")
 
     @strict
     def contrast(self, matrix: Any) -> Prediction:
@@ -381,16 +404,8 @@ class Prediction(Displayed):
         periods = self.relations.periods
         if periods is None or self.estimate.index.nlevels == 1:
             periods = np.zeros(len(estimate))
-        table = np.empty((3, len(estimate)), dtype=np.int64)
-        for period in np.unique(periods):
-            rows = np.flatnonzero(periods == period)
-            own = truths[:, rows]
-            lower, upper = (
-                rank_range(own[0], own[1]) if simultaneous else rank_quantiles(own, alpha)
-            )
-            rank, _ = rank_range(estimate[rows], estimate[rows])
-            table[:, rows] = rank, np.minimum(lower, rank), np.maximum(upper, rank)
-        return pd.DataFrame(table.T, self.estimate.index, ["rank", "lower", "upper"])
+        table = rank_table(estimate, truths, periods, None if simultaneous else alpha)
+        return pd.DataFrame(table, self.estimate.index, ["rank", "lower", "upper"])
 
     def _overview(self) -> Overview:
         return prediction_overview(self)
@@ -413,19 +428,33 @@ def uncertainty_of(prediction: Prediction) -> Uncertainty:
     return stated.restated(edited, mspe)
 
 
-def as_prediction(source: Any) -> Prediction:
-    """Return a prediction as it is, or the default one of area-level results."""
-    if isinstance(source, Prediction):
-        return source
-    if isinstance(source, Mapping):
-        raise ValueError("This needs one indicator. Pick it by name, as in `prediction['gini']`.")
-    if not hasattr(source, "get_prediction"):
-        raise ValueError(f"This needs the result of get_prediction(), not {type(source).__name__}.")
-    return source.get_prediction()
+def direct_of(prediction: Prediction) -> Direct:
+    """Return a prediction's direct estimates."""
+    return Direct(
+        prediction.direct.to_numpy(),
+        prediction.direct_se.to_numpy(),
+        prediction.in_sample.to_numpy(),
+        prediction.sample_size.to_numpy(),
+        prediction.records,
+    )
 
 
-def as_table(source: Any, alpha: float = 0.05) -> pd.DataFrame:
-    """Return the table of a prediction or of area-level results, or such a table as it is."""
-    if isinstance(source, pd.DataFrame):
-        return source
-    return as_prediction(source).summary_frame(alpha)
+def adjusted(
+    before: Prediction,
+    uncertainty: Uncertainty,
+    description: Description,
+    how: str,
+    balances: Sequence[Balance] = (),
+) -> Prediction:
+    """Return other estimates of the same things; `how` is a word for the adjustment."""
+    return Prediction(
+        before.estimate.index,
+        uncertainty,
+        direct_of(before),
+        method=f"{before.method}, {how}",
+        fingerprint=replace(before.fingerprint, options=f"{before.fingerprint.options}, {how}"),
+        relations=before.relations,
+        description=description,
+        doubted=np.flatnonzero(~before.credible.to_numpy()),
+        balances=balances,
+    )

@@ -1,4 +1,4 @@
-"""Where the true values and their ranks lie, given some estimates and their errors."""
+"""Where the true values lie, given some estimates and their errors."""
 
 from __future__ import annotations
 
@@ -98,9 +98,13 @@ class Uncertainty:
             return self
         return self.restated(Estimates(self.estimates.values, self.estimates.limits), mspe)
 
+    def scale_to(self, mspe: Array) -> Array:
+        """Return what each error must be multiplied by to have another MSPE."""
+        return np.sqrt(np.divide(mspe, self.mspe, out=np.zeros(len(mspe)), where=self.mspe > 0))
+
     def restated(self, estimates: Estimates, mspe: Array) -> Uncertainty:
         """Return other estimates and errors, with the same correlations."""
-        scale = np.sqrt(np.divide(mspe, self.mspe, out=np.zeros(len(mspe)), where=self.mspe > 0))
+        scale = self.scale_to(mspe)
         covariance = self.covariance
         return replace(
             self,
@@ -129,22 +133,3 @@ def _largest_scores(replicates: Array) -> Array:
     of_others = (squares.sum(axis=0) - squares) / (len(squares) - 1)
     ratios = np.divide(squares, of_others, out=np.zeros(squares.shape), where=of_others > 0)
     return np.sqrt(ratios.max(axis=1))
-
-
-def rank_range(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Return the least and the greatest rank that values within the given intervals can have.
-
-    With simultaneous intervals, these are Klein, Wright and Wieczorek's.
-    """
-    surely_below = np.searchsorted(np.sort(upper), lower, side="left")
-    perhaps_below = np.searchsorted(np.sort(lower), upper, side="right")
-    return surely_below + 1, perhaps_below
-
-
-def rank_quantiles(truths: Array, alpha: float) -> tuple[Array, Array]:
-    """Return the central range of each column's rank in the rows. A tie may have any of its own."""
-    least, greatest = np.array([rank_range(row, row) for row in truths]).transpose(1, 0, 2)
-    return (
-        np.quantile(least, alpha / 2, axis=0, method="lower"),
-        np.quantile(greatest, 1 - alpha / 2, axis=0, method="higher"),
-    )

@@ -1,10 +1,11 @@
 """Hold a fit, or its estimates, against what the sample alone says.
 
-Each check is on the sampled rows, with any survey weights, so it needs no population.
+The checks here are on the sampled rows, with any survey weights, so they need no population.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,6 +82,10 @@ class Balance:
         )
 
 
+class WholeBalance(Balance):
+    """A published indicator for all sampled areas of a census together, and the survey's own."""
+
+
 def remedy_for(options: Options) -> str:
     """Say what to do if the estimates of a linear fit do not add up."""
     if not options.real_outliers:
@@ -113,3 +118,14 @@ def mean_balance(fit: UnitFit | MQuantileFit, errors: Array) -> list[Balance]:
 def telling(balances: list[Balance]) -> list[Balance]:
     """Leave out the checks whose standard error is only rounding."""
     return [balance for balance in balances if balance.se > _ROUNDING * abs(balance.sample)]
+
+
+def failure_notes(balances: Sequence[Balance]) -> list[str]:
+    """Return a note on each check that fails, but for an overall figure that has nothing new."""
+    failed = [balance for balance in balances if not balance.adds_up]
+    said = tuple(balance.remedy for balance in failed if not isinstance(balance, WholeBalance))
+    return [
+        balance.note()
+        for balance in failed
+        if not (isinstance(balance, WholeBalance) and balance.remedy.endswith(said))
+    ]

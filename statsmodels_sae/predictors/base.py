@@ -15,6 +15,7 @@ from statsmodels_sae.covariance.terms import Term
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.samples import ReducedFit
 from statsmodels_sae.predictors.balances import Balance
+from statsmodels_sae.predictors.indicators.records import Direct
 
 FitT = TypeVar("FitT", bound=Fit)
 
@@ -26,26 +27,6 @@ _LIMIT_DECIMALS = 9
 #: An estimate may pass its limit by this share of the largest, through rounding and interpolation.
 _ROUNDING = 1e-6
 NO_WEIGHTS = "These estimates are no weighted sum of the responses."
-
-
-class Direct(NamedTuple):
-    """The targets' direct estimates and standard errors, NaN where there is none.
-
-    `size` counts the sampled units behind each, and is NaN where that is not known.
-    """
-
-    estimate: Array
-    se: Array
-    in_sample: Array
-    size: Array | float = np.nan
-
-    def without(self, unknown: Array | None) -> Direct:
-        """Blank the targets of which it is not known which sampled units they have."""
-        if unknown is None:
-            return self
-        blank = np.where(unknown, np.nan, 1.0)
-        in_sample = self.in_sample | unknown
-        return Direct(blank * self.estimate, blank * self.se, in_sample, blank * self.size)
 
 
 class Draw(NamedTuple):

@@ -10,17 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae.covariance.unit.base import UnitStructure
 from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.pools import UnitPool
 from statsmodels_sae.fits.units import UnitFit
-from statsmodels_sae.predictors.base import Direct, Draw, Targets
+from statsmodels_sae.predictors.base import Draw, Targets
 from statsmodels_sae.predictors.indicators.definitions import Indicator
-from statsmodels_sae.predictors.indicators.direct import (
-    DomainSample,
-    SamplingWithinDomains,
-    direct_indicator,
-)
+from statsmodels_sae.predictors.indicators.records import Direct, DirectRecords
 
 
 class DrawnSample(NamedTuple):
@@ -40,11 +35,6 @@ class DrawnSample(NamedTuple):
     true_y: Array
     area_effects: Array
     cluster_effects: Array
-
-
-def _on_original_scale(fit: UnitFit, y: Array) -> Array:
-    transform = fit.solution.transform
-    return y if transform is None else transform.inverse(y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +71,20 @@ class Placement:
 
     def draw_sample(self, generator: UnitFit, rng: np.random.Generator) -> DrawnSample:
         """Draw the effects and the sample from a fitted model."""
+        drawn = self.draw_on_model_scale(generator, rng)
+        y = generator.on_original_scale(drawn.y)
+        true_y = y if drawn.true_y is drawn.y else generator.on_original_scale(drawn.true_y)
+        return drawn._replace(y=y, true_y=true_y)
+
+    def draw_on_model_scale(self, generator: UnitFit, rng: np.random.Generator) -> DrawnSample:
+        """Return `draw_sample` before any back-transformation."""
         if generator.pool is not None:
             return self._resampled(generator, generator.pool, rng)
         structure = generator.problem.structure
         innovations = rng.standard_normal(structure.n_effects + structure.nobs)
         sampled_effects, resid = generator.cov.realize(innovations)
         by_area, by_cluster = structure.split(sampled_effects)
-        y = _on_original_scale(generator, generator.beta @ generator.x + resid)
+        y = generator.beta @ generator.x + resid
 
         # Effects for all areas, by term; the sampled areas then take those behind `y`.
         values, vectors = np.linalg.eigh(generator.effect_cov())
@@ -110,12 +107,7 @@ class Placement:
         true_y = generator.beta @ generator.x + scale * pool.errors[donor]
         true_y += generator.cov.spread(np.append(effects[:, self.sampled], by_cluster))
         recorded_y = true_y + scale * pool.gross_errors[donor]
-        return DrawnSample(
-            _on_original_scale(generator, recorded_y),
-            _on_original_scale(generator, true_y),
-            effects[:, : self.n_areas],
-            by_cluster,
-        )
+        return DrawnSample(recorded_y, true_y, effects[:, : self.n_areas], by_cluster)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,43 +158,23 @@ class SampledDomains:
     expansion: Array | None = None
     unknown: Array | None = None
 
-    def _weights(self, structure: UnitStructure) -> Array:
-        """Return what each observation counts for; but for its persons, one on average."""
+    def records(self, fit: UnitFit | MQuantileFit) -> DirectRecords:
+        """Return a fit's observations in these domains."""
+        structure = fit.units.structure
         weights = structure.survey_weights
         if weights is None and self.expansion is not None:
             weights = self.expansion[structure.area]
-        relative = np.ones(structure.nobs)
-        if weights is not None:
-            domain = self.of_sample
-            relative = weights * np.bincount(domain)[domain] / np.bincount(domain, weights)[domain]
-        return relative if self.persons is None else relative * self.persons
+        return DirectRecords(
+            y=fit.units.y,
+            design_weights=np.ones(structure.nobs) if weights is None else weights,
+            persons=1.0 if self.persons is None else self.persons,
+            domain=self.of_sample,
+            n_domains=self.count,
+            n_units=self.n_units,
+            cluster=None if structure.clusters is None else structure.clusters.codes,
+        )
 
     def direct(self, fit: UnitFit | MQuantileFit, indicators: Sequence[Indicator]) -> list[Direct]:
         """Return the direct estimates of indicators whose lines are known."""
-        structure = fit.units.structure
-        sample_size = np.bincount(self.of_sample, minlength=self.count + 1)
-        present = np.flatnonzero(sample_size)
-        records = DomainSample(
-            y=fit.units.y,
-            weights=self._weights(structure),
-            used=np.ones(structure.nobs, dtype=bool),
-            domain=(np.cumsum(sample_size > 0) - 1)[self.of_sample],
-            n=sample_size[present],
-            sizes=None if self.n_units is None else np.append(self.n_units, np.inf)[present],
-        )
-        cluster = None
-        if structure.clusters is not None:
-            keys = structure.clusters.codes.astype(np.int64) * len(present) + records.domain
-            _, cluster = np.unique(keys, return_inverse=True)
-        sampling = SamplingWithinDomains(records, cluster)
-
-        found = []
-        for indicator in indicators:
-            figures = np.full((2, self.count + 1), np.nan)
-            with np.errstate(all="ignore"):
-                value, var, _ = direct_indicator(indicator, records, sampling)
-            figures[:, present] = value, np.sqrt(var)
-            estimate, se = figures[:, :-1] * (self.sizes if indicator.is_total else 1.0)
-            size = sample_size[:-1].astype(float)
-            found.append(Direct(estimate, se, size > 0, size).without(self.unknown))
-        return found
+        found = self.records(fit).direct(indicators, self.sizes)
+        return [direct.without(self.unknown) for direct in found]

@@ -15,7 +15,7 @@ import pandas as pd
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.diagnostics.estimates import compare_direct
 from statsmodels_sae.diagnostics.residuals import morans_i, outliers, shape_of, shrinkage
-from statsmodels_sae.predictors.balances import Balance
+from statsmodels_sae.predictors.balances import Balance, WholeBalance
 from statsmodels_sae.protocols import Results, fit_of
 from statsmodels_sae.report.options import Options
 from statsmodels_sae.report.parts import Part
@@ -107,10 +107,11 @@ def _flags(releases: Sequence[Release]) -> Table | None:
 
 
 def _balance_texts(balance: Balance, part: Part) -> tuple[str, list[str]]:
-    """Return what a balance compares, and its figures. A part's only one takes its scale."""
+    """Return what a balance compares, and its figures; on the part's scale, if it is of that."""
     what = balance.what
     figures = np.array([balance.model, balance.sample, balance.se])
-    is_scaled = len(part.prediction.balances) == 1 and part.per != 1
+    of_sample = [own for own in part.prediction.balances if not isinstance(own, WholeBalance)]
+    is_scaled = part.per != 1 and (len(of_sample) == 1 or isinstance(balance, WholeBalance))
     in_percent = is_scaled and part.is_percent
     if is_scaled and not in_percent:
         what = f"{what} ({part.unit})"
@@ -132,9 +133,9 @@ def _totals(releases: Sequence[Release]) -> Table | None:
     return Table(
         "Do the estimates add up?",
         [Column(heading, values) for heading, values in zip(headings, by_column, strict=True)],
-        "Over the sampled units or areas, the model should agree with the sample to within its "
-        "error. These figures are for the sample and its weights alone, and so may differ from "
-        "those for the population.",
+        "The model should agree with the sample to within its error. An overall figure is the "
+        "published one, for all sampled areas together. The others are for the sample and its "
+        "weights alone, and so may differ from those for the population.",
     )
 
 

@@ -19,13 +19,15 @@ from statsmodels_sae.exceptions import warn
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.fits.linear import LinearFit
 from statsmodels_sae.fits.samples import ReducedFit
+from statsmodels_sae.misfit.base import Misfit
 from statsmodels_sae.mspe.bootstrap import Bootstrap, BootstrapResults
 from statsmodels_sae.prediction.description import Fingerprint
 from statsmodels_sae.prediction.several import Predictions
 from statsmodels_sae.prediction.table import Prediction
 from statsmodels_sae.predictors.balances import Balance, telling
-from statsmodels_sae.predictors.base import Direct, Estimates, Predictor
+from statsmodels_sae.predictors.base import Estimates, Predictor
 from statsmodels_sae.predictors.combined import Aggregated, AggregatedTargets, stacked
+from statsmodels_sae.predictors.indicators.records import Direct
 from statsmodels_sae.protocols import DATA_REMOVED
 from statsmodels_sae.requests.errors import (
     BY_INDICATOR,
@@ -118,7 +120,19 @@ class _Predicted:
         if self.fit.solution.collapsed or not predictor.uses_sample:
             return [[] for _ in self.plan.outputs]
         with single_thread():
-            return list(map(telling, predictor.balances(self.fit, self.own_estimates)))
+            found = predictor.balances(self.fit, self.own_estimates)
+            if (evidence := self.plan.evidence) is not None:
+                of_whole = evidence.balances(self.own_estimates)
+                found = [own + whole for own, whole in zip(found, of_whole, strict=True)]
+        return list(map(telling, found))
+
+    def misfits(self) -> dict[Hashable, Misfit]:
+        """Return the misfit of each output, if the sample can show any."""
+        if self.plan.evidence is None:
+            return {}
+        with single_thread():
+            found = self.plan.evidence.misfits(self.own_estimates)
+        return {output.name: own for output, own in zip(self.plan.outputs, found, strict=True)}
 
     def predictions(self, errors: Mapping[Hashable, StatedErrors]) -> dict[Hashable, Prediction]:
         """Return the estimates with their errors."""
@@ -166,7 +180,7 @@ def _bootstraps(
 def _estimated_errors(
     parts: list[_Predicted], method: str | None, options: Keywords, store: bool
 ) -> dict[Hashable, StatedErrors]:
-    """Give each output the errors that it would get alone."""
+    """Give each output the errors that it would get alone. The default ones count the misfit."""
     fit = parts[0].fit
     chosen = {part: choose_estimator(fit, part.plan.predictor, method, options) for part in parts}
     errors = {}
@@ -183,6 +197,8 @@ def _estimated_errors(
             own = closed_form_errors(estimator, fit, part.plan, estimates, options)
             uncertainty = replace(own.uncertainty, estimates=part.estimates[0])
             errors[output.name] = own._replace(uncertainty=uncertainty)
+    for part in parts if method is None else []:
+        errors |= {name: errors[name].with_misfit(own) for name, own in part.misfits().items()}
     return errors
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.keywords import check_choice, check_count
 from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae._util.wording import listing
@@ -16,6 +17,7 @@ from statsmodels_sae.exceptions import UnusedOptionError, warn
 from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.inputs.checks.codes import note_codes
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
+from statsmodels_sae.misfit.base import Misfit
 from statsmodels_sae.mspe.base import Estimator
 from statsmodels_sae.mspe.bootstrap import Bootstrap, BootstrapResults, bootstrap
 from statsmodels_sae.mspe.registry import ESTIMATORS
@@ -23,6 +25,7 @@ from statsmodels_sae.mspe.resampling import MAX_STORED, Run
 from statsmodels_sae.parallel.replicates import root_seed, seed_or_default
 from statsmodels_sae.prediction.description import Fingerprint, errors_by
 from statsmodels_sae.prediction.uncertainty import Uncertainty
+from statsmodels_sae.prediction.with_misfit import WithMisfit
 from statsmodels_sae.predictors.base import Estimates, Predictor
 from statsmodels_sae.requests.request import Keywords, Plan
 from statsmodels_sae.solvers.linear.collapse import check_scale
@@ -31,15 +34,28 @@ BOOTSTRAP_KEYWORDS = ("reps", "rng", "n_jobs", "progress", "generate")
 
 #: The key under which a frame's ``attrs`` hold those of each of its columns.
 BY_INDICATOR = "indicators"
+_WITH_MISFIT = "The model's misfit, as the direct estimates show it, comes on top."
 
 
 class StatedErrors(NamedTuple):
-    """One indicator's errors, with what a user's Series says of them in its ``attrs``."""
+    """One indicator's errors, with what a user's Series says of them in its ``attrs``.
+
+    `bias` is their mean, where the estimator knows it.
+    """
 
     method: str
     uncertainty: Uncertainty
     in_words: str
     attrs: Mapping[str, object] = MappingProxyType({})
+    bias: Array | float = 0.0
+
+    def with_misfit(self, misfit: Misfit) -> StatedErrors:
+        """Return these errors with the model's misfit on top."""
+        bias = np.broadcast_to(self.bias, len(misfit.expected))
+        return self._replace(
+            uncertainty=WithMisfit.of(self.uncertainty, bias, misfit),
+            in_words=f"{self.in_words} {_WITH_MISFIT}" if misfit.is_found else self.in_words,
+        )
 
 
 def choose_estimator(
@@ -118,7 +134,8 @@ def bootstrap_errors(outcome: Bootstrap, estimates: Estimates) -> StatedErrors:
         "n_failed": outcome.n_failed,
         "relative_error": outcome.errors.relative_error,
     }
-    return StatedErrors("bootstrap", outcome.uncertainty(estimates), outcome.in_words(), attrs)
+    uncertainty = outcome.uncertainty(estimates)
+    return StatedErrors("bootstrap", uncertainty, outcome.in_words(), attrs, outcome.tally.bias)
 
 
 def by_indicator(mspe: Any, names: Sequence[Hashable]) -> dict[Hashable, Any]:

@@ -20,6 +20,9 @@ from statsmodels_sae.inputs.labels import locate_labels, plain_index
 from statsmodels_sae.inputs.periods import infer_grid
 from statsmodels_sae.inputs.population.agreement import Linking, read_checked_population
 from statsmodels_sae.inputs.population.census import Census, check_sizes
+from statsmodels_sae.inputs.population.regions import PopulationColumns
+from statsmodels_sae.misfit.covariates import CensusShift, Covariates
+from statsmodels_sae.misfit.rates import RateEvidence
 from statsmodels_sae.prediction import Relations
 from statsmodels_sae.prediction.combining import area_tags, note_other_members
 from statsmodels_sae.prediction.description import describe_estimates, of_binary
@@ -54,6 +57,8 @@ class _Rates(NamedTuple):
         The position of each estimate among the census' domains, or else its areas.
     aggregation : Aggregation, optional
         If the targets are the areas' parts in the domains.
+    published, position
+        As in `RateEvidence`.
     doubted : ndarray of bool
         The changes that compare different sets of areas.
     """
@@ -63,6 +68,8 @@ class _Rates(NamedTuple):
     domain: Array
     relations: Relations
     aggregation: Aggregation | None
+    published: RateTargets
+    position: Array
     doubted: Array | bool = False
 
 
@@ -160,19 +167,20 @@ def _pieces(areas: _Parts, domains: _Parts) -> tuple[_Parts, Array]:
     return _Parts(piece, np.where(found < 0, len(keys), found), np.append(area, 0)), domain
 
 
-def _aggregation_matrix(pieces: RateTargets, domain: Array, whole: RateTargets) -> sparse.csr_array:
-    """Return the map from the pieces' rates or totals to the domains', or to their changes."""
+def _positions(pieces: RateTargets, domain: Array, whole: RateTargets) -> Array:
+    """Return where each present piece lies among the present ones of the domains."""
     n_periods = whole.grid.n_periods
     part, period = np.divmod(np.flatnonzero(pieces.present), n_periods)
-    row = domain[part] * n_periods + period
-    share = np.ones(len(row))
-    if not whole.totals:
-        share = pieces.population_size[pieces.present] / whole.population_size[row]
-    matrix = sparse.csr_array(selection(row, len(whole.place), share).T)
-    if whole.change is None:
-        return matrix[np.flatnonzero(whole.present)]
-    first, second = (np.arange(whole.size) * n_periods + period for period in whole.change)
-    return matrix[second] - matrix[first]
+    return (np.cumsum(whole.present) - 1)[domain[part] * n_periods + period]
+
+
+def _aggregation_matrix(
+    pieces: RateTargets, position: Array, whole: RateTargets
+) -> sparse.csr_array:
+    """Return the map from the pieces' rates or totals to the domains', or to their changes."""
+    size = whole.population_size[whole.present]
+    share = 1.0 if whole.totals else pieces.population_size[pieces.present] / size[position]
+    return sparse.csr_array(whole.differences() @ selection(position, len(size), share).T)
 
 
 def _relations(whole: RateTargets, periods: pd.Index | None) -> Relations:
@@ -214,11 +222,10 @@ def _rate_targets(
         domains = _Parts(
             census.domain, np.where(of_rows < 0, count, of_rows), np.zeros(count + 1, int)
         )
-        trials = np.bincount(data.area, np.broadcast_to(data.trials, len(data.y)))
-        by_area = expansion(census, trials) if data.survey_weights is None else None
         whole = _targets(census, data, domains, own_columns, linked)
-        if by_area is not None:
-            whole = replace(whole, direct_persons=whole.direct_persons * by_area[data.area])
+    trials = np.bincount(data.area, np.broadcast_to(data.trials, len(data.y)))
+    if data.survey_weights is None and (by_area := expansion(census, trials)) is not None:
+        whole = replace(whole, direct_persons=whole.direct_persons * by_area[data.area])
 
     whole = replace(whole, totals=totals, change=_read_change(change, periods))
     if whole.change is None:
@@ -232,22 +239,23 @@ def _rate_targets(
         domain = np.arange(count)
     relations = _relations(whole, periods)
     if census.domain is None:
-        return _Rates(whole, labels, domain, relations, None)
+        return _Rates(whole, labels, domain, relations, None, whole, np.arange(whole.present.sum()))
 
     parts, piece_domain = _pieces(areas, domains)
     pieces = replace(_targets(census, data, parts, own_columns, linked), totals=totals)
     if linked:
         _check_sample_fits(pieces, data, _by_period(census.labels[piece_domain], periods))
     unknown = None if own_columns.unknown is None else own_columns.unknown[domain]
-    matrix = _aggregation_matrix(pieces, piece_domain, whole)
+    position = _positions(pieces, piece_domain, whole)
+    matrix = _aggregation_matrix(pieces, position, whole)
     aggregation = Aggregation(matrix, replace(whole, unknown=unknown).direct)
     tags = area_tags(pieces.target_area)
     if whole.change is None:
         relations = replace(relations, members=matrix.sign() @ tags)
-        return _Rates(pieces, labels, domain, relations, aggregation)
+        return _Rates(pieces, labels, domain, relations, aggregation, whole, position)
     earlier, later = ((side * matrix).maximum(0).sign() @ tags for side in (-1, 1))
     doubted = note_other_members(earlier, later, labels)
-    return _Rates(pieces, labels, domain, relations, aggregation, doubted)
+    return _Rates(pieces, labels, domain, relations, aggregation, whole, position, doubted)
 
 
 def rate_request(
@@ -283,6 +291,8 @@ def rate_request(
     own_columns = read_sample_columns(survey, population, census)
     doubted = doubted_domains(census, doubted)
 
+    shift = CensusShift(Covariates(rows, census, own_columns.counts_persons), fit.solution.params)
+
     plans = []
     for name, entry, _ in entries:
         totals = entry == "total"
@@ -315,6 +325,12 @@ def rate_request(
             step = f"Each figure is the change from {change[0]} to {change[1]}."
             description = description.as_difference("change", step)
         in_doubt = np.flatnonzero(doubted[rates.domain] | rates.doubted)
-        output = Output(name, rates.labels, options, rates.relations, description, in_doubt)
-        plans.append(Plan(predictor, [output], rates.aggregation))
+        relations = replace(
+            rates.relations, columns=PopulationColumns(population, census.areas.name)
+        )
+        output = Output(name, rates.labels, options, relations, description, in_doubt)
+        evidence = None
+        if len(census.sampled):  # or else the model knows no areas
+            evidence = RateEvidence(fit, shift, predictor, rates.published, rates.position)
+        plans.append(Plan(predictor, [output], rates.aggregation, evidence))
     return Request(plans, names if are_several(indicator) else None)

@@ -13,9 +13,11 @@ from scipy import sparse
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.keywords import check_choice, check_keywords, check_number
 from statsmodels_sae._util.wording import listing
+from statsmodels_sae.misfit.base import Evidence
 from statsmodels_sae.prediction.description import Description, Relations
-from statsmodels_sae.predictors.base import Direct, Predictor
+from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.predictors.indicators.definitions import FGT, NAMES, Indicator
+from statsmodels_sae.predictors.indicators.records import Direct
 
 T = TypeVar("T")
 JoinedT = TypeVar("JoinedT")
@@ -60,12 +62,14 @@ class Aggregation(NamedTuple):
 class Plan:
     """A predictor, and an output for each of its indicators.
 
-    There is an `aggregation` if the estimates are not the predictor's own.
+    There is an `aggregation` if the estimates are not the predictor's own, and `evidence` if the
+    sample has units to hold them against.
     """
 
     predictor: Predictor
     outputs: Sequence[Output]
     aggregation: Aggregation | None = None
+    evidence: Evidence | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,14 +41,6 @@ class Survey(NamedTuple):
     params: Array
     frame: pd.DataFrame | None
 
-    def row_weights(self) -> Array:
-        """Return the units that each row stands for, but for a common factor."""
-        weights = np.ones(len(self.rows.area))
-        for factor in (self.rows.survey_weights, getattr(self.rows, "trials", None)):
-            if factor is not None:
-                weights *= factor
-        return weights
-
     def column(self, name: str | None) -> pd.Series | None:
         """Return a column for the fitted rows, if the frame has it."""
         frame = self.frame
@@ -197,7 +189,7 @@ class _ColumnFinder:
         )
         area = census.sampled[self.rows.area]
         listed = area < len(n_units)
-        weights = self.survey.row_weights()[listed]
+        weights = self.rows.row_weights()[listed]
         area = area[listed]
         of_a_unit = (people / n_units)[area]
         of_a_person = (squares / people)[area]

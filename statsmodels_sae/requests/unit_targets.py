@@ -105,7 +105,8 @@ def mean_targets(
         raise ValueError("Totals need the areas' sizes: pass size= to Population.from_means.")
     population = _population_means(census, fixed, linked)
     targets = MeanTargets.of(indicator, population, sums, own_columns.persons)
-    return replace(targets, direct_persons=own_columns.direct_persons)
+    by_area = expansion(census, sums.count)
+    return replace(targets, direct_persons=own_columns.direct_persons, expansion=by_area)
 
 
 def _crossed(groups: Array, values: Array) -> Array:
@@ -158,6 +159,17 @@ def check_whole_counts(census: Census) -> None:
         "persons of a household, who share one response, use weights=."
     )
     check_rows(np.asarray(census.counts) % 1 != 0, census.areas[census.area], problem, remedy)
+
+
+def note_unknown_spreads(census: Census, rows: LinearRows) -> None:
+    """Say so if the sampled units have unequal precision weights, and the census' have none."""
+    weights = rows.precision_weights
+    if census.error_scale is None and weights is not None and np.ptp(weights) > 0:
+        note(
+            f"The population lacks the precision weights {rows.sources['precision_weights']!r}. "
+            "This indicator depends on each unit's spread, and all units now get the sample's "
+            "mean one. Give the population that column."
+        )
 
 
 def census_cells(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
@@ -14,9 +14,13 @@ from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.keywords import check_choice, check_count
 from statsmodels_sae.exceptions import note, warn
 from statsmodels_sae.fits.samples import ReducedFit
+from statsmodels_sae.fits.units import NestedFit
 from statsmodels_sae.inputs.population.agreement import Linking, read_checked_population
+from statsmodels_sae.inputs.population.regions import PopulationColumns
 from statsmodels_sae.inputs.population.source import Population
 from statsmodels_sae.inputs.units import LinearRows
+from statsmodels_sae.misfit.covariates import CensusShift, Covariates
+from statsmodels_sae.misfit.units import CensusEvidence, MeanEvidence
 from statsmodels_sae.parallel.replicates import root_seed, seed_or_default
 from statsmodels_sae.prediction import Relations
 from statsmodels_sae.prediction.description import describe_estimates, of_indicator
@@ -56,6 +60,7 @@ from statsmodels_sae.requests.unit_targets import (
     check_whole_counts,
     domains_of,
     mean_targets,
+    note_unknown_spreads,
 )
 
 #: A poverty line that lies beyond all responses by this factor is likely to be in other units.
@@ -224,7 +229,12 @@ class Planner:
             "domains": self._domains,
         }
 
-    def _of_means(self, indicator: Indicator) -> tuple[Predictor, Aggregation | None]:
+    @cached_property
+    def _shift(self) -> CensusShift:
+        covariates = Covariates(self.rows, self.census, self._own_columns.counts_persons)
+        return CensusShift(covariates, self.source.reduced.solution.params)
+
+    def _of_means(self, name: Hashable, indicator: Indicator) -> Plan:
         census = self.census
         options = self.options
         check_choice("kind", options.kind, self.source.predictors.means)
@@ -239,15 +249,25 @@ class Planner:
         of_areas = with_correction(
             self.source.predictors.means[options.kind](targets), options.bias_correction
         )
+        return self._plan_of_means(name, cast(MeanPredictor, of_areas))
+
+    def _plan_of_means(self, name: Hashable, of_areas: MeanPredictor) -> Plan:
+        """Carry the areas' means to the domains, which may join areas or cut through them."""
+        census = self.census
+        indicator = self.indicators[name]
+        outputs = [self._output(name, of_areas)]
         if census.domain is None:
-            return of_areas, None
+            fit = self.source.fit
+            evidence = None if fit is None else MeanEvidence(fit, self._shift, of_areas)
+            return Plan(of_areas, outputs, evidence=evidence)
 
         matrix = aggregation_matrix(census, indicator.is_total)
+        evidence = MeanEvidence(self._fit, self._shift, of_areas, matrix)
         if matrix is not None:
             direct = partial(self._domains.direct, indicators=[indicator])
-            return of_areas, Aggregation(matrix, direct)
+            return Plan(of_areas, outputs, Aggregation(matrix, direct), evidence)
         parts = DomainTargets(**self._placed(), indicator=indicator, slopes=census.slopes)
-        return DomainMeans(parts, cast(MeanPredictor, of_areas)), None
+        return Plan(DomainMeans(parts, of_areas), outputs, evidence=replace(evidence, parts=parts))
 
     def _of_census(self, indicators: list[Indicator]) -> CensusPredictor:
         options = self.options
@@ -259,6 +279,7 @@ class Planner:
         check_choice("kind", options.kind, kinds)
         draws = check_count("draws", options.draws)
         check_whole_counts(self.census)
+        note_unknown_spreads(self.census, self.rows)
         empirical = self.source.predictors.empirical
         if options.distribution is not None:
             empirical = options.distribution == "empirical"
@@ -284,6 +305,8 @@ class Planner:
         relations = Relations(None)
         if indicator.additive:
             relations = Relations("sum" if indicator.is_total else "mean", self.census.sizes())
+        columns = PopulationColumns(self.population, self.census.areas.name)
+        relations = replace(relations, columns=columns)
         description = describe_estimates(
             of_indicator(indicator, self.rows.response),
             options.kind,
@@ -303,13 +326,13 @@ class Planner:
         others = {}
         for name, indicator in self.indicators.items():
             if self._is_linear(indicator):
-                predictor, aggregation = self._of_means(indicator)
-                plans.append(Plan(predictor, [self._output(name, predictor)], aggregation))
+                plans.append(self._of_means(name, indicator))
             else:
                 others[name] = indicator
         if others:
             of_census = self._of_census(list(others.values()))
             outputs = [self._output(name, of_census, of_census.empirical) for name in others]
-            plans.append(Plan(of_census, outputs))
+            evidence = CensusEvidence(cast(NestedFit, self._fit), self._shift, of_census)
+            plans.append(Plan(of_census, outputs, evidence=evidence))
         names = list(self.indicators) if self.options.several else None
         return Request(plans, names, root_seed(seed_or_default(self.options.rng)))

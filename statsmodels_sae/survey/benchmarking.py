@@ -2,40 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.keywords import check_choice, strict
 from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae._util.wording import in_full, listing
-from statsmodels_sae.covariance.terms import (
-    Bias,
-    Independent,
-    Mapped,
-    Sum,
-    Term,
-    diagonal_matrix,
-    row_blocks,
-    selection,
-)
 from statsmodels_sae.exceptions import warn
-from statsmodels_sae.inputs.columns import as_numbers, check_rows
-from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
+from statsmodels_sae.inputs.columns import check_rows
 from statsmodels_sae.prediction import Prediction, as_prediction
-from statsmodels_sae.prediction.combining import by_estimate, read_weights
-from statsmodels_sae.prediction.table import uncertainty_of
-from statsmodels_sae.prediction.uncertainty import Uncertainty
-from statsmodels_sae.predictors.base import Direct, Estimates
-
-#: What is left of a variance, as a share of it, is rounding error below this.
-_CANCELLED = 1e-10
-
+from statsmodels_sae.prediction.combining import read_weights
+from statsmodels_sae.prediction.several import Predictions
+from statsmodels_sae.prediction.table import adjusted, uncertainty_of
+from statsmodels_sae.predictors.base import Estimates
+from statsmodels_sae.protocols import Results
+from statsmodels_sae.survey.benchmark_targets import Regions, given_targets, survey_targets
+from statsmodels_sae.survey.benchmarked_errors import Sharing, with_adjustment, with_constraint
 
 #: A target this many standard errors off the estimates, and a factor of two, looks like a slip.
 _FAR_OFF = 3
@@ -44,113 +31,194 @@ _METHODS = {
     "difference": "a common shift",
     "mspe": "shifts that are largest for the least certain",
 }
+
+
 _ERROR_RULES = {
     "adjustment": "Their errors include the adjustment.",
     "covariance": "Their errors allow for what the target tells of them.",
 }
+_OF_SAME_SURVEY = "Their errors follow that of the survey's own figure."
 
 
-def with_adjustment(before: Uncertainty, estimates: Estimates, change: Array) -> Uncertainty:
-    """Count each adjustment as a bias."""
-    covariance = Sum((before.joint(), Bias(change[:, None]))) if before.is_joint else None
-    return Uncertainty(estimates, before.mspe + change**2, covariance)
+class _Options(NamedTuple):
+    """The keywords of `benchmark` that all indicators share."""
+
+    weights: Any
+    by: Any
+    statistic: str
+    method: str
+    errors: str
 
 
-@dataclass(frozen=True, eq=False)
-class _Constrained(Term):
-    """The covariance of ``e - S W e``, where ``W`` forms the regions' totals and ``S`` shares them.
-
-    ``S W`` has a dense block for each region, so it is never formed.
-    """
-
-    term: Term
-    totals: sparse.csr_array
-    shares: sparse.csr_array
-
-    def variances(self, combinations: sparse.csr_array) -> Array:
-        unconstrained = self.term.variances(combinations)
-        var = unconstrained.copy()
-        taken = combinations @ self.shares
-        for block in row_blocks(self.totals.shape[0], max(combinations.shape)):
-            with_totals = self.term.product(self.totals[block].toarray()).T
-            with_combinations = 2 * combinations @ with_totals - taken @ (self.totals @ with_totals)
-            var -= (taken[:, block].toarray() * with_combinations).sum(axis=1)
-        return np.where(var > _CANCELLED * unconstrained, var, 0.0)
-
-    def constrain(self, errors: Array) -> Array:
-        """Return ``e - S W e`` for each row ``e``."""
-        return errors - (self.shares @ (self.totals @ errors.T)).T
-
-    def product(self, vectors: Array) -> Array:
-        transposed = vectors - (self.totals.T @ (self.shares.T @ vectors.T)).T
-        return self.constrain(self.term.product(transposed))
-
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        return self.constrain(self.term.draw(count, rng))
+def _is_survey(target: Any) -> bool:
+    return isinstance(target, str) and target == "survey"
 
 
-def with_constraint(
-    before: Uncertainty,
-    estimates: Estimates,
-    region: Array,
-    weights: Array,
-    shares: Array,
-    total_se: Array,
-) -> Uncertainty:
-    """Replace the error of each region's weighted total by that of an independent target."""
-    n_regions = len(total_se)
-    totals = sparse.csr_array(selection(region, n_regions, weights).T)
-    shared_out = selection(region, n_regions, shares)
-    of_targets = Mapped(Independent(total_se**2), shared_out)
-    covariance = Sum((_Constrained(before.joint(), totals, shared_out), of_targets))
-    mspe = covariance.variances(diagonal_matrix(np.ones(len(region))))
-    return Uncertainty(estimates, mspe, covariance)
-
-
-class _Regions(NamedTuple):
-    """Each estimate's region, and the regions' labels and published figures."""
-
-    code: Array
-    labels: pd.Index
-    target: Array
-
-    def total(self, values: Array) -> Array:
-        """Add up values of the estimates by region."""
-        return np.bincount(self.code, values)
-
-
-def _read_weights(index: pd.Index, weights: Any, statistic: str) -> Array:
-    if weights is not None:
-        return read_weights(index, weights)
-    if statistic == "mean":
+def _weights_and_statistic(prediction: Prediction, options: _Options) -> tuple[Array, str]:
+    """Return the estimates' weights, and whether a target is their "mean" or their "total"."""
+    relations = prediction.relations
+    index = prediction.estimate.index
+    if options.weights is not None:
+        return read_weights(index, options.weights), options.statistic
+    if options.statistic == "total" or relations.combines == "sum":
+        return np.ones(len(index)), "total"
+    if relations.sizes is None:
         raise ValueError("Benchmarking to a mean needs `weights=`, usually the areas' sizes.")
-    return np.ones(len(index))
+    return relations.sizes, "mean"
 
 
-def _read_regions(index: pd.Index, by: Any, target: Any) -> _Regions:
-    by_region = isinstance(target, Mapping | pd.Series)
-    if by is None and not by_region and np.ndim(target) == 0:
-        code = np.zeros(len(index), dtype=np.intp)
-        return _Regions(code, pd.Index(["all areas"]), np.array([float(target)]))
-    if by is None or not by_region:
-        raise ValueError("target must be one number, or with `by=` a dict or Series by region.")
-    code, labels = encode_labels(by_estimate(index, by, "by"), index)
-    given = pd.Series(target)
-    remedy = "Give each region a target."
-    found = locate_labels(labels, plain_index(given.index), "target", remedy, "Regions")
-    unused = ~np.isin(np.arange(len(given)), found)
-    remedy = "Drop it, or correct `by`."
-    check_rows(unused, given.index, "There is a target but no estimate", remedy)
-    return _Regions(code, labels, as_numbers(given)[found])
-
-
-def _in_words(regions: _Regions, statistic: str, method: str, errors: str) -> str:
-    target = f"the given {statistic} of each of {len(regions.labels):,} groups"
+def _in_words(regions: Regions, statistic: str, method: str) -> str:
+    count = np.count_nonzero(regions.has_target)
+    target = f"the given {statistic} of each of {count:,} groups"
     if len(regions.labels) == 1:
         target = f"the given {statistic}, {in_full(regions.target[0])}"
-    return (
-        f"The estimates are benchmarked to {target}, by {_METHODS[method]}. {_ERROR_RULES[errors]}"
-    )
+    text = f"The estimates are benchmarked to {target}, by {_METHODS[method]}."
+    if count < len(regions.labels):
+        others = listing(regions.labels[~regions.has_target].tolist())
+        text += f" Those of {others} have no target, and stay as they are."
+    return text
+
+
+def _shares(before: Prediction, regions: Regions, w: Array, goal: Array, method: str) -> Array:
+    """Return how far each estimate moves if its region's weighted total is to move by one."""
+    mspe = before.mspe.to_numpy()
+    directions = {
+        "ratio": before.estimate.to_numpy(),
+        "difference": np.ones(len(w)),
+        "mspe": w * mspe,
+    }
+    direction = directions[method] * regions.has_target[regions.code]
+    reach = np.where(regions.has_target, regions.total(w * direction), 1.0)
+    problem = f"method={method!r} cannot move the estimates"
+    check_rows(reach == 0, regions.labels, problem, "Use another, or correct the weights.")
+    if method == "ratio":
+        problem = "The target and the estimates differ in sign"
+        check_rows(goal / reach <= 0, regions.labels, problem, "Use method='difference'.")
+    return direction / reach[regions.code]
+
+
+def _check_possible(estimates: Estimates, index: pd.Index) -> None:
+    outside = estimates.are_impossible()
+    low, high = (np.broadcast_to(limit, len(index))[outside.argmax()] for limit in estimates.limits)
+    problem = f"Benchmarking takes the estimate outside {low:g} to {high:g}"
+    check_rows(outside, index, problem, "Check the target, or use another method.")
+
+
+def _warn_of_slips(regions: Regions, goal: Array, current: Array, largest_se: Array) -> None:
+    gap = np.abs(goal - current)
+    twofold = gap > np.minimum(np.abs(goal), np.abs(current))
+    far = twofold & (gap > _FAR_OFF * largest_se)
+    if far.any():
+        warn(
+            f"The target for {listing(regions.labels[far].tolist())} is off the estimates by more "
+            "than a factor of two. Check `statistic`, `weights` and the units."
+        )
+
+
+def _benchmark_one(
+    before: Prediction, target: Any, target_se: Any, options: _Options
+) -> Prediction:
+    if _is_survey(target):
+        if target_se is not None or (options.statistic, options.errors) != ("mean", "adjustment"):
+            raise ValueError("The target 'survey' takes no target_se, statistic or errors.")
+        regions = survey_targets(before, options.by, options.weights)
+    else:
+        regions = given_targets(before, options.by, target, target_se)
+    if before.relations.combines is None:
+        warn(
+            "A region's quantile, Gini or like indicator is no mean of its areas', so the target "
+            "should not be one. Check that it is the weighted mean of the areas' own figures."
+        )
+    w, statistic = _weights_and_statistic(before, options)
+    to_total = regions.total(w) if statistic == "mean" else np.ones(len(regions.labels))
+    goal = regions.target * to_total
+    shares = _shares(before, regions, w, goal, options.method)
+
+    own = uncertainty_of(before).on_original_scale()
+    current = regions.total(w * own.estimates.values)
+    change = shares * np.nan_to_num(goal - current)[regions.code]
+    estimates = Estimates(own.estimates.values + change, own.estimates.limits)
+    _check_possible(estimates, before.estimate.index)
+    _warn_of_slips(regions, goal, current, regions.total(w * np.sqrt(own.mspe)))
+
+    same_survey = options.errors == "adjustment"
+    rule = _ERROR_RULES[options.errors]
+    if same_survey and regions.se is None:
+        uncertainty = with_adjustment(own, estimates, change)
+    else:
+        se = np.where(regions.has_target, 0.0 if regions.se is None else regions.se, 0.0)
+        sharing = Sharing(regions.code, w, shares)
+        with single_thread():
+            uncertainty = with_constraint(own, estimates, sharing, se * to_total, same_survey)
+        rule = _OF_SAME_SURVEY if same_survey else rule
+
+    step = f"{_in_words(regions, statistic, options.method)} {rule}"
+    description = replace(before.description.then(step), benchmarked=True)
+    # The checks of the totals still speak of the estimates that have not moved.
+    balances = [] if regions.has_target.all() else before.balances
+    return adjusted(before, uncertainty, description, "benchmarked", balances)
+
+
+def _by_indicator(values: Any, role: str, predictions: Predictions) -> dict[Hashable, Any]:
+    if values is None:
+        return {}
+    if not isinstance(values, Mapping | pd.Series | pd.DataFrame):
+        raise ValueError(
+            f"For several indicators, {role} is a dict or a Series by their names, or a DataFrame "
+            "with a column for each."
+        )
+    given = dict(values.items())
+    if unknown := [name for name in given if name not in list(predictions)]:
+        raise ValueError(
+            f"{role} has {listing(unknown)}, but the indicators are {listing(predictions, 50)}."
+        )
+    return given
+
+
+def _benchmark_several(
+    predictions: Predictions, target: Any, target_se: Any, options: _Options
+) -> Predictions:
+    if _is_survey(target):
+        target = {name: target for name, own in predictions.items() if own.relations.combines}
+    targets = _by_indicator(target, "target", predictions)
+    errors = _by_indicator(target_se, "target_se", predictions)
+    if not targets:
+        raise ValueError("None of these indicators has a target.")
+    if errors and set(errors) != set(targets):
+        raise ValueError(f"target_se must have the indicators of target, {listing(targets, 50)}.")
+    moved = {
+        name: _benchmark_one(predictions[name], own, errors.get(name), options)
+        for name, own in targets.items()
+    }
+    return Predictions({**predictions, **moved})
+
+
+@overload
+def benchmark(
+    prediction: Predictions,
+    target: Any,
+    *,
+    weights: Any = ...,
+    by: Any = ...,
+    statistic: str = ...,
+    method: str = ...,
+    errors: str = ...,
+    target_se: Any = ...,
+) -> Predictions: ...
+
+
+@overload
+def benchmark(
+    prediction: Prediction | Results,
+    target: Any,
+    *,
+    weights: Any = ...,
+    by: Any = ...,
+    statistic: str = ...,
+    method: str = ...,
+    errors: str = ...,
+    target_se: Any = ...,
+) -> Prediction: ...
 
 
 @strict
@@ -164,35 +232,40 @@ def benchmark(
     method: str = "ratio",
     errors: str = "adjustment",
     target_se: Any = None,
-) -> Prediction:
+) -> Prediction | Predictions:
     """Adjust estimates so that they add up to a published total or mean.
 
     Parameters
     ----------
-    prediction : Prediction or area-level results
-    target : float, dict or Series
-        The published figure, or one for each region.
+    prediction : Prediction, Predictions or area-level results
+    target : float, dict, Series, DataFrame or "survey"
+        The published figure, or one for each region; a region without one stays as it is. For
+        several indicators, such targets by name, or a column for each; again the others stay.
+        "survey" takes the direct estimates of `Prediction.aggregate` with their errors, for all
+        means, totals and poverty measures of a unit-level model.
     weights : Series or array_like, optional
-        What each estimate is multiplied by, usually its area's size. A Series is matched by
-        area. Needed for a mean; ones by default for a total.
+        What each estimate is multiplied by. A Series is matched by area. By default the areas'
+        sizes in the `Population` for a mean, and ones for a total.
     by : str, Series or array_like, optional
-        Each estimate's region, or the name of a level of the estimates' index, such as time.
+        Each estimate's region; or the name of the population's column that holds it, or of a
+        level of the estimates' index, such as time.
     statistic : {"mean", "total"}
-        Whether `target` is the weighted mean or the weighted sum.
+        Whether `target` is the weighted mean or the weighted sum. Without `weights`, that of
+        estimated totals is their sum.
     method : {"ratio", "difference", "mspe"}
         One factor for all estimates; one shift; or shifts in proportion to weight times MSPE,
         so that the least certain estimates move most.
     errors : {"adjustment", "covariance"}
-        With "adjustment", each MSPE grows by the square of its adjustment. That is the expected
-        squared error given the data when the target carries no further information, as when it
-        comes from the same survey. "covariance" is for a target from another source, such as a
-        census: it takes out of each error its part in the error of the region's total.
-    target_se : float, dict or Series, optional
-        With ``errors="covariance"``, the standard error of such a target; zero by default.
+        "adjustment" is for a target from the same survey. With `target_se`, each region then has
+        that error, and its areas' errors follow. Without, each MSPE grows by the square of its
+        adjustment. "covariance" is for a target from another source, such as a census: it takes
+        out of each error its part in the error of the region's total.
+    target_se : float, dict, Series or DataFrame, optional
+        The standard errors of the targets. Under "covariance" they are zero by default.
 
     Returns
     -------
-    Prediction
+    Prediction or Predictions
         With normal intervals.
 
     Notes
@@ -201,82 +274,15 @@ def benchmark(
     weighted total and the sums are over that region. The direction ``d_i`` is the estimate itself
     for "ratio", one for "difference", and ``w_i`` times the MSPE for "mspe".
 
-    With ``s_i = d_i / sum w d``, the error ``e_i`` becomes ``e_i - s_i (sum w e - e_T)`` under
-    "covariance". The shares ``s`` count as fixed, and the target's error ``e_T`` as independent.
+    With ``s_i = d_i / sum w d``, the error ``e_i`` becomes ``e_i - s_i (sum w e - e_T)``, where
+    the shares ``s`` count as fixed. The target's error ``e_T`` is ``rho sum w e`` plus an
+    independent part. Under "covariance" ``rho`` is zero. For the same survey it is the target's
+    variance over that of ``sum w e``, and at most one.
     """
     check_choice("statistic", statistic, ("mean", "total"))
     check_choice("method", method, _METHODS)
     check_choice("errors", errors, _ERROR_RULES)
-    if target_se is not None and errors != "covariance":
-        raise ValueError("target_se goes with errors='covariance'.")
-    before = as_prediction(prediction)
-    if before.relations.combines is None:
-        warn(
-            "A region's quantile, Gini or like indicator is no mean of its areas', so the target "
-            "should not be one. Check that it is the weighted mean of the areas' own figures."
-        )
-    index = before.estimate.index
-    estimate = before.estimate.to_numpy()
-    mspe = before.mspe.to_numpy()
-    w = _read_weights(index, weights, statistic)
-    regions = _read_regions(index, by, target)
-    check_rows(~np.isfinite(regions.target), regions.labels, "The target is missing", "Correct it.")
-    to_total = regions.total(w) if statistic == "mean" else np.ones(len(regions.labels))
-    goal = regions.target * to_total
-
-    direction = {"ratio": estimate, "difference": np.ones(len(w)), "mspe": w * mspe}[method]
-    reach = regions.total(w * direction)
-    problem = f"method={method!r} cannot move the estimates"
-    check_rows(reach == 0, regions.labels, problem, "Use another, or correct the weights.")
-    if method == "ratio":
-        problem = "The target and the estimates differ in sign"
-        check_rows(goal / reach <= 0, regions.labels, problem, "Use method='difference'.")
-    current = regions.total(w * estimate)
-    change = direction * ((goal - current) / reach)[regions.code]
-
-    adjusted = estimate + change
-    own = uncertainty_of(before).on_original_scale()
-    estimates = Estimates(adjusted, own.estimates.limits)
-    outside = estimates.are_impossible()
-    low, high = (np.broadcast_to(limit, len(w))[outside.argmax()] for limit in estimates.limits)
-    problem = f"Benchmarking takes the estimate outside {low:g} to {high:g}"
-    check_rows(outside, index, problem, "Check the target, or use another method.")
-    gap = np.abs(goal - current)
-    twofold = gap > np.minimum(np.abs(goal), np.abs(current))
-    far = twofold & (gap > _FAR_OFF * regions.total(w * np.sqrt(mspe)))
-    if far.any():
-        warn(
-            f"The target for {listing(regions.labels[far].tolist())} is off the estimates by more "
-            "than a factor of two. Check `statistic`, `weights` and the units."
-        )
-    if errors == "adjustment":
-        uncertainty = with_adjustment(own, estimates, change)
-    else:
-        se = np.zeros(1) if target_se is None else _read_target_se(index, by, target_se)
-        shares = direction / reach[regions.code]
-        with single_thread():
-            uncertainty = with_constraint(own, estimates, regions.code, w, shares, se * to_total)
-    direct = (before.direct, before.direct_se, before.in_sample, before.sample_size)
-    step = _in_words(regions, statistic, method, errors)
-    return Prediction(
-        index,
-        uncertainty,
-        Direct(*(column.to_numpy() for column in direct)),
-        method=f"{before.method}, benchmarked",
-        fingerprint=replace(
-            before.fingerprint, options=f"{before.fingerprint.options}, benchmarked"
-        ),
-        relations=before.relations,
-        description=replace(before.description.then(step), benchmarked=True),
-        doubted=np.flatnonzero(~before.credible.to_numpy()),
-    )
-
-
-def _read_target_se(index: pd.Index, by: Any, target_se: Any) -> Array:
-    """Return the standard error of all targets, or of each region's."""
-    by_region = isinstance(target_se, Mapping | pd.Series)
-    regions = _read_regions(index, by if by_region else None, target_se)
-    se = regions.target
-    problem = "target_se is missing or negative"
-    check_rows(~(se >= 0) | np.isinf(se), regions.labels, problem, "Correct it.")
-    return se
+    options = _Options(weights, by, statistic, method, errors)
+    if isinstance(prediction, Predictions):
+        return _benchmark_several(prediction, target, target_se, options)
+    return _benchmark_one(as_prediction(prediction), target, target_se, options)

@@ -76,7 +76,8 @@ def test_a_poverty_rate_far_from_the_samples_is_caught():
 
     population = sae.Population.from_units(units, area="area")
     options = {"indicator": "poverty_rate", "poverty_line": units["y"].quantile(0.2), "reps": 2}
-    [note] = results.get_prediction(population, **options).notes
+    options["mspe"] = "bootstrap"
+    [note] = results.get_prediction(population, rng=0, **options).notes
     assert "the share below" in note
     assert not results.get_prediction(population, distribution="empirical", **options).notes
 

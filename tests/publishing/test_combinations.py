@@ -213,7 +213,7 @@ def test_groups_weights_and_contrasts_go_by_label():
     close(means.aggregate(region).estimate, totals.aggregate(region).estimate / persons)
     close(means.aggregate(region).mspe, totals.aggregate(region).mspe / persons**2)
     close(means.aggregate(region).aggregate().mspe, means.aggregate().mspe)
-    assert means.aggregate(region).direct.isna().tolist() == [True, False]
+    assert means.aggregate(region).direct.notna().all()
 
     row = np.eye(13)[7] - np.eye(13)[2]
     expected = means.contrast(row).summary_frame()
@@ -257,8 +257,8 @@ def test_what_cannot_be_combined_is_refused():
             "no weights",
         ),
         (
-            lambda: sae.survey.benchmark(prediction, 9, weights=np.ones(13), target_se=1),
-            "goes with",
+            lambda: sae.survey.benchmark(prediction, "survey", target_se=1),
+            "takes no target_se",
         ),
     ]:
         with pytest.raises(ValueError, match=message):

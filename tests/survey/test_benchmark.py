@@ -41,9 +41,7 @@ def test_overall_by_period_and_refusals():
         [100] * 6,
         1e-14,
     )
-    with pytest.raises(ValueError, match="Regions 2020"):
-        benchmark(
-            fitted("rtfh"), dict.fromkeys(range(2015, 2020), 100.0), weights=weights, by="year"
-        )
+    with pytest.raises(ValueError, match="Regions 2021"):
+        benchmark(fitted("rtfh"), targets | {2021: 100.0}, weights=weights, by="year")
     with pytest.raises(ValueError, match="weights="):
         benchmark(fitted("rfh"), 100)

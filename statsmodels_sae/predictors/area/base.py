@@ -11,13 +11,13 @@ from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.predictors.balances import Balance, remedy_for
 from statsmodels_sae.predictors.base import (
-    Direct,
     Draw,
     Estimates,
     Predictor,
     Targets,
     TransformedEstimates,
 )
+from statsmodels_sae.predictors.indicators.records import Direct
 
 #: On normal data, clipping moves a mean by less than this share of its standard error.
 _AREA_CLIPPING = 0.35

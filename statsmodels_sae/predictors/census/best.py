@@ -117,6 +117,13 @@ class CensusPredictor(Predictor[NestedFit]):
 
         return settle
 
+    def calibrating_shifts(self, fit: NestedFit) -> list[float]:
+        """Return how far the unknown units are moved for each indicator, on the model's scale."""
+        if not self.calibrated:
+            return [0.0] * len(self.targets.indicators)
+        settle = self._settled(fit, self.distribution(fit), np.random.default_rng(0))
+        return [settle(indicator)[1] for indicator in self.targets.indicators]
+
     def expectations(
         self,
         fit: NestedFit,

@@ -63,6 +63,11 @@ def calibrating_shift(
     return float(np.interp(special.ndtri(wanted), scores, shifts))
 
 
+def census_remedy(fit: NestedFit, empirical: bool) -> str:
+    """Say what to do if the indicators of a fit do not add up."""
+    return remedy_for(fit.options) if empirical else _OTHER_SHAPE
+
+
 def indicator_balance(
     fit: NestedFit, indicator: Indicator, empirical: bool, calibrated: bool
 ) -> list[Balance]:
@@ -95,7 +100,7 @@ def indicator_balance(
         measure = ("share", "poverty gap", "poverty severity")[indicator.power]
         line = "the lines" if np.ndim(indicator.line) else f"{indicator.line:.5g}"
         what = f"the {measure} below {line}"
-    remedy = remedy_for(fit.options) if empirical else _OTHER_SHAPE
+    remedy = census_remedy(fit, empirical)
     return [Balance(what, float(shares @ expected), float(shares @ parts), se, se, remedy)]
 
 

@@ -337,6 +337,11 @@ class CensusCells:
         """The parts of the domains that have all effects in common."""
         return EffectGroups.of(self)
 
+    @property
+    def lie_within_clusters(self) -> bool:
+        """Whether no domain has more than one of the clusters that the census names."""
+        return self.cluster is not None and len(self.groups.domain) == self.n_domains
+
     @cached_property
     def all_persons(self) -> Array:
         """What the units of each cell count for."""

@@ -10,10 +10,10 @@ import numpy as np
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.units import UnitFit
-from statsmodels_sae.predictors.base import Direct
 from statsmodels_sae.predictors.census.cells import CensusCells, ClusterEffects, Conditional, Units
 from statsmodels_sae.predictors.census.simulated import Simulator
 from statsmodels_sae.predictors.indicators.definitions import Indicator, checked_line
+from statsmodels_sae.predictors.indicators.records import Direct
 from statsmodels_sae.predictors.population import DrawnSample, PopulationTargets, SampledDomains
 
 #: The poor of a cell are drawn as a binomial count if cells have this many units on average.

@@ -222,6 +222,11 @@ class Indicator:
         """Whether the indicator adds up a function of each unit."""
         return self.is_linear or self.power is not None
 
+    @property
+    def is_spread(self) -> bool:
+        """Whether it is taken to compare units with each other, as a Gini coefficient does."""
+        return not (self.additive or self.is_quantile)
+
     def limits(
         self, never_negative: bool, transform: ResponseTransform | None
     ) -> tuple[float, float]:

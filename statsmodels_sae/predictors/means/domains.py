@@ -13,10 +13,11 @@ import numpy as np
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.predictors.balances import Balance
-from statsmodels_sae.predictors.base import Direct, Estimates, Predictor
+from statsmodels_sae.predictors.base import Estimates, Predictor
 from statsmodels_sae.predictors.census.cells import CensusCells, KnownUnits
 from statsmodels_sae.predictors.census.targets import drawn_clusters
 from statsmodels_sae.predictors.indicators.definitions import Indicator
+from statsmodels_sae.predictors.indicators.records import Direct
 from statsmodels_sae.predictors.means.linear import MeanPredictor
 from statsmodels_sae.predictors.means.targets import MeanFit
 from statsmodels_sae.predictors.population import DrawnSample, PopulationTargets, SampledDomains

@@ -12,8 +12,8 @@ from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.samples import ReducedFit, SampleSums
 from statsmodels_sae.fits.units import NestedFit, UnitFit
-from statsmodels_sae.predictors.base import Direct
 from statsmodels_sae.predictors.indicators.definitions import Indicator
+from statsmodels_sae.predictors.indicators.records import Direct
 from statsmodels_sae.predictors.population import DrawnSample, PopulationTargets, SampledDomains
 
 #: An area whose size is this close to its sample's is fully sampled.
@@ -81,8 +81,8 @@ class MeanTargets(PopulationTargets):
         The share of its area that the unknown units of each sampled cluster have.
     noise, cluster_noise : ndarray
         The variance of the last term is these times `unit_var` and `cluster_var`.
-    direct_persons : ndarray, optional
-        `SampledDomains.persons`.
+    direct_persons, expansion : ndarray, optional
+        The `persons` and the `expansion` of `SampledDomains`.
     """
 
     indicator: Indicator
@@ -96,6 +96,7 @@ class MeanTargets(PopulationTargets):
     noise: Array
     cluster_noise: Array
     direct_persons: Array | None = None
+    expansion: Array | None = None
 
     @property
     def size(self) -> int:
@@ -108,12 +109,19 @@ class MeanTargets(PopulationTargets):
             return self.population_size
         return np.ones(1)
 
-    def direct(self, fit: MeanFit) -> list[Direct]:
-        of_sample = np.minimum(self.sampled, self.n_areas)[fit.groups.codes]
-        areas = SampledDomains(
-            self.n_areas, of_sample, self.population_size, self.n_units, self.direct_persons
+    def areas(self, fit: MeanFit) -> SampledDomains:
+        """Return the areas with the sampled units in them."""
+        return SampledDomains(
+            count=self.n_areas,
+            of_sample=np.minimum(self.sampled, self.n_areas)[fit.groups.codes],
+            sizes=self.population_size,
+            n_units=self.n_units,
+            persons=self.direct_persons,
+            expansion=self.expansion,
         )
-        return areas.direct(fit, [self.indicator])
+
+    def direct(self, fit: MeanFit) -> list[Direct]:
+        return self.areas(fit).direct(fit, [self.indicator])
 
     @classmethod
     def of(

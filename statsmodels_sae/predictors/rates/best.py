@@ -23,7 +23,7 @@ from statsmodels_sae.predictors.rates.targets import RateTargets
 
 #: The half-width of the predictor's central difference, as a share of a standard error.
 _STEP = 1e-4
-_OTHER_BINARY = "Use LogitBHF with method='quadrature' and an intercept, which keeps the total."
+OTHER_BINARY = "Use LogitBHF with method='quadrature' and an intercept, which keeps the total."
 
 
 def rate_balance(fit: BinaryFit) -> list[Balance]:
@@ -34,7 +34,7 @@ def rate_balance(fit: BinaryFit) -> list[Balance]:
     shares = weight_shares(data.survey_weights, len(trials))
     shares = shares / (shares @ trials)
     se = np.sqrt(shares**2 @ (expected * (1 - expected / trials)))
-    return [Balance("the rate", shares @ expected, shares @ data.y, se, se, _OTHER_BINARY)]
+    return [Balance("the rate", shares @ expected, shares @ data.y, se, se, OTHER_BINARY)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.covariance.terms import diagonal_matrix, selection
 from statsmodels_sae.fits.binary import BinaryData, BinaryFit, EffectNodes, Grid
-from statsmodels_sae.predictors.base import Direct, Draw, Range, Targets
+from statsmodels_sae.predictors.base import Draw, Range, Targets
 from statsmodels_sae.predictors.indicators.definitions import Indicator
-from statsmodels_sae.predictors.indicators.direct import (
-    DomainSample,
-    SamplingWithinDomains,
-    direct_indicator,
-)
+from statsmodels_sae.predictors.indicators.records import Direct, DirectRecords
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,45 +161,51 @@ class RateTargets(Targets[BinaryFit]):
         counted = self.known_share * self.sample.persons * y[: len(target)]
         return np.bincount(target, counted, len(self.place))
 
-    def _direct_shares(self, data: BinaryData) -> tuple[Array, Array, Array]:
-        """Return each piece's share of successes, its variance, and its sampled trials."""
-        target = self.sample.target
-        share, var = np.full((2, len(self.place)), np.nan)
-        rows = slice(len(target))
-        trials = np.broadcast_to(data.trials, len(data.y))[rows]
-        n = np.bincount(target, trials, len(self.place))
-        if not n.any():
-            return share, var, n
+    def records(self, data: BinaryData, domain: Array, n_domains: int) -> DirectRecords:
+        """Return the sample in some domains, given each row's.
 
-        # A row is two records, of its successes and of its failures. Each trial is a sampled unit.
-        repeats = np.append(data.y[rows], trials - data.y[rows])
+        A row is two records, of its successes and of its failures. Each trial is a sampled unit.
+        """
+        trials = np.broadcast_to(data.trials, len(data.y))
+        repeats = np.append(data.y, trials - data.y)
         kept = repeats > 0
-        weights = np.broadcast_to(data.row_weights, len(data.y))[rows] * self.direct_persons
-        n_units = np.bincount(self.census.target, self.census.counts, len(self.place))
-        present = np.flatnonzero(n)
-        records = DomainSample(
-            y=np.repeat([1.0, 0.0], len(target))[kept],
-            weights=(np.tile(weights, 2) * repeats)[kept],
-            used=kept[kept],
-            domain=np.tile((np.cumsum(n > 0) - 1)[target], 2)[kept],
-            n=n[present],
-            sizes=n_units[present] if self.known_share.any() else None,
+        weights = np.broadcast_to(data.row_weights, len(data.y)) * self.direct_persons
+        return DirectRecords(
+            y=np.repeat([1.0, 0.0], len(data.y))[kept],
+            design_weights=(np.tile(weights, 2) * repeats)[kept],
+            domain=np.tile(domain, 2)[kept],
+            n_domains=n_domains,
+            repeats=repeats[kept],
         )
-        sampling = SamplingWithinDomains(records, repeats=repeats[kept])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            share[present], var[present], _ = direct_indicator(Indicator("mean"), records, sampling)
-        return share, var, n
+
+    @property
+    def row_piece(self) -> Array:
+        """Each sampled row's position among the `present` pieces; their number for any other."""
+        position = np.where(self.present, np.cumsum(self.present) - 1, self.present.sum())
+        return position[self.sample.target]
+
+    def differences(self) -> sparse.csr_array:
+        """Return the map to the targets from those without `change`."""
+        count = int(self.present.sum())
+        if self.change is None:
+            return diagonal_matrix(np.ones(count))
+        first, second = self._both_periods(np.cumsum(self.present) - 1, self.change)
+        return selection(second, count) - selection(first, count)
 
     def direct(self, fit: BinaryFit) -> list[Direct]:
-        share, share_var, n = self._direct_shares(fit.problem.data)
-        size = self.population_size
-        se = np.sqrt(self.independent_var(size**2 * share_var))
-        estimate = self.from_successes(size * share)
-        if self.change is None:
-            sample_size = n[self.present]
-        else:
-            sample_size = self._both_periods(n, self.change).min(axis=0)
-        return [Direct(estimate, se, ~np.isnan(estimate), sample_size).without(self.unknown)]
+        if len(self.sample.target) == 0:
+            nothing = np.full(self.size, np.nan)
+            return [Direct(nothing, nothing, np.zeros(self.size, dtype=bool), np.zeros(self.size))]
+        size = self.population_size[self.present]
+        records = self.records(fit.problem.data, self.row_piece, len(size))
+        if self.known_share.any():
+            n_units = np.bincount(self.census.target, self.census.counts, len(self.place))
+            records = replace(records, n_units=n_units[self.present])
+        [direct] = records.direct([Indicator("total" if self.totals else "mean")], size)
+        if self.change is not None:
+            direct = direct.of_differences(self.differences())
+            direct = direct._replace(in_sample=~np.isnan(direct.estimate))
+        return [direct.without(self.unknown)]
 
     def draw(self, generator: BinaryFit, rng: np.random.Generator) -> Draw:
         data = generator.problem.data
