@@ -4,6 +4,7 @@ The environment variable EMDI_R names the folder of emdi's R files, if it is not
 SVY_PYTHON an interpreter that has svy-sae.
 """
 
+import importlib
 import json
 import os
 import shutil
@@ -220,7 +221,18 @@ def others():
     ]
 
 
-TABLES = {"speed": compare, "speed_fits": over_a_fit, "speed_other": others}
+def of_learners(name):
+    """Import those studies only when they are run, since they need the extra ``benchmarks``."""
+    return getattr(importlib.import_module("benchmarks.learner_speed"), name)()
+
+
+TABLES = {
+    "speed": compare,
+    "speed_fits": over_a_fit,
+    "speed_other": others,
+    "speed_learner": partial(of_learners, "beside_a_forest"),
+    "speed_trees": partial(of_learners, "tree_libraries"),
+}
 
 if __name__ == "__main__":
     if len(sys.argv) == 3 and sys.argv[1] in WORK:

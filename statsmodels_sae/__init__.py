@@ -17,6 +17,7 @@ from statsmodels_sae.binary.logit import LogitBHF
 from statsmodels_sae.binary.median import MedianLogit
 from statsmodels_sae.exceptions import BoundaryWarning, DataWarning, SmallAreaWarning
 from statsmodels_sae.inputs.population.source import Population
+from statsmodels_sae.selection import select_terms
 from statsmodels_sae.storage.state import restore as _restore  # noqa: F401  (saved files name it)
 from statsmodels_sae.unit.models import RobustBHF
 from statsmodels_sae.unit.mquantile import MQuantile
@@ -45,6 +46,7 @@ __all__ = [
     "graphics",
     "load",
     "report",
+    "select_terms",
     "simulation",
     "survey",
 ]

@@ -11,7 +11,8 @@ import importlib
 import inspect
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from types import ModuleType
@@ -93,17 +94,24 @@ def note(text: str) -> None:
         gathered.append(text)
 
 
+@contextmanager
+def unsaid_notes() -> Iterator[list[str]]:
+    """Gather what is noted within, and warn of none of it."""
+    gathered: list[str] = []
+    token = _gathered.set(gathered)
+    try:
+        yield gathered
+    finally:
+        _gathered.reset(token)
+
+
 def gathers_notes(read: Callable[P, NotedT]) -> Callable[P, NotedT]:
     """Make a function that reads rows add to them what its checks have noted."""
 
     @functools.wraps(read)
     def reading(*args: P.args, **keywords: P.kwargs) -> NotedT:
-        gathered: list[str] = []
-        token = _gathered.set(gathered)
-        try:
+        with unsaid_notes() as gathered:
             rows = read(*args, **keywords)
-        finally:
-            _gathered.reset(token)
         return replace(rows, notes=list(dict.fromkeys([*rows.notes, *gathered])))
 
     return reading

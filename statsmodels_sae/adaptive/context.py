@@ -37,17 +37,23 @@ class Surroundings(NamedTuple):
     size : ndarray, optional
     sampled : ndarray of int
         Where each of the sample's areas is among them.
+    further : ndarray, optional
+        The means of a learner's features, which are no columns of the model.
     """
 
     x: Array
     size: Array | None
     sampled: Array
+    further: Array | None = None
 
     def completed(self) -> Surroundings:
         """Give a typical context to the sampled areas that the population lacks."""
-        size = None if self.size is None else padded(self.size, self.sampled, np.median(self.size))
-        x = padded(self.x, self.sampled, np.median(self.x, axis=1, keepdims=True))
-        return Surroundings(x, size, self.sampled)
+
+        def filled(values: Array) -> Array:
+            return padded(values, self.sampled, np.median(values, axis=-1, keepdims=True))
+
+        size, further = (None if own is None else filled(own) for own in (self.size, self.further))
+        return Surroundings(filled(self.x), size, self.sampled, further)
 
 
 def padded(values: Array, sampled: Array, fill: Array | float = 0.0) -> Array:
@@ -156,6 +162,8 @@ class ContextModel:
         varying = population.x[within > _SQUARES_ROUNDING * mean_square * core.weight_sums.sum()]
         if len(varying) <= constants.most_covariates:
             weighted += [(column, constants.covariates_weight / len(varying)) for column in varying]
+        if (further := population.further) is not None:
+            weighted += [(column, constants.features_weight / len(further)) for column in further]
         rows = [np.zeros((0, population.x.shape[1]))]
         for values, weight in weighted:
             if (context := _standardised(values, population.sampled, constants)) is not None:

@@ -19,6 +19,7 @@ from statsmodels_sae.covariance.area.sar import Map
 from statsmodels_sae.fits.adaptive import AdaptableAreaProblem
 from statsmodels_sae.fits.area import AreaData, AreaProblem, RowKeys
 from statsmodels_sae.inputs.areas import AreaRows, read_areas
+from statsmodels_sae.inputs.learning import trained
 from statsmodels_sae.inputs.sampling_variances import USUAL_MOE_LEVEL
 from statsmodels_sae.solvers.influence import DEFAULT_K
 
@@ -41,6 +42,12 @@ _PARAMETERS = """endog : array_like
     transform : {"log", "logit", "arcsine"}, optional
         The scale on which the model holds. Estimates and variances are given, and
         predictions returned, on the original scale.
+    learner : "auto" or scikit-learn regressor, optional
+        Learns the regression, with the design's columns for its features. Its predictions for
+        held-out areas become the model's one covariate, ``learned``. "auto" needs no tuning, and
+        the extra ``learn``.
+    collinear : {"raise", "drop"}
+        What columns get that those before them determine: an error, or a warning.
     missing : {"drop", "raise"}
         What a row with a missing covariate gets: a warning, or an error."""
 _AREA = """area : str or array_like, optional
@@ -273,6 +280,8 @@ class RobustFayHerriot(AreaModel):
         transform: str | None = None,
         variance_groups: Any = None,
         fixed_areas: Any = None,
+        learner: Any = None,
+        collinear: str = "raise",
         missing: str = "drop",
     ) -> None:
         variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size)
@@ -288,8 +297,10 @@ class RobustFayHerriot(AreaModel):
             transform=transform,
             fixed_areas=fixed_areas,
             moe_level=moe_level,
+            learner=learner,
+            collinear=collinear,
         )
-        self._accept(rows)
+        self._accept(rows if learner is None else trained(rows, learner, endog))
 
 
 @_documented
@@ -334,6 +345,8 @@ class RobustSpatialFH(AreaModel):
         area: Any = None,
         neighbors: Any = None,
         transform: str | None = None,
+        learner: Any = None,
+        collinear: str = "raise",
         missing: str = "drop",
     ) -> None:
         _needs(neighbors=neighbors)
@@ -347,8 +360,10 @@ class RobustSpatialFH(AreaModel):
             transform=transform,
             neighbors=neighbors,
             moe_level=moe_level,
+            learner=learner,
+            collinear=collinear,
         )
-        self._accept(rows)
+        self._accept(rows if learner is None else trained(rows, learner, endog))
 
 
 @_documented
@@ -393,15 +408,24 @@ class RobustTemporalFH(AreaModel):
         area: Any = None,
         time: Any = None,
         transform: str | None = None,
+        learner: Any = None,
+        collinear: str = "raise",
         missing: str = "drop",
     ) -> None:
         _needs(area=area, time=time)
         variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size)
         columns = variances | {"area": area, "time": time}
         rows = read_areas(
-            endog, exog, columns, missing=missing, transform=transform, moe_level=moe_level
+            endog,
+            exog,
+            columns,
+            missing=missing,
+            transform=transform,
+            moe_level=moe_level,
+            learner=learner,
+            collinear=collinear,
         )
-        self._accept(rows)
+        self._accept(rows if learner is None else trained(rows, learner, endog))
 
 
 @_documented
@@ -447,6 +471,8 @@ class RobustSTFH(AreaModel):
         time: Any = None,
         neighbors: Any = None,
         transform: str | None = None,
+        learner: Any = None,
+        collinear: str = "raise",
         missing: str = "drop",
     ) -> None:
         _needs(area=area, time=time, neighbors=neighbors)
@@ -460,5 +486,7 @@ class RobustSTFH(AreaModel):
             transform=transform,
             neighbors=neighbors,
             moe_level=moe_level,
+            learner=learner,
+            collinear=collinear,
         )
-        self._accept(rows)
+        self._accept(rows if learner is None else trained(rows, learner, endog))

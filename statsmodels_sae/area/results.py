@@ -10,9 +10,9 @@ from scipy import special
 
 from statsmodels_sae._util.keywords import check_keywords, strict
 from statsmodels_sae._util.parameters import Kind
+from statsmodels_sae.base.learning import LearnerResults
 from statsmodels_sae.base.linear import robustness_facts
 from statsmodels_sae.base.notes import fellner_notes, left_out_notes
-from statsmodels_sae.base.results import SmallAreaResults
 from statsmodels_sae.base.saved import Effects, SavedFigure
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.inputs.areas import AreaRows
@@ -40,7 +40,7 @@ _FALSE_ALARM = 0.01
 _PREDICT_KEYWORDS = ("exog", "kind", "bias_correction")
 
 
-class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
+class AreaResults(LearnerResults[AreaRows, AreaFit]):
     """The results of an area-level model.
 
     Estimates are indexed by the areas' labels, or by area and time, in the data's order.
@@ -127,7 +127,7 @@ class AreaResults(SmallAreaResults[AreaRows, AreaFit]):
         rows = self.rows
         if exog is None:
             return self._estimates.copy() if kind == "reblup" else None
-        if kind != "synthetic" or rows.transform is not None or len(rows.fixed):
+        if kind != "synthetic" or rows.transform is not None or len(rows.fixed) or rows.learner:
             return None
         index = None
         if isinstance(exog, pd.DataFrame):

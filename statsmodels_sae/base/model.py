@@ -17,7 +17,7 @@ from statsmodels_sae._util.parameters import Parameter
 from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae._util.wording import listing
 from statsmodels_sae.base.overviews import model_overview
-from statsmodels_sae.exceptions import DataWarning, warn
+from statsmodels_sae.exceptions import note, warn
 from statsmodels_sae.fits.base import Fit, Problem, Start
 from statsmodels_sae.inputs.areas import AreaRows
 from statsmodels_sae.inputs.columns import as_frame
@@ -95,6 +95,15 @@ def read_start(
     return start
 
 
+def formula_environment(
+    eval_env: int | patsy.EvalEnvironment, reference: int
+) -> patsy.EvalEnvironment:
+    """Return where a formula's other names are; the user is `reference` frames above the caller."""
+    if isinstance(eval_env, int) and eval_env == -1:
+        return patsy.EvalEnvironment([{}])
+    return patsy.EvalEnvironment.capture(eval_env, reference=reference + 1)
+
+
 class SmallAreaModel(Displayed, Model, Generic[RowsT, ProblemT]):
     """A model whose whole state is an immutable record of checked rows.
 
@@ -118,8 +127,8 @@ class SmallAreaModel(Displayed, Model, Generic[RowsT, ProblemT]):
     def _accept(self, rows: RowsT) -> None:
         """Take freshly checked rows, and pass on what the checks had to say."""
         self._attach(rows)
-        for note in rows.notes:
-            warn(note, DataWarning)
+        for text in rows.notes:
+            note(text)
 
     def _attach(self, rows: RowsT) -> None:
         before = set(vars(self))
@@ -142,15 +151,16 @@ class SmallAreaModel(Displayed, Model, Generic[RowsT, ProblemT]):
             exog = pd.DataFrame(exog, index, rows.names, copy=False)
         # Saying that there is no constant spares statsmodels two slow passes over the design.
         Model.__init__(self, endog, exog, hasconst=False)
-        has_constant = rows.design.has_constant
-        if has_constant is None:  # format 1 went by the names
+        has_constant = rows.design.has_constant or rows.learner is not None
+        if rows.design.has_constant is None:  # format 1 went by the names
             has_constant = "Intercept" in rows.names or "const" in rows.names
         self.k_constant = self.data.k_constant = int(has_constant)
         self.data.xnames = list(rows.names)
         self.data.ynames = rows.response
         if rows.formula is not None:
             self.formula = self.data.formula = rows.formula
-            self.data.design_info = self.data.model_spec = rows.design.info
+            if rows.learner is None and rows.design.all_columns is None:  # or it has other columns
+                self.data.design_info = self.data.model_spec = rows.design.info
 
     def _describe_without_data(self, rows: RowsT) -> None:
         # statsmodels needs one row to learn the labels from.
@@ -230,10 +240,7 @@ class SmallAreaModel(Displayed, Model, Generic[RowsT, ProblemT]):
         """
         valid = [name for name in keywords_of(cls.__init__) if name not in ("endog", "exog")]
         check_keywords(keywords, [*valid, "subset", "eval_env"])
-        if isinstance(eval_env, int) and eval_env == -1:
-            env = patsy.EvalEnvironment([{}])
-        else:
-            env = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        env = formula_environment(eval_env, reference=1)
         frame = as_frame(data)
         model = cls(FormulaSource(formula, frame, subset, env), None, missing=missing, **keywords)
         # `data` is no part of the model's state, so no copy or saved file has the frame.

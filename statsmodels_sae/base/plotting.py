@@ -36,6 +36,18 @@ class PlotMethods:
 
         return plot_density(self, kind, title=title, ax=ax)
 
+    def plot_residuals(self, *, title: str | None = None, ax: Any = None) -> Figure:
+        """Draw residuals against fitted values; see `statsmodels_sae.graphics.plot_residuals`."""
+        from statsmodels_sae.graphics import plot_residuals
+
+        return plot_residuals(self, title=title, ax=ax)
+
+    def plot_term(self, term: str, *, title: str | None = None, ax: Any = None) -> Figure:
+        """Draw a learner's effect of a term; see `statsmodels_sae.graphics.plot_term`."""
+        from statsmodels_sae.graphics import plot_term
+
+        return plot_term(self, term, title=title, ax=ax)
+
     def plot_weights(
         self, *, title: str | None = None, names: Any = None, ax: Any = None
     ) -> Figure:

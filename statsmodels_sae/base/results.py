@@ -28,6 +28,7 @@ from statsmodels_sae.base.saved import (
 )
 from statsmodels_sae.exceptions import NoLikelihoodError, warn
 from statsmodels_sae.fits.base import Fit
+from statsmodels_sae.inputs.formula.design import Design
 from statsmodels_sae.predictors.balances import Balance
 from statsmodels_sae.predictors.registry import usual_balances
 from statsmodels_sae.protocols import DATA_REMOVED, as_results
@@ -364,7 +365,8 @@ class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic
         -------
         WaldTestResults
         """
-        design = self.rows.design
+        learner = self.rows.learner
+        design = self.rows.design if learner is None else Design(learner.learned.names)
         identity = np.eye(len(self.rows.names))
         terms = [(name, identity[columns]) for name, columns in design.term_slices().items()]
         if len(identity) > len(design.columns):
@@ -381,18 +383,20 @@ class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic
         )
         return WaldTestResults(None, "chi2", None, table=table)
 
-    def _summarise(
-        self, yname: str | None, xname: list[str] | None, title: str | None, alpha: float
-    ) -> Content:
+    def _remarks(self) -> Remarks:
         likelihood = None
         if self._loglike is not None:
             likelihood = Likelihood(self.llf, self.aic, self.bic, self.options.traits.restricted)
         notes = [*self._notes(), *self._advice()]
-        remarks = Remarks(
+        return Remarks(
             self.model.title, self._facts(), likelihood, self._least_weights, notes, self._balances
         )
+
+    def _summarise(
+        self, yname: str | None, xname: list[str] | None, title: str | None, alpha: float
+    ) -> Content:
         return summarise(
-            as_results(self), remarks, yname=yname, xname=xname, title=title, alpha=alpha
+            as_results(self), self._remarks(), yname=yname, xname=xname, title=title, alpha=alpha
         )
 
     def summary(

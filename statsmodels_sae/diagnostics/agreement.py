@@ -56,6 +56,7 @@ def compare_population(results: Any, population: Any) -> pd.DataFrame:
     rows = rows_of(results)
     if not isinstance(rows, UnitRows):
         raise ValueError("Only the unit-level models have a population to compare with.")
+    rows = rows.of_design()
     sample_sizes = np.bincount(rows.area)
     is_census = getattr(population, "is_census", False)
     census = read_population(

@@ -14,7 +14,7 @@ from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.transforms import Scale
 from statsmodels_sae.covariance.area.base import AreaCovariance, AreaStructure, Sites
 from statsmodels_sae.covariance.area.sar import Map
-from statsmodels_sae.fits.base import HeldOut, Shrinkage, Start
+from statsmodels_sae.fits.base import Shrinkage, Start
 from statsmodels_sae.fits.linear import LinearFit, LinearProblem, in_order, realized_share
 from statsmodels_sae.fits.pools import DeviationPool
 from statsmodels_sae.solvers.basis import Basis
@@ -281,14 +281,3 @@ class AreaFit(LinearFit):
     def map_weights(self) -> sparse.csr_array | None:
         area_map = self.problem.data.area_map
         return None if area_map is None else area_map.weights
-
-    def held_out(self, left_out: Array) -> HeldOut:
-        data = self.problem.data
-        rest = replace(data, y=np.where(left_out[data.keys.area], np.nan, data.y))
-        again = self.problem.of(rest, self.problem.build_structure).solve(self.options)
-        site = self._sampled_sites
-        predicted = data.exog[data.sampled] @ again.solution.params + again.site_effects[site]
-        if data.scale is not None:
-            predicted, _ = data.scale.moments(predicted, again.unknown_var()[site])
-        errors = predicted - data.direct[data.sampled]
-        return HeldOut(errors, again.solution.converged, again.solution.failure)

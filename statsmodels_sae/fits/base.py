@@ -41,15 +41,6 @@ class Shrinkage(NamedTuple):
     realized: Array
 
 
-class HeldOut(NamedTuple):
-    """Each domain's prediction less its direct estimate, from a fit without some areas."""
-
-    errors: Array
-    converged: bool
-    #: The reason, if it did not converge.
-    failure: str
-
-
 class Problem(ABC, Generic[OptionsT]):
     """A model and its data as arrays, before anything is estimated."""
 
@@ -210,10 +201,6 @@ class Fit(ABC):
     @abstractmethod
     def refit(self: FitT, y: Array, start: Start, rng: np.random.Generator) -> FitT:
         """Fit another response, in the problem's order, with the same options."""
-
-    @abstractmethod
-    def held_out(self, left_out: Array) -> HeldOut:
-        """Fit again without the areas that `left_out` marks, and predict them as unsampled."""
 
     def generator(self, generate: str) -> Fit:
         """Return the fit that a bootstrap draws from, given its keyword `generate`."""

@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._util.arrays import TINY, Array
-from statsmodels_sae.fits.base import Fit, HeldOut, Problem, Start
-from statsmodels_sae.fits.samples import some_of
-from statsmodels_sae.solvers.binary.glmm import normal_nodes
+from statsmodels_sae.fits.base import Fit, Problem, Start
 from statsmodels_sae.solvers.options import BinaryOptions
 from statsmodels_sae.solvers.roots.broyden import Report
-
-#: Gauss-Hermite nodes for the probability of a unit whose area was left out.
-_HELD_OUT_NODES = 21
 
 
 @dataclass(frozen=True)
@@ -52,21 +47,6 @@ class BinaryData:
     def trials_of(self, rows: Array) -> Array:
         """Return the trials of some rows."""
         return self.trials if len(self.trials) == 1 else self.trials[rows]
-
-    def without(self, left_out: Array) -> BinaryData:
-        """Return the rows of the other areas, with those areas numbered anew."""
-        rows = ~left_out[self.area]
-        new_code = np.cumsum(~left_out) - 1
-        return replace(
-            self,
-            y=self.y[rows],
-            trials=self.trials_of(rows),
-            exog=self.exog[rows],
-            area=new_code[self.area[rows]],
-            n_areas=int((~left_out).sum()),
-            period=self.period[rows],
-            survey_weights=some_of(self.survey_weights, rows),
-        )
 
 
 @dataclass(frozen=True)
@@ -117,10 +97,6 @@ class BinaryProblem(Problem[BinaryOptions]):
     ) -> BinaryFit:
         """Estimate the parameters and predict the effects."""
 
-    @abstractmethod
-    def on(self, data: BinaryData) -> BinaryProblem:
-        """Return the same model for other rows."""
-
 
 @dataclass(frozen=True, eq=False)
 class BinaryFit(Fit):
@@ -140,10 +116,6 @@ class BinaryFit(Fit):
 
     def row_effects(self) -> Array | float:
         """Return the total predicted effect of each row."""
-        return 0.0
-
-    def row_effect_var(self, period: Array) -> Array | float:
-        """Return the variance of the total effect of rows in the given periods."""
         return 0.0
 
     def posterior_effects(self, grid: Grid) -> EffectNodes:
@@ -201,16 +173,3 @@ class BinaryFit(Fit):
         slope = np.bincount(self.area, w * binomial)
         variance = np.bincount(self.area, w**2 * binomial) + slope**2 * self.area_var
         return np.bincount(self.area, w * self.marginal_residuals()) / np.sqrt(variance)
-
-    def held_out(self, left_out: Array) -> HeldOut:
-        data = self.problem.data
-        again = self.problem.on(data.without(left_out)).solve(self.options)
-        sd = np.sqrt(again.row_effect_var(data.period))
-        chance = np.zeros(len(data.y))
-        for node, weight in zip(*normal_nodes(_HELD_OUT_NODES), strict=True):
-            chance += weight * again.chance(data.exog, sd * node)
-        excess = np.bincount(data.area, data.row_weights * (data.trials * chance - data.y))
-        trials = np.bincount(
-            data.area, np.broadcast_to(data.row_weights * data.trials, len(data.y))
-        )
-        return HeldOut(excess / trials, again.solution.converged, again.solution.failure)

@@ -107,9 +107,6 @@ class LogitProblem(BinaryProblem):
         order, nesting = _nest(data, site, keys, data.n_areas, period_labels is not None)
         return cls(data, period_labels, keys, site, order, nesting, Basis(data.exog, order))
 
-    def on(self, data: BinaryData) -> LogitProblem:
-        return self.of(data, self.period_labels)
-
     @property
     def variance_parameters(self) -> tuple[Parameter, ...]:
         names = ["area_var"]
@@ -201,12 +198,6 @@ class LogitFit(BinaryFit):
     def row_effects(self) -> Array:
         by_area, by_site = np.split(self.solution.effects, [self.problem.data.n_areas])
         return by_area[self.area] + by_site[self.problem.site]
-
-    def row_effect_var(self, period: Array) -> Array | float:
-        time_var = self.solution.theta[1:]
-        if self.problem.period_labels is not None:
-            return self.area_var + time_var[period]
-        return self.area_var + time_var.sum()
 
     def _quadrature(self, order: Array, nesting: Nesting, y: Array, count: int) -> Quadrature:
         eta = self.problem.data.exog @ self.solution.params

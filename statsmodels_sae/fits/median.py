@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.parameters import Parameter
 from statsmodels_sae.fits.base import EquationValues, Fit, Start
-from statsmodels_sae.fits.binary import BinaryData, BinaryFit, BinaryProblem
+from statsmodels_sae.fits.binary import BinaryFit, BinaryProblem
 from statsmodels_sae.fits.logit import LogitProblem, likelihood_nodes
 from statsmodels_sae.parallel.replicates import root_seed
 from statsmodels_sae.solvers.basis import Basis
@@ -29,9 +29,6 @@ class MedianProblem(BinaryProblem):
     link_name: str
     link_shape: float | None
     basis: Basis
-
-    def on(self, data: BinaryData) -> MedianProblem:
-        return replace(self, data=data, basis=Basis(data.exog))
 
     @property
     def variance_parameters(self) -> tuple[Parameter, ...]:

@@ -11,7 +11,7 @@ import numpy as np
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.parameters import Parameter, variance
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.fits.base import EquationValues, Fit, HeldOut, Problem, Start
+from statsmodels_sae.fits.base import EquationValues, Fit, Problem, Start
 from statsmodels_sae.fits.units import NestedProblem
 from statsmodels_sae.solvers.deletion import NormalEquations, deletion_shifts
 from statsmodels_sae.solvers.linear.coefficients import mad_scale
@@ -154,13 +154,6 @@ class MQuantileFit(Fit):
 
     def refit(self, y: Array, start: Start, rng: np.random.Generator) -> MQuantileFit:
         return MQuantileProblem(replace(self.units, y=y)).solve(self.options)
-
-    def held_out(self, left_out: Array) -> HeldOut:
-        data = self.units.data
-        rest = MQuantileProblem(NestedProblem.of(data.without(left_out)))
-        again = rest.solve(self.options).solution
-        errors = self.domain_means(data.exog @ again.params - data.y)
-        return HeldOut(errors, again.converged, again.failure)
 
     def generator(self, generate: str) -> Fit:
         check_scale(self.solution)

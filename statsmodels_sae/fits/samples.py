@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +11,6 @@ from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.transforms import TransformChoice
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.solution import Solution
-
-
-def some_of(values: Array | None, rows: Array) -> Array | None:
-    """Return some rows of an array that may be absent."""
-    return None if values is None else values[rows]
 
 
 def known_shares(survey_weights: Array, area: Array) -> Array:
@@ -65,25 +60,6 @@ class UnitData:
     slopes: Slopes | None = None
     cluster: Array | None = None
     survey_weights: Array | None = None
-
-    def without(self, left_out: Array) -> UnitData:
-        """Return the units of the other areas, with those areas numbered anew."""
-        units = ~left_out[self.area]
-        new_code = np.cumsum(~left_out) - 1
-        cluster = some_of(self.cluster, units)
-        slopes = self.slopes
-        return UnitData(
-            y=self.y[units],
-            exog=self.exog[units],
-            area=new_code[self.area[units]],
-            n_areas=int((~left_out).sum()),
-            fixed=new_code[self.fixed],
-            precision_weights=some_of(self.precision_weights, units),
-            transform=self.transform,
-            slopes=None if slopes is None else replace(slopes, design=slopes.design[units]),
-            cluster=None if cluster is None else np.unique(cluster, return_inverse=True)[1],
-            survey_weights=some_of(self.survey_weights, units),
-        )
 
 
 @dataclass(frozen=True)

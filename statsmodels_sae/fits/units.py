@@ -21,7 +21,7 @@ from statsmodels_sae.covariance.unit.base import (
 from statsmodels_sae.covariance.unit.nested import NestedStructure
 from statsmodels_sae.covariance.unit.slopes import SlopesStructure
 from statsmodels_sae.covariance.unit.twofold import TwoFoldStructure
-from statsmodels_sae.fits.base import HeldOut, Shrinkage, Start
+from statsmodels_sae.fits.base import Shrinkage, Start
 from statsmodels_sae.fits.linear import LinearFit, LinearProblem, in_order, realized_share
 from statsmodels_sae.fits.pools import UnitPool, reflated
 from statsmodels_sae.fits.samples import SampleSums, UnitData, known_shares
@@ -115,19 +115,6 @@ class UnitProblem(LinearProblem):
 
     def solved(self, options: Options, solution: Solution) -> UnitFit:
         return UnitFit(self, options, solution)
-
-    def held_out(self, options: Options, left_out: Array) -> HeldOut:
-        """Fit without some areas, and compare the regression with every area's sample mean."""
-        data = self.data
-        again = self.of(data.without(left_out)).solve(options).solution
-        predicted = data.exog @ again.params
-        if again.transform is not None:
-            *effect_vars, unit_var = again.theta
-            weights = np.ones(1) if data.precision_weights is None else data.precision_weights
-            sd = np.sqrt(sum(effect_vars) + unit_var / weights)
-            predicted = again.transform.mean(predicted, sd)
-        errors = self.sample_mean(in_order(predicted - data.y, self.order))
-        return HeldOut(errors, again.converged, again.failure)
 
 
 def _sorted(values: Array | None, order: Array | None) -> Array | None:
@@ -341,9 +328,6 @@ class UnitFit(LinearFit):
         problem = replace(self.problem, y=y, near=self.solution.theta)
         options = replace(self.options, tol=max(self.options.tol, _REPLICATE_TOLERANCE))
         return cast(UnitFitT, problem.solve(options, start))
-
-    def held_out(self, left_out: Array) -> HeldOut:
-        return self.problem.held_out(self.options, left_out)
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from statsmodels_sae.inputs.labels import encode_labels, locate_fixed_areas, pla
 from statsmodels_sae.inputs.neighbors import LabelledMap, read_neighbors
 from statsmodels_sae.inputs.periods import TimeGrid, infer_grid
 from statsmodels_sae.inputs.sampling_variances import USUAL_MOE_LEVEL, read_response
-from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table
+from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table, with_regression
 
 #: The variance and two different lags tell area_var, time_var and time_rho apart.
 _LEAST_LAGS = 2
@@ -131,11 +131,15 @@ def read_areas(
     neighbors: Any = None,
     fixed_areas: Any = None,
     moe_level: float = USUAL_MOE_LEVEL,
+    learner: Any = None,
+    collinear: str = "raise",
 ) -> AreaRows:
     """Check the input of an area-level model; `keywords` holds its per-row keywords."""
     check_choice("transform", transform, (None, *SCALES))
-    table = read_table(endog, exog, keywords, missing, keep_unobserved=True)
-    rows = _area_rows(table, transform, moe_level)
+    table = read_table(
+        endog, exog, keywords, missing, keep_unobserved=True, wide=learner is not None
+    )
+    rows = with_regression(_area_rows(table, transform, moe_level), learner, collinear)
     if fixed_areas is not None:
         rows = _with_fixed_areas(rows, fixed_areas)
     if "variance_groups" in table.columns:

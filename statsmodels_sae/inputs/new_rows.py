@@ -16,6 +16,7 @@ from statsmodels_sae.inputs.checks.codes import code_note, is_code, numbers_in
 from statsmodels_sae.inputs.checks.extremes import Outline
 from statsmodels_sae.inputs.columns import as_frame, check_rows, has_column, per_row
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, match_labels
+from statsmodels_sae.inputs.learner import beyond_note
 from statsmodels_sae.inputs.table import Rows
 
 #: Covariates that agree to this relative difference are the same.
@@ -32,8 +33,12 @@ _FEWEST_ROWS = 3
 
 @dataclass(frozen=True)
 class NewRows:
-    """Rows to be predicted; an area that the model does not know has a code past its own."""
+    """Rows to be predicted; an area that the model does not know has a code past its own.
 
+    `design_matrix` has the design's columns, and `exog` the model's.
+    """
+
+    design_matrix: Array
     exog: Array
     labels: pd.Index
     area: Array
@@ -58,7 +63,7 @@ def _known_rows(rows: AreaRows, frame: pd.DataFrame, exog: Array) -> Array:
     if "area" not in rows.sources and not numbered:
         return found
     seen = found >= 0
-    own_exog = rows.exog[found[seen], : exog.shape[1]]
+    own_exog = rows.design_matrix[found[seen], : exog.shape[1]]
     agree = np.allclose(exog[seen], own_exog, rtol=_ROUNDING, atol=0)
     from_data = seen.sum() == len(rows.index) or frame.columns.isin(rows.sources.values()).any()
     return found if agree and from_data else none_known
@@ -104,7 +109,7 @@ def _read_areas(rows: AreaRows, frame: pd.DataFrame, exog: Array) -> tuple[Array
 
 def read_new_rows(rows: AreaRows, data: Any) -> NewRows:
     """Check the `exog` of a prediction."""
-    exog = rows.design.build(data)
+    exog = rows.build(data)
     if rows.design.terms or hasattr(data, "columns"):
         frame = as_frame(data, "exog")
     else:
@@ -126,7 +131,9 @@ def read_new_rows(rows: AreaRows, data: Any) -> NewRows:
         codes, seen = encode_labels(_column(rows, frame, "variance_groups"), frame.index)
         remedy = "The model has no variance for them."
         group = locate_labels(seen, rows.groups, "variance_groups", remedy, "Groups")[codes]
-    return NewRows(np.hstack([exog, area[:, None] == rows.fixed]), labels, area, time, group)
+    columns = exog if rows.learner is None else rows.learner.learned.columns(exog, area)
+    with_fixed = np.hstack([columns, area[:, None] == rows.fixed])
+    return NewRows(exog, with_fixed, labels, area, time, group)
 
 
 def _covariates(rows: Rows, data: Any, exog: Array) -> dict[str, Array]:
@@ -141,7 +148,9 @@ def _covariates(rows: Rows, data: Any, exog: Array) -> dict[str, Array]:
 
 
 def _note_codes(rows: Rows, covariates: dict[str, Array], labels: pd.Index) -> Array:
-    fitted = {} if rows.exog is None else dict(zip(rows.names, rows.exog.T, strict=True))
+    fitted = {}
+    if rows.exog is not None:
+        fitted = dict(zip(rows.design.columns, rows.design_matrix.T, strict=False))
     marked = np.zeros(len(labels), dtype=bool)
     for name, values in covariates.items():
         coded = is_code(np.append(values, fitted.get(name, [])))[: len(values)]
@@ -171,4 +180,7 @@ def note_extrapolation(rows: Rows, data: Any, exog: Array, labels: pd.Index) -> 
                 "in the fitted data. Check its units: the errors trust the regression out there."
             )
         marked |= far
+    if rows.learner is not None and (beyond := rows.learner.is_beyond(exog)[~marked]).any():
+        names = np.array(rows.design.columns)[beyond.any(axis=0)].tolist()
+        note(beyond_note(names, f"in {listing(labels[~marked][beyond.any(axis=1)].tolist())}"))
     return marked

@@ -11,12 +11,18 @@ import patsy
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.keywords import check_choice
+from statsmodels_sae._util.wording import listing
+from statsmodels_sae.exceptions import note
 from statsmodels_sae.inputs.checks.codes import note_codes, numbers_in
 from statsmodels_sae.inputs.checks.extremes import Outline, note_leverage
-from statsmodels_sae.inputs.checks.identification import check_total_label, check_total_row
+from statsmodels_sae.inputs.checks.identification import (
+    check_total_label,
+    check_total_row,
+    independent_columns,
+)
 from statsmodels_sae.inputs.columns import check_rows
 from statsmodels_sae.inputs.formula.binding import formula_columns
-from statsmodels_sae.inputs.formula.design import Design, DesignMatrix
+from statsmodels_sae.inputs.formula.design import FORMULA_CONSTANT, Design, DesignMatrix
 from statsmodels_sae.inputs.formula.uses import parse
 from statsmodels_sae.inputs.formula.variables import (
     ArrayVariables,
@@ -26,7 +32,9 @@ from statsmodels_sae.inputs.formula.variables import (
     formula_design,
     numeric_design,
 )
+from statsmodels_sae.inputs.learner import Learner
 from statsmodels_sae.inputs.selection import Gaps, Selection, select_rows
+from statsmodels_sae.learning.training import check_learner
 
 __all__ = [
     "FormulaSource",
@@ -56,11 +64,14 @@ class Rows:
     doubted : ndarray of int, optional
         The rows with a value that was warned of, and that leaves their estimates not credible.
     moments : ndarray, optional
-        The means and the standard deviations of `exog`, once that has been removed.
+        The means and the standard deviations of `design_matrix`, once that has been removed.
+    features : ndarray, optional
+        In a model with a learner, the design's columns. `exog` then has the learned ones.
+    learner : Learner, optional
     """
 
     #: The fields that `remove_data` drops.
-    BY_ROW: ClassVar[tuple[str, ...]] = ("endog", "exog", "index", "doubted")
+    BY_ROW: ClassVar[tuple[str, ...]] = ("endog", "exog", "index", "doubted", "features")
 
     endog: Array
     exog: Array
@@ -75,15 +86,28 @@ class Rows:
     notes: list[str]
     doubted: Array | None = None
     moments: Array | None = None
+    features: Array | None = None
+    learner: Learner | None = None
+
+    @property
+    def design_matrix(self) -> Array:
+        """The design's columns; without a learner, followed by any that the model adds."""
+        return self.exog if self.features is None else self.features
+
+    def build(self, data: Any, role: str = "exog") -> Array:
+        """Return the design's columns for new rows."""
+        if self.learner is not None:
+            data = self.learner.with_known_levels(data, role)
+        return self.design.build(data, role)
 
     def numeric_inputs(self) -> list[str]:
         """Return the names of the user's columns that the design does not read as levels."""
         return _numeric_inputs(self.design)
 
     def outlines(self) -> list[Outline]:
-        """Describe each column of `exog`, if anything is left of it."""
+        """Describe each column of `design_matrix`, if anything is left of it."""
         if self.exog is not None:
-            return [Outline.of(column) for column in self.exog.T]
+            return [Outline.of(column) for column in self.design_matrix.T]
         if self.moments is None:
             return []
         return [Outline.of_moments(mean, sd) for mean, sd in self.moments.T]
@@ -110,7 +134,7 @@ class Rows:
         nothing: dict[str, Any] = dict.fromkeys(self.BY_ROW)
         moments = self.moments
         if self.exog is not None:
-            moments = np.array([self.exog.mean(axis=0), self.exog.std(axis=0)])
+            moments = np.array([self.design_matrix.mean(axis=0), self.design_matrix.std(axis=0)])
         return replace(self, moments=moments, **nothing)
 
 
@@ -149,6 +173,7 @@ def read_table(
     missing: str,
     *,
     keep_unobserved: bool = False,
+    wide: bool = False,
     needed: tuple[str, ...] = (),
     extra_formula: str | None = None,
     extra_columns: dict[str, Any] | None = None,
@@ -164,6 +189,8 @@ def read_table(
     missing : {"drop", "raise"}
     keep_unobserved : bool
         Whether a row without a response stays, with NaN.
+    wide : bool
+        Whether the design may have more columns than rows.
     needed : tuple of str
         The keywords without which a row is incomplete.
     extra_formula : str, optional
@@ -207,7 +234,7 @@ def read_table(
     y = np.full(selection.n_rows, np.nan)
     observed = selection.observed[selection.selected]
     y[slice(None) if observed.all() else observed] = variables.response_values(selection.observed)
-    design, matrix = variables.design(selection)
+    design, matrix = variables.design(selection, wide)
     extra = variables.extra_design(selection)
     if extra is None and by_name:
         extra = numeric_design(by_name, selection, order="C")
@@ -297,3 +324,32 @@ def add_fixed_areas(rows: R, area: Array, labels: pd.Index, fixed: Array) -> R:
     names = [f"{labels.name or 'area'}[{label}]" for label in labels[fixed].tolist()]
     indicators = area[:, None] == fixed
     return replace(rows, exog=np.hstack([rows.exog, indicators]), names=[*rows.names, *names])
+
+
+def without_collinear(rows: R) -> R:
+    """Drop the design's columns that those before them determine in the fitted rows, and say so."""
+    n_columns = len(rows.design.columns)
+    kept = independent_columns(rows.exog[rows.fitted_rows()])
+    kept[n_columns:] = True
+    if kept.all():
+        return rows
+    names = np.array(rows.names, dtype=object)
+    note(
+        f"The columns {listing(names[~kept].tolist(), len(names))} are collinear with those "
+        "before them, and are dropped. A prediction takes the same to hold where it is made."
+    )
+    design = rows.design.only(kept[:n_columns])
+    return replace(rows, design=design, exog=rows.exog[:, kept], names=names[kept].tolist())
+
+
+def with_regression(rows: R, learner: Any, collinear: str) -> R:
+    """Prepare the columns for the keywords `learner` and `collinear`.
+
+    For a learner, they become its features, and the model has only a constant until it is trained.
+    """
+    check_learner(learner)
+    check_choice("collinear", collinear, ("raise", "drop"))
+    if learner is not None:
+        constant = np.ones((len(rows.exog), 1))
+        return replace(rows, features=rows.exog, exog=constant, names=[FORMULA_CONSTANT])
+    return without_collinear(rows) if collinear == "drop" else rows

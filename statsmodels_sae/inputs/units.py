@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,8 @@ from statsmodels_sae.inputs.checks.identification import check_area_variation, c
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.inputs.formula.design import Design
 from statsmodels_sae.inputs.labels import encode_labels, locate_fixed_areas
-from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table
+from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table, with_regression
+from statsmodels_sae.learning.variances import VarianceFit
 
 #: Weights that differ by no more than this share are equal but for rounding.
 _EQUAL_WEIGHTS = 1e-13
@@ -30,6 +31,9 @@ _ROUNDING = 1e-13
 #: A glance at so many units of the first areas nearly always finds variation within them.
 _GLANCE_UNITS = 5_000
 _GLANCE_AREAS = 20
+
+
+UnitRowsT = TypeVar("UnitRowsT", bound="UnitRows")
 
 
 class Weights(NamedTuple):
@@ -148,6 +152,22 @@ class UnitRows(Rows):
         weights = np.ones(len(self.area)) if self.survey_weights is None else self.survey_weights
         return weights * self.repeats
 
+    def designs(self) -> list[Design]:
+        """Return the design of each of the model's formulas."""
+        return [self.design] if self.slopes_design is None else [self.design, self.slopes_design]
+
+    def modelled_error_scale(self, frame: pd.DataFrame) -> Array | None:
+        """Return one over the precision weights of a population's rows, if a formula gives them."""
+        return None
+
+    def of_design(self: UnitRowsT) -> UnitRowsT:
+        """Return the rows with the design's own columns, where a learner has replaced them."""
+        if self.learner is None:
+            return self
+        no_fixed = np.zeros(0, dtype=np.intp)
+        plain = replace(self, exog=self.design_matrix, names=self.design.columns, fixed=no_fixed)
+        return replace(plain, learner=None, features=None)
+
     def comparable_weights(self) -> Array | None:
         """Return the survey weights, scaled to add up to each area's number of records."""
         if self.survey_weights is None:
@@ -160,7 +180,7 @@ class UnitRows(Rows):
         weights = self.comparable_weights()
         if weights is None:
             return outlines
-        means = np.average(self.exog, axis=0, weights=weights)
+        means = np.average(self.design_matrix, axis=0, weights=weights)
         return [own._replace(mean=mean) for own, mean in zip(outlines, means, strict=True)]
 
     def row_labels(self) -> pd.Index:
@@ -184,13 +204,29 @@ class LinearRows(UnitRows):
     ----------
     correlated : bool
         Whether random coefficients may be correlated.
+    variance_design, variance_exog : optional
+        The covariates of `variance_formula`.
+    variance_fit : VarianceFit, optional
+        Their regression, which has given the `precision_weights`.
     """
 
-    BY_ROW: ClassVar[tuple[str, ...]] = (*UnitRows.BY_ROW, "precision_weights")
+    BY_ROW: ClassVar[tuple[str, ...]] = (*UnitRows.BY_ROW, "precision_weights", "variance_exog")
 
     precision_weights: Array | None = None
     transform: TransformChoice | None = None
     correlated: bool = False
+    variance_design: Design | None = None
+    variance_exog: Array | None = None
+    variance_fit: VarianceFit | None = None
+
+    def designs(self) -> list[Design]:
+        own = [] if self.variance_design is None else [self.variance_design]
+        return super().designs() + own
+
+    def modelled_error_scale(self, frame: pd.DataFrame) -> Array | None:
+        if self.variance_design is None or self.variance_fit is None:
+            return None
+        return self.variance_fit.error_scale(self.variance_design.build(frame, "the population"))
 
     def transform_name(self) -> str | None:
         choice = self.transform
@@ -272,6 +308,9 @@ def read_units(
     fixed_areas: Any = None,
     re_formula: str | None = None,
     slope_columns: dict[str, Any] | None = None,
+    variance_formula: str | None = None,
+    learner: Any = None,
+    collinear: str = "raise",
 ) -> LinearRows:
     """Check the input of a linear unit-level model.
 
@@ -289,15 +328,18 @@ def read_units(
             "cluster": cluster,
         },
         missing,
+        wide=learner is not None,
         needed=("precision_weights", "survey_weights"),
-        extra_formula=re_formula,
+        extra_formula=re_formula or variance_formula,
         extra_columns=slope_columns,
     )
-    rows = LinearRows(**vars(unit_rows(table)))
+    rows = with_regression(LinearRows(**vars(unit_rows(table))), learner, collinear)
     if precision_weights is not None:
         weights, coded = read_weights(table.columns["precision_weights"], table.named)
         rows = replace(rows.doubting(coded), precision_weights=weights)
-    if table.extra is not None:
+    if table.extra is not None and variance_formula is not None:
+        rows = replace(rows, variance_design=table.extra.design, variance_exog=table.extra.matrix)
+    elif table.extra is not None:
         slopes_design, slopes = table.extra
         rows = replace(rows, slopes_design=slopes_design, slopes=slopes)
     if len(fixed := locate_fixed_areas(fixed_areas, rows.areas)):

@@ -124,6 +124,12 @@ class Covariates:
             census = survey
         return Gap(survey, census, max(se, rounding, TINY), count - 1)
 
+    def of_design(self) -> Covariates:
+        """Return the design's own columns, where a learner has replaced them."""
+        if self.rows.learner is None:
+            return self
+        return Covariates(self.rows.of_design(), self.census.of_design())
+
     def by_column(self) -> list[Gap]:
         """Compare each column of the formula."""
         picks = np.eye(len(self.rows.design.columns), self.rows.exog.shape[1])
@@ -154,9 +160,14 @@ class CensusShift:
         """The sentence that names the covariates behind it, if there is a shift."""
         if not self.size:
             return ()
-        names = self.covariates.rows.names
-        gaps = self.covariates.by_column()
-        shares = np.array([gap.size for gap in gaps]) * self.params[: len(gaps)] / self.size
+        rows = self.covariates.rows
+        names = rows.design.columns
+        gaps = self.covariates.of_design().by_column()
+        slopes = self.params
+        if rows.learner is not None:  # its best linear approximation
+            columns = np.column_stack([rows.design_matrix, np.ones(len(rows.exog))])
+            slopes = np.linalg.lstsq(columns, rows.exog @ self.params, rcond=None)[0]
+        shares = np.array([gap.size for gap in gaps]) * slopes[: len(gaps)] / self.size
         largest, *others = np.argsort(-shares).tolist()
         named = [largest, *(j for j in others if shares[j] > 0 and gaps[j].is_beyond_chance)]
         figures = "; ".join(

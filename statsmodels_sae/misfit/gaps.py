@@ -84,8 +84,8 @@ def _plausible_variance(estimate: _Estimate) -> float:
     if estimate.se == 0:
         return max(estimate.value, 0.0)
     z = estimate.value / estimate.se
-    ends = np.sqrt([max(z - _GRID_REACH, 0.0), max(z, 0.0) + _GRID_REACH])
-    edges = np.linspace(*ends, _GRID_POINTS + 1)
+    lowest, highest = np.sqrt([max(z - _GRID_REACH, 0.0), max(z, 0.0) + _GRID_REACH])
+    edges = np.linspace(lowest, highest, _GRID_POINTS + 1)
     squares = ((edges[1:] + edges[:-1]) / 2) ** 2
     return float(estimate.se * special.softmax(-((squares - z) ** 2) / 2) @ squares)
 

@@ -46,6 +46,13 @@ from statsmodels_sae.requests.request import Keywords, Output, Plan, Request
 MAX_WEIGHTS = 120_000_000
 
 
+def _raised_to_zero(estimates: Estimates) -> Estimates:
+    low, high = estimates.limits
+    return replace(
+        estimates, values=estimates.values.clip(0.0), limits=(np.maximum(low, 0.0), high)
+    )
+
+
 def _within_limits(estimates: Estimates, output: Output) -> Estimates:
     """Move impossible estimates to the end of their range, and say so."""
     impossible = estimates.are_impossible()
@@ -77,9 +84,9 @@ class _Predicted:
     def _unlimited(self) -> list[Estimates]:
         """Those of the outputs, before any is moved into its range."""
         aggregation = self.plan.aggregation
-        if aggregation is None:
-            return self.own_estimates
-        return [estimates.combined(aggregation.matrix) for estimates in self.own_estimates]
+        pairs = zip(self.own_estimates, self.plan.outputs, strict=True)
+        found = [_raised_to_zero(own) if output.never_negative else own for own, output in pairs]
+        return found if aggregation is None else [own.combined(aggregation.matrix) for own in found]
 
     @cached_property
     def estimates(self) -> list[Estimates]:
@@ -232,6 +239,8 @@ def answer_without_data(fit: ReducedFit, request: Request) -> pd.Series | pd.Dat
         if values is None:
             raise ValueError(DATA_REMOVED)
         [output] = plan.outputs
+        if output.never_negative:
+            values = values.clip(0.0)
         columns[output.name] = pd.Series(values, output.index, name="estimate")
     return request.shaped(columns, _side_by_side)
 

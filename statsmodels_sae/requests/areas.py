@@ -19,14 +19,21 @@ from statsmodels_sae.prediction.description import (
 )
 from statsmodels_sae.predictors.area.base import SiteTargets
 from statsmodels_sae.predictors.registry import AREA_PREDICTORS
-from statsmodels_sae.requests.request import Output, Plan, Request, name_options, with_correction
+from statsmodels_sae.requests.request import (
+    Output,
+    Plan,
+    Request,
+    is_held_at_zero,
+    name_options,
+    with_correction,
+)
 
 _SCALES_OF_SHARES = ("logit", "arcsine")
 
 
 def _doubted_new_rows(rows: AreaRows, exog: Any, new: NewRows) -> Array:
     """Return the new rows that are odd themselves, or that rest on doubted data."""
-    marked = note_extrapolation(rows, exog, new.exog, new.labels)
+    marked = note_extrapolation(rows, exog, new.design_matrix, new.labels)
     if rows.doubted is not None:
         all_doubted = len(rows.doubted) == len(rows.area)
         marked |= all_doubted or np.isin(new.area, rows.area[rows.doubted])
@@ -55,5 +62,6 @@ def area_request(
     quantity = of_direct_estimates(rows.response, rows.transform in _SCALES_OF_SHARES)
     description = describe_estimates(quantity, kind, predictor.correction)
     options = name_options(predictor, kind)
-    output = Output(None, index, options, Relations(periods=periods), description, doubted)
+    relations = Relations(periods=periods)
+    output = Output(None, index, options, relations, description, doubted, is_held_at_zero(rows))
     return fit, Request([Plan(predictor, [output])])

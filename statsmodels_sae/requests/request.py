@@ -13,6 +13,7 @@ from scipy import sparse
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.keywords import check_choice, check_keywords, check_number
 from statsmodels_sae._util.wording import listing
+from statsmodels_sae.inputs.table import Rows
 from statsmodels_sae.misfit.base import Evidence
 from statsmodels_sae.prediction.description import Description, Relations
 from statsmodels_sae.predictors.base import Predictor
@@ -41,6 +42,8 @@ class Output:
     description : Description
     doubted : ndarray of int, optional
         The estimates that rest on input that is unlikely to be meant.
+    never_negative : bool
+        Whether an estimate below zero is raised to it, as a part of the method.
     """
 
     name: Hashable
@@ -49,6 +52,7 @@ class Output:
     relations: Relations
     description: Description
     doubted: Array | None = None
+    never_negative: bool = False
 
 
 class Aggregation(NamedTuple):
@@ -98,6 +102,11 @@ class Request:
             [only] = by_name.values()
             return only
         return join({name: by_name[name] for name in self.names})
+
+
+def is_held_at_zero(rows: Rows) -> bool:
+    """Whether a model has a learner, and an untransformed response that is never negative."""
+    return rows.learner is not None and rows.learner.never_negative
 
 
 def with_correction(predictor: Predictor, bias_correction: Any) -> Predictor:

@@ -15,7 +15,6 @@ import pandas as pd
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.wording import listing
 from statsmodels_sae.exceptions import note
-from statsmodels_sae.fits.samples import some_of
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.inputs.labels import match_labels, plain_index
 from statsmodels_sae.inputs.population.census import Census
@@ -32,6 +31,11 @@ _IF_A_GRID = "If the population's rows are cells of a grid, give their people as
 _OTHER_UNITS = 2
 #: The relative rounding error of a mean.
 _ROUNDING = 1e-10
+
+
+def _some_of(values: Array | None, rows: Array) -> Array | None:
+    """Return some rows of an array that may be absent."""
+    return None if values is None else values[rows]
 
 
 class Survey(NamedTuple):
@@ -83,9 +87,9 @@ class SampleColumns(NamedTuple):
         if order is None:
             return self
         return self._replace(
-            persons=some_of(self.persons, order),
+            persons=_some_of(self.persons, order),
             numbers={name: values[order] for name, values in self.numbers.items()},
-            domain=some_of(self.domain, order),
+            domain=_some_of(self.domain, order),
         )
 
 

@@ -106,7 +106,12 @@ def mean_targets(
     population = _population_means(census, fixed, linked)
     targets = MeanTargets.of(indicator, population, sums, own_columns.persons)
     by_area = expansion(census, sums.count)
-    return replace(targets, direct_persons=own_columns.direct_persons, expansion=by_area)
+    return replace(
+        targets,
+        direct_persons=own_columns.direct_persons,
+        expansion=by_area,
+        further_context=census.further_context,
+    )
 
 
 def _crossed(groups: Array, values: Array) -> Array:
@@ -195,6 +200,7 @@ def census_cells(
         cluster=census.cluster,
         n_clusters=0 if census.clusters is None else len(census.clusters),
         known=_known_units(census, fit, own_columns) if linked else KnownUnits.none(),
+        further_context=census.further_context,
     )
 
 

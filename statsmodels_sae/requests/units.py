@@ -41,6 +41,7 @@ from statsmodels_sae.requests.request import (
     Plan,
     Request,
     are_several,
+    is_held_at_zero,
     name_options,
     read_indicator,
     read_indicators,
@@ -318,7 +319,15 @@ class Planner:
             aggregated=options.by is not None,
         )
         doubted = np.flatnonzero(self.doubted)
-        return Output(name, self.census.labels, named_options, relations, description, doubted)
+        return Output(
+            name,
+            self.census.labels,
+            named_options,
+            relations,
+            description,
+            doubted,
+            is_held_at_zero(self.rows),
+        )
 
     def request(self) -> Request:
         """Return a plan for each plain mean or total, and one for all other indicators."""

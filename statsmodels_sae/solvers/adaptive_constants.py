@@ -61,6 +61,8 @@ class AdaptiveConstants:
     own_weight: float = 0.25
     covariates_weight: float = 0.5
     most_covariates: int = 12
+    #: A learner's features together have this weight, however many they are.
+    features_weight: float = 1.0
     #: A context is clipped at this many robust standard deviations, so that no area has leverage.
     context_cutoff: float = 2.0
     #: The variance that it explains, as a share of that of a typical area's mean residual, with

@@ -147,3 +147,7 @@ class BinaryOptions:
     def likelihood(self) -> bool:
         """Whether the estimator maximises an approximation of the likelihood."""
         return self.method in ("quadrature", "laplace")
+
+
+#: A fit that only prepares another. It clips residuals only where they are gross.
+MILD_HUBER = Options("huber", (3.0, 3.0, 3.0))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import NamedTuple
@@ -39,6 +40,8 @@ class Remarks:
         The smallest robustness weights below one, by area.
     balances : list of Balance
         The checks of the default estimates' totals.
+    tables : sequence of DataFrame
+        Further figures, each table under the name of its index.
     """
 
     title: str
@@ -47,6 +50,7 @@ class Remarks:
     least_weights: pd.Series
     notes: list[Note]
     balances: list[Balance]
+    tables: Sequence[pd.DataFrame] = ()
 
 
 def _balance_facts(balances: list[Balance]) -> list[Fact]:
@@ -132,6 +136,7 @@ def summarise(
     tables = [_coefficients(results, xname, check_number("alpha", alpha, 0, 1))]
     if len(results.variance_params):
         tables.append(_variances(results))
+    tables += [Table(frame, [_fixed] * frame.shape[1]) for frame in remarks.tables]
     tables.append(_equations(results))
     if len(remarks.least_weights):
         tables.append(_least_weights(remarks.least_weights))

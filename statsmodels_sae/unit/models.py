@@ -16,9 +16,15 @@ from statsmodels_sae.fits.adaptive import AdaptableNestedProblem
 from statsmodels_sae.fits.samples import Slopes, UnitData
 from statsmodels_sae.fits.units import NestedProblem
 from statsmodels_sae.inputs.columns import check_rows
+from statsmodels_sae.inputs.learning import trained
 from statsmodels_sae.inputs.units import LinearRows, read_units, unequal
 from statsmodels_sae.parallel.replicates import root_seed
 from statsmodels_sae.solvers.influence import DEFAULT_K
+from statsmodels_sae.unit.pilots import (
+    check_variance_formula,
+    learning_scale,
+    with_fitted_variances,
+)
 from statsmodels_sae.unit.results import UnitResults
 
 _WEIGHTED_METHODS = ("huber", "adaptive", "ml", "reml")
@@ -110,6 +116,15 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
         The Box-Cox parameter, zero or more; estimated between 0 and 2 if it is not given.
     fixed_areas : list, optional
         Areas whose effects are coefficients.
+    variance_formula : str, optional
+        Such as ``"~ urban + age"``: a regression for the log of a unit's error variance. It is
+        estimated from the residuals, and gives the precision weights of the sample and the census.
+    learner : "auto" or scikit-learn regressor, optional
+        Learns the regression, with the design's columns for its features. Its predictions for
+        held-out areas become the model's one covariate, ``learned``. "auto" needs no tuning, and
+        the extra ``learn``.
+    collinear : {"raise", "drop"}
+        What columns get that those before them determine: an error, or a warning.
     missing : {"drop", "raise"}
         What a row with a missing value gets: a warning, or an error.
 
@@ -158,9 +173,14 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
         shift: float | None = None,
         power: float | None = None,
         fixed_areas: Any = None,
+        variance_formula: str | None = None,
+        learner: Any = None,
+        collinear: str = "raise",
         missing: str = "drop",
     ) -> None:
         choice = _read_transform(transform, shift, power)
+        if variance_formula is not None:
+            check_variance_formula(variance_formula, endog, precision_weights)
         rows = read_units(
             endog,
             exog,
@@ -170,10 +190,18 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
             survey_weights=survey_weights,
             cluster=cluster,
             fixed_areas=fixed_areas,
+            variance_formula=variance_formula,
+            learner=learner,
+            collinear=collinear,
         )
         if choice is not None and choice.shift is not None:
             _check_range(rows, choice.shift)
-        self._accept(replace(rows, transform=choice))
+        rows = replace(rows, transform=choice)
+        if learner is not None:
+            rows = trained(rows, learner, endog, learning_scale(rows, self._build_problem))
+        if variance_formula is not None:
+            rows = with_fitted_variances(rows, self._build_problem)
+        self._accept(rows)
 
     def _check_design(self, method: str, centering: str) -> None:
         """Refuse the methods that are not defined for this survey's design."""

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, TypeVar, overload
 
 import pandas as pd
 
 from statsmodels_sae._util.keywords import strict
+from statsmodels_sae.base.learning import LearnerResults
 from statsmodels_sae.base.linear import robustness_facts
 from statsmodels_sae.base.notes import fellner_notes, left_out_notes
 from statsmodels_sae.base.population import OneIndicator, OneLine, PopulationResults, weight_facts
@@ -26,7 +27,7 @@ from statsmodels_sae.requests.request import Keywords, Request
 from statsmodels_sae.requests.units import Planner, PredictOptions, UnitSource
 from statsmodels_sae.solvers.linear.collapse import MANY_TIES, ties_note
 from statsmodels_sae.solvers.options import Options
-from statsmodels_sae.summary.content import Fact
+from statsmodels_sae.summary.content import Fact, Remarks
 from statsmodels_sae.summary.formats import Note
 
 MeanFitT = TypeVar("MeanFitT", bound=UnitFit | MQuantileFit)
@@ -318,7 +319,7 @@ class MixedResults(MeanResults[UnitFitT]):
         return answer_weights(self._fit, request, self.rows.row_labels())
 
 
-class UnitResults(MixedResults[NestedFit]):
+class UnitResults(MixedResults[NestedFit], LearnerResults[LinearRows, NestedFit]):
     """The results of `RobustBHF`.
 
     Under a transform, parameters, effects and residuals are on the model's scale, and
@@ -333,6 +334,22 @@ class UnitResults(MixedResults[NestedFit]):
             raise AttributeError("Only a model with `cluster=` has cluster_effects.")
         effects = self._solution.effects[len(self.rows.areas) :]
         return pd.Series(effects, clusters, name="cluster_effects", copy=True)
+
+    @property
+    def variance_formula_params(self) -> pd.DataFrame:
+        """With `variance_formula`: the ``coef`` and ``std err`` of a unit's log variance."""
+        rows = self.rows
+        if rows.variance_fit is None or rows.variance_design is None:
+            raise AttributeError("Only a model with `variance_formula=` has its parameters.")
+        columns = {"coef": rows.variance_fit.params, "std err": rows.variance_fit.bse}
+        return pd.DataFrame(columns, rows.variance_design.columns, copy=True)
+
+    def _remarks(self) -> Remarks:
+        remarks = super()._remarks()
+        if self.rows.variance_fit is None:
+            return remarks
+        table = self.variance_formula_params.rename_axis("Log variance of a unit")
+        return replace(remarks, tables=[*remarks.tables, table])
 
     @property
     def _predictors(self) -> UnitPredictors:

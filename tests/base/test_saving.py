@@ -21,7 +21,7 @@ from statsmodels_sae.storage.encoding import _HOMES, decode, encode
 from statsmodels_sae.storage.migrations import FORMAT
 from tests.cases import ROOT, close
 from tests.saved.figures import TERMS, figures
-from tests.saved.options import OPTIONS, figures_with
+from tests.saved.options import OPTIONS, figures_with, fit_with
 from tests.zoo import ZOO, fitted, names
 
 every_model = pytest.mark.parametrize("name", names())
@@ -218,3 +218,10 @@ def test_bad_files_and_failed_saves(tmp_path):
             sae.load(io.BytesIO(bad))
     with pytest.raises(ValueError, match="Upgrade"):
         sae._restore({"format": FORMAT + 1})
+
+
+@pytest.mark.parametrize("option", OPTIONS)
+def test_no_file_names_a_class_of_the_package(option):
+    file = io.BytesIO()
+    fit_with(option).save(file)
+    assert b"statsmodels_sae." not in file.getvalue()

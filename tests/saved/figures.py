@@ -1,8 +1,7 @@
 """The figures that a saved result must give back.
 
 ``python -m tests.saved.figures`` writes the fixtures of a new format. It never replaces those of
-an existing one: they stand for files that users hold. Run it on the oldest supported versions,
-since NumPy 1 cannot open the arrays that NumPy 2 has saved.
+an existing one: they stand for files that users hold.
 """
 
 import json

@@ -57,8 +57,24 @@ def check_rank(exog: Array, names: list[str], spare: int, unit: str) -> None:
     causes = [names[i] for i in np.flatnonzero(shares > _CONTRIBUTES)]
     raise ValueError(
         f"The column {names[j]!r} is collinear with {listing(causes)} among the {unit}. "
-        "Drop one of them."
+        "Drop one of them; the robust models drop all such columns with collinear='drop'."
     )
+
+
+def independent_columns(exog: Array) -> Array:
+    """Mark the columns that the marked ones before them do not determine."""
+    kept = np.ones(exog.shape[1], dtype=bool)
+    if _is_clearly_independent(exog):
+        return kept
+    r = triangular_factor(exog) if len(exog) >= len(kept) else exog
+    basis = np.zeros((len(r), 0))
+    for j, column in enumerate(r.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)  # once more, for what rounding has left
+        kept[j] = np.linalg.norm(rest) > _COLLINEAR * np.linalg.norm(column)
+        if kept[j]:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    return kept
 
 
 def _is_clearly_independent(exog: Array) -> bool:

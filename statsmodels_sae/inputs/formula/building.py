@@ -51,14 +51,15 @@ def learn_design(
     covariates: dict[str, Covariate],
     index: pd.Index,
     env: patsy.EvalEnvironment,
+    wide: bool,
 ) -> DesignMatrix:
-    """Build the design of cleaned covariates, and record how."""
+    """Build the design of cleaned covariates, and record how; if `wide`, of any width."""
     if not terms:
         raise ValueError("The formula has no term on its right; write 'y ~ 1' for a mean alone.")
     n_rows = len(index)
     _check_levels({name: covariates[name] for name in usage.bare | usage.coded})
     info = _learn_info(terms, usage, covariates, index, env)
-    if len(info.column_names) > n_rows:
+    if len(info.column_names) > n_rows and not wide:
         raise ValueError(
             f"The formula makes {len(info.column_names):,} columns from only {n_rows:,} rows: too "
             "few to identify the model. Drop terms, or merge levels."

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Container, Hashable
-from dataclasses import InitVar, dataclass, field
+from dataclasses import InitVar, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 
@@ -34,7 +34,7 @@ from statsmodels_sae.inputs.formula.saved_names import (
     check_trial,
     restore_namespace,
 )
-from statsmodels_sae.inputs.formula.uses import Usage, bare_name, usage_in
+from statsmodels_sae.inputs.formula.uses import Usage, bare_name, categorised_name, usage_in
 
 #: A contrast matrix, and the suffixes of its columns' names.
 SavedContrast: TypeAlias = tuple[Array, list[str]]
@@ -175,6 +175,8 @@ class Design:
         By the code of each factor that calls a script's function: what it gave for some values.
     has_constant : bool, optional
         Whether the columns span a constant; unknown in format 1.
+    all_columns : list of str, optional
+        If some columns were dropped: those that the formula or the arrays give.
     """
 
     columns: list[str]
@@ -188,6 +190,7 @@ class Design:
     categories: dict[str, tuple[list[Hashable], bool]] = field(default_factory=dict)
     trials: dict[str, SavedTrial] = field(default_factory=dict)
     has_constant: bool | None = None
+    all_columns: list[str] | None = None
     learned: InitVar[patsy.DesignInfo | None] = None
 
     def __post_init__(self, learned: patsy.DesignInfo | None) -> None:
@@ -209,7 +212,23 @@ class Design:
         """
         if self._learned is not None:
             return self._learned
-        return restore_info(self.columns, self.factors, self.terms, self.environment)
+        columns = self.all_columns or self.columns
+        return restore_info(columns, self.factors, self.terms, self.environment)
+
+    def only(self, kept: Array) -> Design:
+        """Return the design of the marked columns alone."""
+        return replace(
+            self,
+            columns=[name for name, keeps in zip(self.columns, kept, strict=True) if keeps],
+            all_columns=self.all_columns or self.columns,
+            learned=self._learned,
+        )
+
+    def _kept(self, matrix: Array) -> Array:
+        """Take the dropped columns out of a matrix that has them all."""
+        if self.all_columns is None:
+            return matrix
+        return matrix[:, np.isin(self.all_columns, self.columns)]
 
     @cached_property
     def _usage(self) -> Usage:
@@ -222,7 +241,14 @@ class Design:
     def term_slices(self) -> dict[str, slice]:
         """Return the columns of each term."""
         if self.terms:
-            return dict(self.info.term_name_slices)
+            before = np.append(
+                0, np.cumsum(np.isin(self.all_columns or self.columns, self.columns))
+            )
+            ends = {
+                name: before[[own.start, own.stop]]
+                for name, own in self.info.term_name_slices.items()
+            }
+            return {name: slice(*map(int, own)) for name, own in ends.items() if own[0] < own[1]}
         return {name: slice(j, j + 1) for j, name in enumerate(self.columns)}
 
     def is_constant(self, column: str, supplied: Container[str]) -> bool:
@@ -247,6 +273,15 @@ class Design:
             return name
         return None
 
+    def levels(self) -> dict[str, list[Hashable]]:
+        """Return the fitted levels of the user's columns that enter as categories, as they are."""
+        found = {name: kind for name, kind in self.variables.items() if isinstance(kind, list)}
+        for factor in self.factors:
+            name = categorised_name(expression_of(factor))
+            if name in self.variables and factor["levels"] is not None:
+                found.setdefault(str(name), factor["levels"])
+        return found
+
     def build(self, data: Any, role: str = "exog") -> Array:
         """Return the design columns of new rows, which must be complete."""
         if self.pooled:
@@ -270,7 +305,7 @@ class Design:
         if self._learned is None:
             self._check_functions(info)
         covariates = {name: self._covariate(frame, name, role) for name in self.variables}
-        return evaluate(info, covariates, frame.index)
+        return self._kept(evaluate(info, covariates, frame.index))
 
     def _check_functions(self, info: patsy.DesignInfo) -> None:
         """Refuse a function of the running script that is not the one that was fitted."""
@@ -350,6 +385,8 @@ class Design:
 
     def _by_position(self, data: Any, role: str) -> Array:
         matrix = np.array(data, dtype=float)
+        if self.all_columns is not None and matrix.shape[-1:] == (len(self.all_columns),):
+            return self._kept(np.atleast_2d(matrix))
         # A flat array is the only column of many rows, or else one row.
         matrix = matrix.reshape(-1, 1) if len(self.columns) == 1 else np.atleast_2d(matrix)
         if matrix.ndim != 2 or matrix.shape[1] != len(self.columns):

@@ -193,6 +193,14 @@ def bare_name(code: str) -> str | None:
     return name_of(syntax_tree(code))
 
 
+def categorised_name(code: str) -> str | None:
+    """Return the column whose values are a factor's levels, as in ``C(name, Sum)``."""
+    tree = syntax_tree(code)
+    if isinstance(tree, ast.Call) and getattr(tree.func, "id", None) == "C" and tree.args:
+        return name_of(tree.args[0])
+    return None
+
+
 def usage_in(codes: Iterable[str]) -> Usage:
     """Classify the names in some factors' code."""
     usage = Usage()

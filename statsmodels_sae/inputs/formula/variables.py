@@ -170,8 +170,8 @@ class ArrayVariables:
         """Return the response in the marked rows."""
         return as_numbers(take_rows(self.response, observed))
 
-    def design(self, selection: Selection) -> DesignMatrix:
-        """Return the design of the selected rows."""
+    def design(self, selection: Selection, wide: bool) -> DesignMatrix:
+        """Return the design of the selected rows; if `wide`, it may have more columns than rows."""
         return numeric_design(self.covariates, selection, order="F")
 
     def extra_design(self, selection: Selection) -> DesignMatrix | None:
@@ -266,22 +266,22 @@ class FormulaVariables:
         (factor,) = factors_of(self._left.terms)
         return evaluate_response(factor, columns, self.frame.index[observed], self._left.env)
 
-    def design(self, selection: Selection) -> DesignMatrix:
-        """Return the design of the selected rows."""
-        return formula_design(self._right, selection)
+    def design(self, selection: Selection, wide: bool) -> DesignMatrix:
+        """Return the design of the selected rows; if `wide`, it may have more columns than rows."""
+        return formula_design(self._right, selection, wide)
 
     def extra_design(self, selection: Selection) -> DesignMatrix | None:
         """Return the design of the second formula, if there is one."""
         return None if self._extra is None else formula_design(self._extra, selection)
 
 
-def formula_design(bound: FormulaColumns, selection: Selection) -> DesignMatrix:
+def formula_design(bound: FormulaColumns, selection: Selection, wide: bool = False) -> DesignMatrix:
     """Build the design of the terms that the columns were read for, in the selected rows."""
     usage = usage_of(bound.terms)
     covariates = {
         name: clean_covariate(selection.take(column), usage, selection.had_gaps(column))
         for name, column in bound.items()
     }
-    built = learn_design(bound.terms, usage, covariates, selection.index, bound.env)
+    built = learn_design(bound.terms, usage, covariates, selection.index, bound.env, wide)
     check_finite(built.matrix, built.design.columns, selection.named)
     return built

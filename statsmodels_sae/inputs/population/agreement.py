@@ -228,7 +228,9 @@ def read_checked_population(
     _note_absent_areas(census, rows)
 
     coded = _note_codes(reader, census.areas)
-    doubted = coded | _note_other_scales(census, rows, sample_sizes, coded)
+    doubted = coded | _note_other_scales(census.of_design(), rows, sample_sizes, coded)
+    if census.features is not None and not doubted.any():
+        census.features.note_beyond(rows.design.columns, census.areas)
     if reader.has_fractions:
         doubted |= _note_shares(census, "counts" if population.is_census else "size")
     can_search = population.is_census and linking.linked and reader.kept and rows.exog is not None

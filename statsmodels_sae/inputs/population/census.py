@@ -20,6 +20,7 @@ from statsmodels_sae.inputs.labels import (
     locate_labels,
     match_labels,
 )
+from statsmodels_sae.inputs.population.features import FeatureMeans
 from statsmodels_sae.inputs.population.source import Part, Population
 from statsmodels_sae.inputs.units import UnitRows
 
@@ -61,6 +62,8 @@ class Census:
         Each cell's position in `domains`, the combinations of the columns of ``by=``.
     numbers : dict of ndarray
         The further columns that were asked for.
+    features : FeatureMeans, optional
+        For a model with a learner, whose `exog` does not have the design's columns.
     """
 
     areas: pd.Index
@@ -77,6 +80,28 @@ class Census:
     domain: Array | None = None
     domains: pd.Index | None = None
     numbers: dict[str, Array] = field(default_factory=dict)
+    features: FeatureMeans | None = None
+
+    def of_design(self) -> Census:
+        """Return a census whose `exog` has the design's columns, if only as means by area."""
+        if self.features is None:
+            return self
+        area = np.arange(len(self.areas))
+        return Census(
+            self.areas,
+            self.sampled,
+            area,
+            self.features.sizes,
+            self.features.means,
+            None,
+            None,
+            None,
+        )
+
+    @property
+    def further_context(self) -> Array | None:
+        """The areas' means of a learner's features, one row for each."""
+        return None if self.features is None else self.features.means.T
 
     @property
     def labels(self) -> pd.Index:
@@ -164,8 +189,14 @@ def read_population(
             "This estimate is not linear in the covariates, so their means are not enough. "
             "Use Population.from_units, with a census or its cells."
         )
+    if rows.learner is not None and not population.is_census:
+        raise ValueError(
+            "A learner is not linear in the covariates, so their means are not enough. Use "
+            "Population.from_units, with a census or its cells."
+        )
     averaging = means and population.is_census
-    labels, cells = _read_cells(population, rows, extra, averaging)
+    features = None if rows.learner is None else FeatureMeans(rows.learner)
+    labels, cells = _read_cells(population, rows, extra, averaging, features)
     areas = labels.areas
     if population.is_census:
         sizes = np.bincount(cells.area, cells.counts, len(areas))
@@ -200,6 +231,7 @@ def read_population(
         clusters=clusters,
         domain=domain,
         domains=domains,
+        features=features,
         numbers={}
         if cells.numbers is None
         else dict(zip(extra.numbers, cells.numbers.T, strict=True)),
@@ -270,7 +302,11 @@ class _Labels:
 
 
 def _read_cells(
-    population: Population, rows: UnitRows, extra: ExtraColumns, averaging: bool
+    population: Population,
+    rows: UnitRows,
+    extra: ExtraColumns,
+    averaging: bool,
+    features: FeatureMeans | None,
 ) -> tuple[_Labels, _Piece]:
     """Return the labels and all the cells of a population, reading one part at a time."""
     labels = _Labels(len(extra.by))
@@ -280,6 +316,9 @@ def _read_cells(
         if population.is_census:
             part = _merged_cells(part, rows, extra)
         piece = _census_piece(part, rows) if population.is_census else _means_piece(part, rows)
+        if rows.learner is not None and features is not None:
+            features.add(piece.exog, part.area, np.asarray(part.counts), len(part.areas))
+            piece = piece._replace(exog=rows.learner.columns(piece.exog, part.area, part.areas))
         if extra.by:
             piece = piece._replace(keys=labels.keys(part.frame, extra.by))
         if extra.numbers:
@@ -345,11 +384,11 @@ def _census_piece(part: Part, rows: UnitRows) -> _Piece:
     weights_name = _optional_column("precision_weights", rows, part.frame)
     time_name = _optional_column("time", rows, part.frame)
 
-    exog = rows.design.build(part.frame, "the population")
+    exog = rows.build(part.frame, "the population")
     slopes = None
     if rows.slopes_design is not None:
         slopes = rows.slopes_design.build(part.frame, "the population")
-    error_scale = None
+    error_scale = rows.modelled_error_scale(part.frame)
     if weights_name is not None:
         error_scale = _error_scale(part.frame[weights_name], part.areas[part.area])
     period = None
@@ -368,9 +407,7 @@ def _optional_column(keyword: str, rows: UnitRows, frame: pd.DataFrame) -> str |
 
 def _covariate_names(rows: UnitRows, frame: pd.DataFrame) -> list[str]:
     """Return the columns of a census that the model's designs read."""
-    names = rows.design.inputs()
-    if rows.slopes_design is not None:
-        names += rows.slopes_design.inputs()
+    names = [name for design in rows.designs() for name in design.inputs()]
     return [name for name in names if name != ARRAY_CONSTANT or name in frame]
 
 

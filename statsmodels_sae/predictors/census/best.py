@@ -246,7 +246,7 @@ class AdaptiveIndicator(CensusPredictor):
         moments = solution.moments
         cells = self.targets.cells.by_area
         sampled = self.targets.sampled
-        surroundings = Surroundings(cells.design_means, cells.sizes, sampled)
+        surroundings = Surroundings(cells.design_means, cells.sizes, sampled, cells.further_context)
         model = ContextModel(moments, surroundings, constants)
         core = model.posterior(model.population.x, model.random)
         regular = EffectPosterior(core.effects, core.var)

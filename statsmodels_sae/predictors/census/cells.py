@@ -281,6 +281,8 @@ class CensusCells:
     cluster : ndarray of int, optional
         Each cell's among `n_clusters`, of which the sample's come first. Without it, each unit
         counts as a cluster of its own.
+    further_context : ndarray, optional
+        `Surroundings.further`, by area.
     """
 
     area: Array
@@ -295,6 +297,7 @@ class CensusCells:
     cluster: Array | None
     n_clusters: int
     known: KnownUnits
+    further_context: Array | None = None
 
     def total(self, values: Array, cell: Array | slice = slice(None)) -> Array:
         """Add up values of some cells by domain, with the persons for weights."""

@@ -65,7 +65,9 @@ def mean_posterior(targets: MeanTargets, fit: ReducedFit) -> Posterior:
 
     # The posterior also covers any sampled areas that the population lacks.
     everywhere = Placement(targets.n_places, sampled)
-    surroundings = Surroundings(targets.whole_x, targets.population_size, sampled)
+    surroundings = Surroundings(
+        targets.whole_x, targets.population_size, sampled, targets.further_context
+    )
     z = padded(targets.z[0] - clusters.z, sampled)
     x = padded(targets.x - clusters.x, sampled)
     core = ContextModel(solution.moments, surroundings, constants).posterior(x, z)

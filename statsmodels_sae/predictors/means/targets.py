@@ -83,6 +83,8 @@ class MeanTargets(PopulationTargets):
         The variance of the last term is these times `unit_var` and `cluster_var`.
     direct_persons, expansion : ndarray, optional
         The `persons` and the `expansion` of `SampledDomains`.
+    further_context : ndarray, optional
+        `Surroundings.further`.
     """
 
     indicator: Indicator
@@ -97,6 +99,7 @@ class MeanTargets(PopulationTargets):
     cluster_noise: Array
     direct_persons: Array | None = None
     expansion: Array | None = None
+    further_context: Array | None = None
 
     @property
     def size(self) -> int:
