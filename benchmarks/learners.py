@@ -16,7 +16,6 @@ from joblib import Parallel, delayed
 import statsmodels_sae as sae
 from benchmarks.common import SEED, write_table
 from benchmarks.real_data import (
-    FURTHER_COVARIATES,
     HELD_OUT,
     SMALLEST_AREA,
     UNITS,
@@ -149,7 +148,7 @@ def one_sample(name, number):
         warnings.simplefilter("ignore")
         found = of_areas(census, rng) if sizes is None else of_units(census, sizes, rng)
     if name in UNITS:
-        group = HELD_OUT if UNITS[name].group == HELD_OUT else "developed on"
+        group = HELD_OUT if UNITS[name].group == HELD_OUT else "not held out"
     else:
         group = "areas" if sizes is None else "units"
     return found | {"population": Path(name).name.split(".")[0], "group": group}
@@ -190,7 +189,7 @@ def main():
     parser.add_argument("--samples", type=int, default=SAMPLES)
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    names = options.names or list(FURTHER_COVARIATES)
+    names = options.names or sorted(UNITS, key=lambda name: UNITS[name].group == HELD_OUT)
     if options.folder:
         names = [str(path) for path in sorted(options.folder.glob("*.csv.gz"))]
     jobs = [

@@ -17,8 +17,8 @@ _LEVEL = 0.02
 _NEGLIGIBLE = 1e-12
 
 _UNEQUAL_SPREADS = (
-    "The units have unequal spreads, which differ {how}, but the model gives all the same. If "
-    "those can be told beforehand, pass precision_weights=."
+    "The units have unequal spreads, which differ {how} by more than the model allows. Pass the "
+    "covariates that they go with as variance_formula=."
 )
 _OTHER_SHAPE = "The errors are not normal on the model's scale. Try another transform=."
 

@@ -28,6 +28,7 @@ NEEDS = {
     "libpysal": "libpysal",
     "shapely": "shapely",
     "distributed": "distributed",
+    "learner=": "lightgbm",
 }
 
 
@@ -60,7 +61,9 @@ def test_the_readme_and_every_tutorial_have_code():
     assert {"README.md", *tutorials} <= set(WITH_CODE)
 
 
-@pytest.mark.parametrize("module", ["area.models", "unit.models", "simulation.setup"])
+@pytest.mark.parametrize(
+    "module", ["area.models", "unit.models", "simulation.setup", "selection.terms"]
+)
 def test_docstring_examples(module):
     outcome = doctest.testmod(importlib.import_module(f"statsmodels_sae.{module}"))
     assert outcome.attempted > 0 and outcome.failed == 0
