@@ -4,28 +4,16 @@ from __future__ import annotations
 
 from typing import Any, ClassVar, TypeVar
 
-import numpy as np
-from scipy import sparse
-
 from statsmodels_sae._util.keywords import strict
-from statsmodels_sae._util.transforms import SCALES
-from statsmodels_sae.area.results import AreaResults
-from statsmodels_sae.base.linear import read_options
-from statsmodels_sae.base.model import SmallAreaModel
-from statsmodels_sae.covariance.area.base import AreaStructure
+from statsmodels_sae.area.base import COMMON_METHODS, AreaModel
 from statsmodels_sae.covariance.area.diagonal import DiagonalStructure
 from statsmodels_sae.covariance.area.layered import LayeredStructure
-from statsmodels_sae.covariance.area.sar import Map
-from statsmodels_sae.fits.adaptive import AdaptableAreaProblem
-from statsmodels_sae.fits.area import AreaData, AreaProblem, RowKeys
-from statsmodels_sae.inputs.areas import AreaRows, read_areas
+from statsmodels_sae.inputs.areas import read_areas
 from statsmodels_sae.inputs.learning import trained
 from statsmodels_sae.inputs.sampling_variances import USUAL_MOE_LEVEL
-from statsmodels_sae.solvers.influence import DEFAULT_K
 
 ClassT = TypeVar("ClassT", bound=type)
 
-_COMMON_METHODS = ("huber", "adaptive", "ml", "reml")
 
 _PARAMETERS = """endog : array_like
         The direct estimates. A row without one is an unsampled area: it is left out of the
@@ -90,139 +78,6 @@ def _variances(var: Any, se: Any, moe: Any, size: Any) -> dict[str, Any]:
     return {"sampling_var": var, "sampling_se": se, "sampling_moe": moe, "sample_size": size}
 
 
-class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
-    """What the area-level models share."""
-
-    _results_class: ClassVar[type[AreaResults]] = AreaResults
-    _methods: ClassVar[tuple[str, ...]] = _COMMON_METHODS
-    _structure: ClassVar[type[AreaStructure]]
-
-    def _build_problem(self, rows: AreaRows) -> AreaProblem:
-        n_areas = len(rows.areas)
-        area_map = None
-        if rows.neighbors is not None:
-            area_map = Map(sparse.csr_array(rows.neighbors, shape=(n_areas, n_areas)))
-        data = AreaData(
-            y=rows.endog,
-            sampling_var=rows.sampling_var,
-            exog=rows.exog,
-            direct=rows.direct,
-            direct_var=rows.direct_var,
-            sample_size=np.nan if rows.sample_size is None else rows.sample_size,
-            scale=None if rows.transform is None else SCALES[rows.transform],
-            keys=RowKeys(rows.area, rows.time, rows.group),
-            n_areas=n_areas,
-            fixed=rows.fixed,
-            area_map=area_map,
-            group_labels=None if rows.groups is None else tuple(map(str, rows.groups)),
-        )
-        return AdaptableAreaProblem.of(data, self._structure)
-
-    def _check_method(self, method: str) -> None:
-        """Refuse a method that these data do not allow."""
-        rows = self.rows
-        structure = self._problem.structure
-        n_variances = len(structure.parameters)
-        if method == "moment" and (len(rows.fixed) or n_variances > 1):
-            raise ValueError("method='moment' takes neither variance_groups nor fixed_areas.")
-        if method == "adjusted_reml":
-            # With fewer areas, the likelihood times the variance has no maximum.
-            random = ~np.isnan(rows.endog) & ~np.isin(rows.area, rows.fixed)
-            fewest = random.sum() if rows.group is None else np.bincount(rows.group[random]).min()
-            if fewest <= 2 or rows.nobs - len(rows.names) <= 2 * n_variances:
-                raise ValueError(
-                    "Too few areas for method='adjusted_reml': each variance needs 3 beyond the "
-                    f"coefficients, and there are {rows.nobs} for {len(rows.names)} coefficients."
-                )
-
-    @strict
-    def fit(
-        self,
-        method: str = "huber",
-        *,
-        outliers: str | None = None,
-        k: float = DEFAULT_K,
-        M: Any = None,
-        start_params: Any = None,
-        maxiter: int = 200,
-        tol: float = 1e-8,
-        effects: str = "fellner",
-        effects_k: float | None = None,
-        progress: bool | None = None,
-    ) -> AreaResults:
-        """Estimate the parameters and predict the effects. The model is left unchanged.
-
-        Parameters
-        ----------
-        method : str
-            "huber" solves Sinha and Rao's bounded equations. "adaptive" adapts to the tails that
-            the data show, and is the choice for skewed data. "ml" and "reml" give the classical
-            EBLUP. `RobustFayHerriot` also has "moment", Fay and Herriot's estimator, and
-            "adjusted_reml", Li and Lahiri's, which is never zero.
-        outliers : {"real", "errors"}, optional
-            For "adaptive". "real", the default: far-out values belong to the truth, so totals
-            are kept and a far-out area is shrunk less. "errors": they are left out.
-        k : float
-            Huber's tuning constant. ``np.inf`` gives maximum likelihood.
-        M : statsmodels.robust.norms.RobustNorm, optional
-            Another norm, in place of `k`.
-        start_params : results, dict or array_like, optional
-            An earlier result, some parameters by name, or the coefficients followed by the
-            variance parameters. The default is a robust fit.
-        maxiter : int
-        tol : float
-            The largest standardised equation that counts as solved.
-        effects : {"fellner", "closed_form"}
-            Fellner's equation, or the one-step predictor.
-        effects_k : float, optional
-            Another Huber constant for predicting the effects.
-        progress : bool, optional
-            By default a bar appears after two seconds, in a terminal or a notebook.
-            True always shows one, and False never.
-
-        Returns
-        -------
-        AreaResults
-
-        Notes
-        -----
-        Let :math:`V` be the covariance of the direct estimates, :math:`U` its diagonal,
-        :math:`\\psi` Huber's function and :math:`K` the mean of :math:`\\psi^2` at the standard
-        normal distribution. With
-        :math:`a = V^{-1} U^{1/2} \\psi(U^{-1/2} (y - X \\beta))`, "huber" solves
-
-        .. math:: X' a = 0, \\qquad a' (\\partial_l V) a = K \\, tr(V^{-1} \\partial_l V)
-
-        for the coefficients and each variance parameter :math:`l` (Warnholz 3.1 and 3.2). The
-        effects then solve Fellner's equation (3.3), which clips both errors and effects.
-
-        "adaptive" fits REML to the direct estimates cleaned of what lies three standard
-        deviations out. Each estimate is then a posterior mean, averaged over the variance and
-        over normal and heavy-tailed shapes. The manual's page on methods derives it.
-
-        References
-        ----------
-        Warnholz, S. (2016). *Small Area Estimation Using Robust Extensions to Area Level
-        Models*. Doctoral thesis, Freie Universität Berlin. Chapter 3.
-
-        Fellner, W. H. (1986). Robust estimation of variance components. *Technometrics* 28,
-        51-60.
-        """
-        options = read_options(
-            method,
-            self._methods,
-            k=k,
-            M=M,
-            maxiter=maxiter,
-            tol=tol,
-            effects=effects,
-            effects_k=effects_k,
-            outliers=outliers,
-        )
-        self._check_method(options.method)
-        return self._results_class(self, self._solve(options, start_params, progress))
-
-
 @_documented
 class RobustFayHerriot(AreaModel):
     """The Fay-Herriot model: a regression, an effect for each area, and sampling error.
@@ -263,7 +118,7 @@ class RobustFayHerriot(AreaModel):
 
     _title = "Robust Fay-Herriot"
     _structure = DiagonalStructure
-    _methods: ClassVar[tuple[str, ...]] = (*_COMMON_METHODS, "moment", "adjusted_reml")
+    _methods: ClassVar[tuple[str, ...]] = (*COMMON_METHODS, "moment", "adjusted_reml")
 
     @strict
     def __init__(

@@ -10,7 +10,7 @@ import patsy
 from statsmodels_sae._util.arrays import TINY, Array
 from statsmodels_sae._util.keywords import check_choice
 from statsmodels_sae._util.threads import single_thread
-from statsmodels_sae.area.models import AreaModel
+from statsmodels_sae.area.base import AreaModel
 from statsmodels_sae.base.model import SmallAreaModel, formula_environment
 from statsmodels_sae.exceptions import note, unsaid_notes
 from statsmodels_sae.fits.linear import LinearFit, in_order

@@ -314,3 +314,15 @@ def test_cross_validation_shows_that_it_helps():
     for wanted in ({}, {"indicator": "poverty_rate", "poverty_line": 24}):
         scores = sae.diagnostics.cross_validate(fits, folds=3, **wanted)["rmse"]
         assert scores.iloc[0] < scores.iloc[1] / 1.2
+
+
+def test_the_adaptive_fit_keeps_the_context_of_the_features():
+    """An area's mean of x3 decides its effect, though a unit's own x3 says next to nothing."""
+    rng = np.random.default_rng(0)
+    frame = census(60)
+    frame["x3"] += rng.normal(0, 0.2, 60)[frame["area"]]
+    frame["y"] += 20 * frame.groupby("area")["x3"].transform("mean")
+    model = model_of(sample_of(frame).query("area < 40"), Spy())
+    truth = frame.groupby("area")["y"].mean()[40:]
+    adaptive, reml = (model.fit(own).predict(units(frame))[40:] for own in ("adaptive", "reml"))
+    assert mse(adaptive, truth) < mse(reml, truth) / 2
