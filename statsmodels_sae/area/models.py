@@ -44,9 +44,9 @@ _PANEL = """area, time : str or array_like
         Each row's area and period. Periods are whole numbers, dates, pandas periods or an
         ordered categorical. Panels may be unbalanced, and a gap counts as elapsed time."""
 _NEIGHBORS = """neighbors : object
-        The map: a libpysal ``W`` or ``Graph``, a dict of lists, an edge list or a labelled
-        square frame, all matched by label; or an array or sparse matrix in the order in which
-        the areas first appear. It is row-standardised."""
+        The map: a GeoDataFrame of the areas' shapes, a libpysal ``W`` or ``Graph``, a dict of
+        lists, an edge list or a labelled square frame, all matched by label; or an array or sparse
+        matrix in the order in which the areas first appear. It is row-standardised."""
 _WARNHOLZ = """Warnholz, S. (2016). *Small Area Estimation Using Robust Extensions to Area Level
     Models*. Doctoral thesis, Freie Universität Berlin."""
 

@@ -10,6 +10,7 @@ from scipy import special
 
 from statsmodels_sae._util.keywords import check_keywords, strict
 from statsmodels_sae._util.parameters import Kind
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.base.learning import LearnerResults
 from statsmodels_sae.base.linear import robustness_facts
 from statsmodels_sae.base.notes import fellner_notes, left_out_notes
@@ -78,6 +79,15 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
             counts.append(("No. Periods:", len(np.unique(rows.time))))
         return [*counts, ("Unsampled:", len(rows.endog) - rows.nobs)]
 
+    @SavedFigure
+    def _islands(self) -> pd.Index:
+        """The data's areas that have no neighbour; unknown in an old file without its data."""
+        rows = self.rows
+        if rows.neighbors is None:
+            return rows.areas[:0]
+        *_, row_starts = rows.neighbors
+        return rows.data_areas()[np.diff(row_starts)[: rows.n_areas] == 0]
+
     def _labelled_effects(self) -> Effects:
         return self._effects
 
@@ -89,6 +99,9 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
 
     def _notes(self) -> list[Note]:
         notes = super()._notes() + fellner_notes(self.options, self._solution)
+        if len(self._islands):
+            islands = listing(self._islands.tolist())
+            notes.append(Note(f"The areas {islands} are islands: the map gives them no neighbour."))
         return notes + left_out_notes(self.options, self._solution, self.nobs)
 
     def _has_outlying_area(self) -> bool:

@@ -51,14 +51,17 @@ def read_neighbors(neighbors: Any, areas: pd.Index, all_areas: pd.Index) -> Labe
     Parameters
     ----------
     neighbors : object
-        A libpysal ``W`` or ``Graph``, a dict, an edge list, a labelled square frame, or an
-        array or sparse matrix.
+        A GeoDataFrame, a libpysal ``W`` or ``Graph``, a dict, an edge list, a labelled square
+        frame, or an array or sparse matrix.
     areas : Index
         The areas to be fitted. They come first in the result, and the rest of the map follows.
     all_areas : Index
         The areas of the data before any row was left out: the labels of an unlabelled matrix.
     """
-    given = _from_any_form(neighbors, all_areas)
+    if any(kind.__module__.startswith("geopandas") for kind in type(neighbors).__mro__):
+        given = _from_shapes(neighbors, areas.name)
+    else:
+        given = _from_any_form(neighbors, all_areas)
     labels = given.labels
     if labels.has_duplicates:
         check_rows(labels.duplicated(), labels, "neighbors has several rows", "Keep one each.")
@@ -114,6 +117,23 @@ def _from_any_form(neighbors: Any, all_areas: pd.Index) -> LabelledMap:
             return _from_square_frame(frame)
         return _from_edge_list(frame)
     return _from_matrix(neighbors, all_areas)
+
+
+def _from_shapes(shapes: Any, area_name: Hashable) -> LabelledMap:
+    """Link the areas whose shapes have any point in common. An area may have several rows."""
+    if area_name in getattr(shapes, "columns", ()):
+        column = shapes[area_name]
+    else:
+        column = shapes.index.to_series()
+    codes, labels = encode_labels(column, shapes.index)
+    geometry = shapes.geometry
+    is_polygon = geometry.geom_type.isin(["Polygon", "MultiPolygon"]) & ~geometry.is_empty
+    remedy = "For points, make the links first, as with libpysal's KNN."
+    check_rows(~is_polygon.to_numpy(), labels[codes], "neighbors has no polygon", remedy)
+    row, end = codes[geometry.sindex.query(geometry, predicate="intersects")]
+    row, end = np.unique([row[row != end], end[row != end]], axis=1)
+    links = sparse.coo_array((np.ones(len(row)), (row, end)), shape=(len(labels), len(labels)))
+    return LabelledMap(links, labels)
 
 
 def _from_libpysal(neighbors: Any, all_areas: pd.Index) -> LabelledMap:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae._util.keywords import check_choice, check_number, strict
+from statsmodels_sae._util.keywords import check_number, strict
 from statsmodels_sae._util.wording import listing
 from statsmodels_sae.covariance.base import CHI2_MEDIAN
 from statsmodels_sae.exceptions import DataWarning, warn
-from statsmodels_sae.inputs.columns import as_frame
+from statsmodels_sae.inputs.columns import as_frame, per_row
 from statsmodels_sae.inputs.sampling_variances import without_residue
 from statsmodels_sae.predictors.indicators.definitions import Indicator
 from statsmodels_sae.predictors.indicators.direct import (
@@ -23,29 +24,28 @@ from statsmodels_sae.predictors.indicators.direct import (
     Ratio,
     Sampling,
     SamplingWithinDomains,
-    Support,
     Total,
     finished,
     scale_free,
     weighted_quantile,
     without_trace,
 )
-from statsmodels_sae.survey.domains import join_estimates, support_names
+from statsmodels_sae.survey.design_effects import ComparedSampling, effective_sizes
+from statsmodels_sae.survey.domains import EFFECT_COLUMNS, join_estimates, support_names
+from statsmodels_sae.survey.method import Method
 from statsmodels_sae.survey.records import (
     Records,
     note_sum_of_weights,
     read_records,
     with_relative_line,
 )
+from statsmodels_sae.survey.regression import Auxiliary
 from statsmodels_sae.survey.replication import ReplicateSampling, read_replicates, read_scales
 from statsmodels_sae.survey.sampling import ClusterSampling, PoissonSampling
+from statsmodels_sae.survey.shares import by_level, level_codes
 
-_POVERTY = ("poverty_rate", "poverty_gap")
-_STATISTICS = ("mean", "total", "ratio", "quantile", "gini", *_POVERTY)
-#: The statistics of the estimators that do not give them all.
-_ONLY = {"median": ("mean", "total"), "ht": ("mean", "total", "ratio", *_POVERTY)}
-#: The keywords that complete a statistic's definition, and whose they are.
-_NEEDED_BY = {"denominator": ("ratio",), "q": ("quantile",), "poverty_line": _POVERTY}
+#: How far up the stack the user's code is: past the function itself and `strict`'s wrapper.
+_CALLER = 2
 
 
 @strict
@@ -70,6 +70,9 @@ def direct_estimates(
     poverty_line: Any = None,
     replicate_weights: Any = None,
     replicate_scale: Any = None,
+    subset: Any = None,
+    regression: str | None = None,
+    population: Any = None,
 ) -> pd.DataFrame:
     r"""Estimate a statistic of each area from its own sample, with the sampling variance.
 
@@ -95,11 +98,14 @@ def direct_estimates(
     size : str, dict or Series, optional
         The areas' numbers of units: a column, by name or with the data's index, or values by
         area.
-    estimator : {"simple", "hajek", "ht", "median"}, optional
+    estimator : {"simple", "hajek", "ht", "median", "greg"}, optional
         The unweighted mean under random sampling within areas; the weighted mean; the
-        Horvitz-Thompson estimator; or the sample median, with the squared MAD over n for its
-        variance. The default is "hajek" if any part of a design is given, else "simple".
-    statistic : {"mean", "total", "ratio", "quantile", "gini", "poverty_rate", "poverty_gap"}
+        Horvitz-Thompson estimator; the sample median, with the squared MAD over n for its
+        variance; or the regression estimator. The default is "greg" with `regression`, "hajek" if
+        any part of a design is given, and else "simple".
+    statistic : str
+        "mean", "total", "ratio", "quantile", "gini", "poverty_rate" or "poverty_gap"; or "share",
+        which gives each level of a categorical response a row, with its share of the area.
         A Horvitz-Thompson mean needs `size`, and so does a simple or median total. A Hajek
         total without it is the Horvitz-Thompson total. The poverty measures are means, of
         ``y < line`` and of ``max(1 - y / line, 0)``.
@@ -126,6 +132,13 @@ def direct_estimates(
     replicate_scale : float or array_like, optional
         The factor on the replicates' squared deviations from the estimate: one for all, or one
         for each. It is needed with `replicate_weights`.
+    subset : str or array_like of bool, optional
+        The records to estimate for, such as the women. The others stay in the design, as they
+        would not if you dropped them. `size` and `population` must be those of the subset.
+    regression : str, optional
+        For "greg", the right side of a formula, such as ``"~ height + volume"``.
+    population : Population, optional
+        For "greg", the areas' means of those covariates, or a census. It also gives their sizes.
 
     Returns
     -------
@@ -133,8 +146,9 @@ def direct_estimates(
         The area (and time) columns, and ``n``, ``estimate``, ``var``, ``se`` and ``cv``. Then
         ``n_clusters``; ``df``, the variance's degrees of freedom; and ``var_factor``, which
         would undo its bias from few clusters. If your own columns have one of these three names,
-        all three get ``design_`` before them. But for a Horvitz-Thompson estimate, the variance
-        from a single unit or cluster is missing.
+        all three get ``design_`` before them. So do the last two, the design effect ``deff`` and
+        the effective sample size ``n_effective``. But for a Horvitz-Thompson estimate, the
+        variance from a single unit or cluster is missing.
 
     Notes
     -----
@@ -182,6 +196,15 @@ def direct_estimates(
 
     ``df`` is the area's clusters less its strata, or the rank of its replicate weights less one.
 
+    The regression estimator is :math:`\bar{X}' \hat\beta + \bar{e}_w`, where :math:`\bar{X}` has
+    the area's means in the population. One weighted regression of all areas gives
+    :math:`\hat\beta` and the residuals :math:`e_j`. The variance is that of their weighted mean,
+    with the coefficients taken as known.
+
+    ``deff`` is the variance over that of a simple random sample of the same size with replacement,
+    and ``n_effective`` is ``n / deff``. Where that has no value, as for a rate of zero, Kish's
+    design effect of the area's weights and clusters stands in.
+
     References
     ----------
     Hobza, T. (2017). *Model-based methods for small area estimation*. Habilitation thesis, Czech
@@ -200,7 +223,12 @@ def direct_estimates(
     design = {"weights": weights, "strata": strata, "cluster": cluster, "fpc": fpc}
     design_given = [keyword for keyword, value in design.items() if value is not None]
     default_estimator = "hajek" if design_given else "simple"
-    method = _Method(estimator or default_estimator, statistic, variance, lonely)
+    if regression is not None:
+        default_estimator = "greg"
+    method = Method(
+        estimator or default_estimator, statistic, variance, lonely, is_simple=not design_given
+    )
+    method.check_regression(regression, population)
     method.check(design_given)
     method.check_definition({"denominator": denominator, "q": q, "poverty_line": poverty_line})
     if replicate_weights is not None:
@@ -217,17 +245,28 @@ def direct_estimates(
     by_label = _is_by_label(size, frame)
     line_column = None if callable(poverty_line) else poverty_line
     variables = {"y": y, "denominator": denominator, "poverty_line": line_column}
+    levels = None
+    if statistic == "share":
+        variables["y"], levels = level_codes(per_row(frame, y, "y").set_axis(frame.index))
     records = read_records(
         frame,
         {**variables, "area": area, "time": time, "size": None if by_label else size, **design},
         sizes_by_label=size if by_label else None,
         # The Poisson formula reads a weight as one over a probability.
         least_weight=1 if variance == "poisson" else 0,
+        subset=subset,
     )
     if callable(poverty_line):
         records = with_relative_line(records, poverty_line)
+    auxiliary = None
+    if regression is not None:
+        env = patsy.EvalEnvironment.capture(_CALLER)
+        auxiliary = Auxiliary.read(regression, population, frame, records, env)
+        records = replace(records, sizes=auxiliary.sizes if size is None else records.sizes)
+
     keys = list(records.labels.columns)
     areas = None if covariates is None else as_frame(covariates, "covariates")
+    taken = keys if areas is None else [*keys, *areas.columns]
     with np.errstate(divide="ignore", invalid="ignore"):
         if replicate_weights is None:
             sampling = _sampling(records, method)
@@ -235,61 +274,15 @@ def direct_estimates(
             columns = read_replicates(frame, replicate_weights)
             scales = read_scales(replicate_scale, len(columns))
             sampling = ReplicateSampling(records, columns, scales)
-        has_weights = weights is not None or fpc is not None
-        estimates = _estimate(records, method, sampling, has_weights)
-        taken = keys if areas is None else [*keys, *areas.columns]
-        table = _tabulate(estimates, records, sampling.support, taken)
-    if areas is None:
-        return table
-    return join_estimates(table, areas, keys, has_time=time is not None)
 
+        def table_of(own: Records) -> pd.DataFrame:
+            compared = ComparedSampling(sampling, own)
+            has_weights = weights is not None or fpc is not None
+            estimates = _estimate(own, method, compared, has_weights, auxiliary)
+            table = _tabulate(estimates, own, compared, taken)
+            return table if areas is None else join_estimates(table, areas, keys, time is not None)
 
-@dataclass(frozen=True)
-class _Method:
-    """The options of `direct_estimates` that choose its formulas."""
-
-    estimator: str
-    statistic: str
-    variance: str
-    lonely: str
-    q: float = np.nan
-
-    def check(self, design_given: list[str]) -> None:
-        """Refuse unknown options, and those that do not suit the design's given keywords."""
-        check_choice("estimator", self.estimator, ("simple", "hajek", "ht", "median"))
-        check_choice("statistic", self.statistic, _STATISTICS)
-        check_choice("variance", self.variance, ("linearization", "poisson"))
-        check_choice("lonely", self.lonely, ("raise", "certainty", "adjust", "average"))
-        if self.statistic not in _ONLY.get(self.estimator, _STATISTICS):
-            raise ValueError(
-                f"estimator={self.estimator!r} gives no {self.statistic}. Leave `estimator` out."
-            )
-        if self.estimator in ("simple", "median") and design_given:
-            raise ValueError(
-                f"estimator={self.estimator!r} assumes random sampling within areas; it takes no "
-                f"{design_given[0]}."
-            )
-        if self.variance == "poisson" and design_given != ["weights"]:
-            raise ValueError("variance='poisson' takes weights, and no strata, cluster or fpc.")
-
-    def check_definition(self, given: dict[str, Any]) -> None:
-        """Refuse a keyword that the statistic has no use for, and the lack of one that it needs."""
-        for keyword, statistics in _NEEDED_BY.items():
-            if self.statistic in statistics and given[keyword] is None:
-                raise ValueError(f"statistic={self.statistic!r} needs `{keyword}=`.")
-            if self.statistic not in statistics and given[keyword] is not None:
-                owners = " or ".join(map(repr, statistics))
-                raise ValueError(f"{keyword} goes with statistic={owners}.")
-
-    def check_replication(self, design_given: list[str]) -> None:
-        """Refuse what does not go with replicate weights."""
-        if "weights" not in design_given:
-            raise ValueError("replicate_weights needs the full sample's `weights=` too.")
-        if "fpc" in design_given or self.variance == "poisson" or self.lonely != "raise":
-            raise ValueError(
-                "replicate_weights and replicate_scale settle the variance. Leave out `fpc`, "
-                "`variance` and `lonely`."
-            )
+        return table_of(records) if levels is None else by_level(records, levels, table_of)
 
 
 def _is_by_label(size: Any, frame: pd.DataFrame) -> bool:
@@ -299,8 +292,10 @@ def _is_by_label(size: Any, frame: pd.DataFrame) -> bool:
     return isinstance(size, Mapping)
 
 
-def _sampling(records: Records, method: _Method) -> Sampling:
-    if method.estimator in ("simple", "median"):
+def _sampling(records: Records, method: Method) -> Sampling:
+    if method.estimator in ("simple", "median") or (
+        method.estimator == "greg" and method.is_simple
+    ):
         return SamplingWithinDomains(records)
     if method.variance == "poisson":
         return PoissonSampling(records)
@@ -308,7 +303,11 @@ def _sampling(records: Records, method: _Method) -> Sampling:
 
 
 def _estimate(
-    records: Records, method: _Method, sampling: Sampling, has_weights: bool
+    records: Records,
+    method: Method,
+    sampling: Sampling,
+    has_weights: bool,
+    auxiliary: Auxiliary | None,
 ) -> DirectEstimates:
     if records.denominator is not None:
         ratio = scale_free(Ratio(records, records.y, records.denominator), records, sampling)
@@ -324,7 +323,10 @@ def _estimate(
         # Measured in its own line, every record has the line 1.
         parts = Indicator(method.statistic, line=1.0).of_units(records.y / records.poverty_line)
         records = replace(records, y=np.where(records.used, parts, 0.0))
-    return _mean_or_total(records, method, sampling, has_weights)
+    if auxiliary is None:
+        return _mean_or_total(records, method, sampling, has_weights)
+    mean = auxiliary.estimate(records, sampling)
+    return mean.times(_needed_sizes(records, method)) if method.statistic == "total" else mean
 
 
 def _report_undefined(estimates: DirectEstimates, records: Records, cause: str) -> None:
@@ -335,7 +337,7 @@ def _report_undefined(estimates: DirectEstimates, records: Records, cause: str) 
 
 
 def _mean_or_total(
-    records: Records, method: _Method, sampling: Sampling, has_weights: bool
+    records: Records, method: Method, sampling: Sampling, has_weights: bool
 ) -> DirectEstimates:
     """Estimate the statistic, by way of the other one where the estimator is made for that."""
     wants_total = method.statistic == "total"
@@ -354,7 +356,7 @@ def _mean_or_total(
     return mean.times(_needed_sizes(records, method)) if wants_total else mean
 
 
-def _needed_sizes(records: Records, method: _Method) -> Array:
+def _needed_sizes(records: Records, method: Method) -> Array:
     if records.sizes is None:
         raise ValueError(
             f"The {method.estimator!r} estimator of a {method.statistic} needs the areas' `size=`."
@@ -363,7 +365,10 @@ def _needed_sizes(records: Records, method: _Method) -> Array:
 
 
 def _tabulate(
-    estimates: DirectEstimates, records: Records, support: Support, taken: Collection[Hashable]
+    estimates: DirectEstimates,
+    records: Records,
+    sampling: ComparedSampling,
+    taken: Collection[Hashable],
 ) -> pd.DataFrame:
     """Return the table; `taken` has the names of the user's columns that it will stand beside."""
     estimate = np.where(records.n > 0, estimates.value, np.nan)
@@ -372,10 +377,15 @@ def _tabulate(
     table = records.labels.assign(
         n=records.n.astype(np.int64), estimate=estimate, var=var, se=se, cv=se / np.abs(estimate)
     )
+    support = sampling.support
     clusters_name, df_name, factor_name = support_names(taken)
     table[clusters_name] = support.n_clusters.astype(np.int64)
     table[df_name] = np.maximum(support.df, 0).astype(np.int64)
     table[factor_name] = estimates.var_factor
+    deff = np.where(np.isnan(var), np.nan, np.where(var == 0, 0 * sampling.deff, sampling.deff))
+    deff_name, size_name = support_names(taken, EFFECT_COLUMNS)
+    table[deff_name] = deff
+    table[size_name] = effective_sizes(deff, estimates.var_factor, records, support)
     return table
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,15 @@ from statsmodels_sae.survey.design import cross
 ESTIMATE_COLUMNS = ("n", "estimate", "var", "se", "cv")
 #: and those that follow them, which say what each variance rests on.
 SUPPORT_COLUMNS = ("n_clusters", "df", "var_factor")
-#: What goes before the latter if the user has a column with one of their names.
+#: The design effect and the effective sample size come last.
+EFFECT_COLUMNS = ("deff", "n_effective")
+#: What goes before either of these sets if the user has a column with one of their names.
 SUPPORT_PREFIX = "design_"
 
 
-def support_names(taken: Collection[Hashable]) -> list[str]:
-    """Return names for `SUPPORT_COLUMNS` that leave the user's own columns alone."""
-    names = list(SUPPORT_COLUMNS)
+def support_names(taken: Collection[Hashable], usual: Sequence[str] = SUPPORT_COLUMNS) -> list[str]:
+    """Return names for a set of columns that leave the user's own columns alone."""
+    names = list(usual)
     while any(name in taken for name in names):
         names = [SUPPORT_PREFIX + name for name in names]
     return names

@@ -17,7 +17,7 @@ from statsmodels_sae.inputs.formula.variables import FormulaSource
 from statsmodels_sae.inputs.population.census import Census, read_population
 from statsmodels_sae.inputs.table import read_table
 from statsmodels_sae.inputs.units import UnitRows, unit_rows
-from statsmodels_sae.solvers.basis import Basis
+from statsmodels_sae.survey.regression import weighted_least_squares
 
 #: How far up the stack the user's code is: past the function itself and `strict`'s wrapper.
 _CALLER = 2
@@ -82,15 +82,9 @@ def synthetic_estimates(
     bad_weight = ~(w > 0) | np.isinf(w)
     check_rows(bad_weight, table.named, "A weight is missing or not positive", "Correct it.")
     check_rank(rows.exog, rows.names, 0, "units")
-    params = _weighted_least_squares(rows.exog, rows.endog, w)
+    params = weighted_least_squares(rows.exog, rows.endog, w)
     census = read_population(population, rows, means=True)
     return _regression_table(rows, w, params, census)
-
-
-def _weighted_least_squares(exog: Array, endog: Array, w: Array) -> Array:
-    root = np.sqrt(w)
-    basis = Basis(exog * root[:, None])
-    return basis.to_params @ basis.least_squares(endog * root)
 
 
 def _regression_table(rows: UnitRows, w: Array, params: Array, census: Census) -> pd.DataFrame:

@@ -61,7 +61,11 @@ class Records(DomainSample):
 
 
 def read_records(
-    frame: pd.DataFrame, keywords: dict[str, Any], sizes_by_label: Any, least_weight: float
+    frame: pd.DataFrame,
+    keywords: dict[str, Any],
+    sizes_by_label: Any,
+    least_weight: float,
+    subset: Any,
 ) -> Records:
     """Check the records; `keywords` holds the per-row keywords of `direct_estimates`."""
     columns = {
@@ -78,7 +82,8 @@ def read_records(
     domains = Domains(areas, columns.get("time"), rows)
     design = DesignColumns(columns.get("strata"), columns.get("cluster"), columns.get("fpc"))
 
-    y = as_numbers(columns["y"])
+    wanted = _read_subset(frame, subset)[~blank]
+    y = np.where(wanted, as_numbers(columns["y"]), np.nan)
     weights = np.ones(len(y))
     if "weights" in columns:
         weights = as_numbers(columns["weights"])
@@ -89,7 +94,7 @@ def read_records(
     bad_weight = ~np.isfinite(weights) | (weights < least_weight)
     problem = "The weight is missing, infinite or too small"
     check_rows(bad_weight, rows, problem, "Correct those rows.")
-    _report_nonresponse(y, columns["y"])
+    _report_nonresponse(y[wanted], columns["y"])
     if ends_in_its_total(y):
         note(
             f"The last record, {listing(rows[-1:])}, seems to be the total of the others. Drop it."
@@ -136,6 +141,18 @@ def read_records(
         n=n,
         sizes=sizes,
     )
+
+
+def _read_subset(frame: pd.DataFrame, subset: Any) -> Array:
+    if subset is None:
+        return np.ones(len(frame), dtype=bool)
+    column = per_row(frame, subset, "subset")
+    values = as_numbers(column)
+    problem = "subset is neither true nor false"
+    check_rows((values != 0) & (values != 1), frame.index, problem, "Correct those rows.")
+    if not values.any():
+        raise ValueError("subset is false for every record.")
+    return values == 1
 
 
 def _report_nonresponse(y: Array, column: pd.Series) -> None:
