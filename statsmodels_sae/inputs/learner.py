@@ -67,8 +67,9 @@ class Learner:
             codes, labels = pd.factorize(column)
             known = pd.Index(fitted, tupleize_cols=False)
             found = find_labels(plain_index(labels, name), known, f"the fitted data's {name!r}")
-            # If no level is known, the column is labelled otherwise, which the design will explain.
-            if (found >= 0).all() or (found < 0).all() or (codes < 0).any():
+            # If none of several levels is known, they are labelled otherwise. The design says so.
+            is_mislabelled = len(found) > 1 and (found < 0).all()
+            if (found >= 0).all() or is_mislabelled or (codes < 0).any():
                 continue
             note(
                 f"{name!r} has the levels {listing(labels[found < 0].tolist())} in {role}, which "

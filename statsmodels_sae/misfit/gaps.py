@@ -23,6 +23,8 @@ _UNEXPLAINED = (
 )
 #: A direct estimate counts as showing at least this share of its domain's misfit.
 _LEAST_SHOWN = 0.3
+#: A gap below this share of its direct estimate is rounding error.
+_ROUNDING = 1e-12
 #: The posterior of `tau` is summed over so many points, up to so many standard errors.
 _GRID_POINTS = 400
 _GRID_REACH = 6.0
@@ -55,6 +57,7 @@ class Gaps(NamedTuple):
         direct = direct[:, usable]
         shown = np.maximum(shown[usable], _LEAST_SHOWN)
         values = (direct - direct[1:].mean(axis=0)) / shown
+        values[np.abs(values) <= _ROUNDING * np.abs(direct)] = 0.0
 
         # A domain's own variance goes with its gap, as when it has few poor. So all are pooled.
         relative_var = squares[usable] / shown

@@ -82,8 +82,13 @@ class RateEvidence(Evidence):
         if not (self._cuts_areas or self.shift.size):
             return [Misfit.none(published.size)]
         size = published.population_size[published.present]
-        rates = np.bincount(self.position, self._successes(estimates[0])) / size
         unknown = np.maximum(size - published.sample.total()[published.present], 0.0)
+        # The unknown units' rates set the scale, which the sampled ones would tie to the gap.
+        successes = np.bincount(self.position, self._successes(estimates[0]))
+        known = published.observed(self.fit.problem.data.y)[published.present]
+        rates = np.divide(successes - known, unknown, out=successes / size, where=unknown > 0).clip(
+            0, 1
+        )
         if not published.totals:
             unknown /= size
         if self._cuts_areas:

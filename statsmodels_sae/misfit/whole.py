@@ -38,6 +38,8 @@ def _jackknife_se(indicator: Indicator, records: DirectRecords) -> float:
         return np.nan
     kept = (units % count != group for group in range(count))
     values = [indicator.of_sample(y[rows], weights[rows]) for rows in kept]
+    if np.unique(values, return_counts=True)[1].max() > count / 2:
+        return np.nan  # a few units decide it, as they do a maximum, and a census has more of those
     return float(np.sqrt((count - 1) * np.var(values)))
 
 

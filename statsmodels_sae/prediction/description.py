@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.exceptions import DataWarning, warn
 from statsmodels_sae.inputs.population.regions import PopulationColumns
 from statsmodels_sae.predictors.indicators.definitions import Indicator
@@ -333,6 +334,12 @@ class Relations:
 
     def regions(self, groups: Any, index: pd.Index) -> Any:
         """Return a user's groups of some estimates; a column's name is looked up."""
+        is_mixed = isinstance(groups, list) and sum(name in index.names for name in groups) > 0
+        if is_mixed and len(groups) != len(index) and not set(groups) <= set(index.names):
+            raise ValueError(
+                f"A list names levels of the estimates' index, which are {listing(index.names)}. "
+                "Name a column of the population by itself."
+            )
         if self.columns is None or not isinstance(groups, str) or groups in index.names:
             return groups
         return self.columns.by_estimate(groups, index)

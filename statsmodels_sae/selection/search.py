@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from statsmodels_sae._util.arrays import TINY, Array
+from statsmodels_sae._util.arrays import Array
 
 #: A set of terms, by their positions.
 Terms = frozenset[int]
@@ -115,7 +115,8 @@ def lasso_path(candidates: Candidates) -> Iterator[list[int]]:
             before = coefficients.copy()
             for block, weight in zip(blocks, weights, strict=True):
                 alone = gradient[block] + coefficients[block]
-                kept = max(1 - penalty * weight / max(np.linalg.norm(alone), TINY), 0.0)
+                length = np.linalg.norm(alone)
+                kept = 1 - penalty * weight / length if length > penalty * weight else 0.0
                 change = kept * alone - coefficients[block]
                 coefficients[block] += change
                 gradient -= change @ gram[block]

@@ -11,7 +11,12 @@ import pandas as pd
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.inputs.columns import as_numbers, check_rows
 from statsmodels_sae.inputs.labels import encode_labels, locate_labels, plain_index
-from statsmodels_sae.prediction.combining import by_estimate, regions_direct
+from statsmodels_sae.prediction.combining import (
+    aggregates,
+    area_weights,
+    by_estimate,
+    regions_direct,
+)
 from statsmodels_sae.prediction.table import Prediction, direct_of
 
 
@@ -82,15 +87,18 @@ def given_targets(prediction: Prediction, by: Any, target: Any, target_se: Any) 
 
 
 def survey_targets(prediction: Prediction, by: Any, weights: Any) -> Regions:
-    """Return the survey's own figures, for the regions where they have an error."""
-    code, labels = _regions_of(prediction, by)
+    """Return the survey's own figures for the regions of `aggregate`, where they have an error."""
     if prediction.records is None:
         raise ValueError(
             "Only the means, totals and poverty measures of a unit-level model bring the survey's "
             "own figures with them. Pass the figures as the target."
         )
     index = prediction.estimate.index
-    direct = regions_direct(index, direct_of(prediction), prediction.relations, code, weights)
+    relations = prediction.relations
+    sizes = area_weights(index, weights, relations)
+    regions = aggregates(index, relations.regions(by, index), sizes, relations)
+    code, labels = np.asarray(regions.region), regions.index
+    direct = regions_direct(index, direct_of(prediction), relations, code, weights)
     usable = direct.se > 0
     if not usable.any():
         raise ValueError(

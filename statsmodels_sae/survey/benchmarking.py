@@ -242,7 +242,8 @@ def benchmark(
         The published figure, or one for each region; a region without one stays as it is. For
         several indicators, such targets by name, or a column for each; again the others stay.
         "survey" takes the direct estimates of `Prediction.aggregate` with their errors, for all
-        means, totals and poverty measures of a unit-level model.
+        means, totals and poverty measures of a unit-level model; as there, periods and other levels
+        of the index stay apart.
     weights : Series or array_like, optional
         What each estimate is multiplied by. A Series is matched by area. By default the areas'
         sizes in the `Population` for a mean, and ones for a total.

@@ -19,12 +19,12 @@ from statsmodels_sae.inputs.columns import check_rows
 from statsmodels_sae.inputs.learning import trained
 from statsmodels_sae.inputs.units import LinearRows, read_units, unequal
 from statsmodels_sae.parallel.replicates import root_seed
-from statsmodels_sae.solvers.influence import DEFAULT_K
-from statsmodels_sae.unit.pilots import (
+from statsmodels_sae.pilots import (
     check_variance_formula,
     learning_scale,
     with_fitted_variances,
 )
+from statsmodels_sae.solvers.influence import DEFAULT_K
 from statsmodels_sae.unit.results import UnitResults
 
 _WEIGHTED_METHODS = ("huber", "adaptive", "ml", "reml")
@@ -200,7 +200,7 @@ class RobustBHF(SmallAreaModel[LinearRows, NestedProblem]):
         if learner is not None:
             rows = trained(rows, learner, endog, learning_scale(rows, self._build_problem))
         if variance_formula is not None:
-            rows = with_fitted_variances(rows, self._build_problem)
+            rows = with_fitted_variances(rows, self._build_problem, collinear == "drop")
         self._accept(rows)
 
     def _check_design(self, method: str, centering: str) -> None:

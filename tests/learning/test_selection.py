@@ -66,7 +66,7 @@ def test_whole_terms_and_their_parts(method):
     effects = np.exp(rng.normal(0, 0.3, 40))[SAMPLE["area"]]
     sample = SAMPLE.assign(**noise, twice=2 * SAMPLE["x2"], y=SAMPLE["y"] * effects)
     sample.iloc[3, sample.columns.get_loc("y")] *= 1e6
-    offer = f"y ~ x1 + squared(x1) + x2 * g + x3 * g + twice + {' + '.join(noise)}"
+    offer = f"y ~ x1 + squared(x1) + x2 * g + x3 * g + twice + I(0 * x1) + {' + '.join(noise)}"
     keywords = {"area": "area", "transform": "log", "cluster": "village"}
     model = sae.select_terms(sae.RobustBHF, offer, sample, method=method, **keywords)
     needed = {"g", "squared(x1)", "x2", "x2:g"}

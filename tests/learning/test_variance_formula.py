@@ -10,6 +10,8 @@ from tests.cases import close
 from tests.misfit.populations import LINE, towns_and_villages
 from tests.ordinary import reloaded
 
+pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_sae.BoundaryWarning")
+
 SAMPLE, CENSUS = towns_and_villages()
 RATE = {"indicator": "poverty_rate", "poverty_line": LINE}
 POPULATION = sae.Population.from_units(CENSUS.drop(columns="precision"), area="area")
@@ -81,3 +83,22 @@ def test_refusals():
     with pytest.raises(ValueError, match="region"):
         results = model_of(variance_formula="~ region").fit()
         results.predict(sae.Population.from_units(CENSUS.drop(columns="region"), area="area"))
+
+
+def test_collinear_columns_may_be_dropped():
+    with pytest.warns(sae.DataWarning, match="of variance_formula are collinear"):
+        model = model_of(variance_formula="~ urban + I(2 * urban) + x", collinear="drop")
+    close(model.fit().predict(POPULATION), model_of().fit().predict(POPULATION), 1e-10)
+
+
+def test_cross_validation_estimates_it_again_and_takes_a_column_of_lines():
+    sample = SAMPLE.query("area < 6").eval("line = 4000 + 500 * urban")
+    wanted = {"indicator": "poverty_rate", "poverty_line": "line"}
+    population = sae.Population.from_units(sample, area="area")
+    errors = []
+    for area, own in sample.groupby("area"):
+        results = model_of(sample.drop(own.index)).fit("reml")
+        estimate = results.predict(population, census_eb=True, **wanted)[area]
+        errors.append(estimate - (own["y"] < own["line"]).mean())
+    scores = sae.diagnostics.cross_validate(model_of(sample).fit("reml"), **wanted)
+    close(scores["rmse"], [np.sqrt(np.mean(np.square(errors)))], 1e-6)

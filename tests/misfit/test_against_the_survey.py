@@ -33,7 +33,7 @@ def several(indicators=("mean", "total", "poverty_rate"), **options):
 
 
 def test_the_overall_figure():
-    found = several(["mean", "total", "poverty_rate", "gini", np.std, np.sum])
+    found = several(["mean", "total", "poverty_rate", "gini", np.std, np.sum, lambda y: y.max()])
     sampled = SAMPLE["area"].unique()
     weights = 200 * SAMPLE["weight"] / SAMPLE.groupby("area")["weight"].transform("sum")
     mean = np.average(SAMPLE["y"], weights=weights)
@@ -54,7 +54,7 @@ def test_the_overall_figure():
     of_gini, of_std = (check_totals(found[name]).loc[OVERALL] for name in ("gini", "std"))
     close(of_gini["sample"], gini(SAMPLE["y"], weights), 1e-10)
     assert of_gini["adds_up"] and of_std["adds_up"] and 0 < of_std["se"] < of_std["sample"] / 5
-    assert OVERALL not in check_totals(found["sum"]).index
+    assert all(OVERALL not in check_totals(found[name]).index for name in ("sum", "<lambda>"))
 
 
 def test_the_jackknife_of_a_function_is_near_the_formula():
@@ -173,3 +173,11 @@ def test_all_indicators_at_once():
     ]:
         with pytest.raises(ValueError, match=message):
             benchmark(before, wrong, **options)
+
+
+def test_the_surveys_targets_keep_other_levels_apart():
+    before = several(by=["area", "sex"])["mean"]
+    after = benchmark(before, "survey", by="region").aggregate("region")
+    close(after.estimate, before.aggregate("region").direct, 1e-10)
+    with pytest.raises(ValueError, match="by itself"):
+        before.aggregate(["region", "sex"])

@@ -194,3 +194,20 @@ def test_a_stale_census(case):
     assert "publish" not in set(sae.diagnostics.release_flags(stale))
     fresh = results.get_prediction(units(now), **options)
     assert fresh.notes == [] and "publish" in set(sae.diagnostics.release_flags(fresh))
+
+
+def test_domains_within_areas_raise_no_false_alarm():
+    """Under a true model, a third of which is sampled, about 2% of the samples may show misfit."""
+    alarms = {"logit": 0, "rate": 0}
+    for seed in range(12):
+        sample, census = towns_and_villages(24, 60, 20, seed, spreads=(0.5, 0.5))
+        sample, census = (
+            own.assign(sex=own.index % 2, poor=1 * (own["y"] < 1.5 * LINE))
+            for own in (sample, census)
+        )
+        by = ["area", "sex"]
+        logit = saf.logit_bhf("poor ~ x", sample, area="area").fit()
+        alarms["logit"] += logit.get_prediction(units(census), by=by).misfit_share.any()
+        rate = log_fit(sample).get_prediction(units(census), by=by, reps=2, **RATE)
+        alarms["rate"] += rate.misfit_share.any()
+    assert max(alarms.values()) <= 2, alarms

@@ -39,7 +39,7 @@ def test_a_simple_sample_has_its_own_size_even_without_a_case():
 
 
 def test_a_rate_of_zero_gets_kishs_effective_size():
-    data = DATA.eval("poor = (cluster == 1) & (persons > 2) & (area > 1)")
+    data = DATA.eval("poor = (cluster == 1) & (persons > 4) & (area > 1)")
     table = direct_estimates(data, "poor", **DESIGN)
     weights = data.groupby("area")["weight"]
     kish = (weights.size() * weights.apply(lambda w: (w**2).sum()) / weights.sum() ** 2).to_numpy()

@@ -13,6 +13,8 @@ from scipy import special, stats
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae._util.transforms import ResponseTransform
+from statsmodels_sae._util.wording import listing
+from statsmodels_sae.exceptions import note
 from statsmodels_sae.fits.units import NestedFit, NestedProblem
 from statsmodels_sae.inputs.checks.identification import check_rank, independent_columns
 from statsmodels_sae.inputs.formula.design import Design
@@ -90,14 +92,20 @@ def _own_errors(fit: NestedFit) -> tuple[Array, Array]:
     return fit.problem.by_row(centred / np.sqrt(kept_share)), fit.problem.by_row(nests.codes)
 
 
-def with_fitted_variances(rows: LinearRows, build: Builder) -> LinearRows:
+def with_fitted_variances(rows: LinearRows, build: Builder, drop_collinear: bool) -> LinearRows:
     """Estimate the regression of the log variances, and make the rows' precision weights of it."""
     z = np.asarray(rows.variance_exog)
-    names = cast(Design, rows.variance_design).columns
+    design = cast(Design, rows.variance_design)
+    if drop_collinear and not (kept := independent_columns(z)).all():
+        dropped = listing(np.array(design.columns)[~kept].tolist())
+        note(f"The columns {dropped} of variance_formula are collinear, and are dropped.")
+        z, design = z[:, kept], design.only(kept)
+
+    rows = replace(rows, variance_exog=z, variance_design=design, precision_weights=None)
     for _ in range(_ROUNDS):
         errors, nest = _own_errors(_pilot_fit(rows, build))
         usable = ~np.isnan(errors)
-        check_rank(z[usable], names, 1, "units of variance_formula")
+        check_rank(z[usable], design.columns, 1, "units of variance_formula")
         found = fit_variances(errors[usable], z[usable], rows.row_weights()[usable], nest[usable])
         rows = replace(rows, precision_weights=1 / found.error_scale(z), variance_fit=found)
     return rows
