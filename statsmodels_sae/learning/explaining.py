@@ -40,7 +40,7 @@ def explained_shares(training: Training, predicted: Array) -> list[float]:
 
 
 def linear_predictions(training: Training) -> Array:
-    """Predict each row by least squares on all design columns, without the row's area."""
+    """Predict each row by the linear mixed model of all design columns, without the row's area."""
     linear = replace(training, log_link=False)
     member = fit_ridge(linear, Lines.of(training.x), penalised=False).member
     return member.predict(training.x, training.area)

@@ -1,7 +1,8 @@
 """Ridge regression, with each block's penalty from the marginal likelihood.
 
 The penalties follow MacKay's fixed point. A log link is fitted as a Poisson quasi-likelihood, on
-working responses. At area level the weights follow the variance of the areas about the regression.
+working responses. Otherwise each area has a random effect, whose variance is estimated in turn with
+the penalties. Under the link, that would multiply where the mixed model's own adds.
 A fold is left out of the last weighted least squares, so no fold is iterated.
 """
 
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.covariance.terms import selection
 from statsmodels_sae.learning.base import NO_FOLD, Member, Training, levelling_offsets, models_of
 from statsmodels_sae.learning.expansion import Curves, Lines
 
@@ -31,6 +33,8 @@ _LONGEST_STEP = 1.5
 _HEADROOM = 0.3
 #: The areas' variance is at least this share of the mean sampling variance.
 _LEAST_AREA_SHARE = 0.02
+#: At unit level it is at most this many times that of a unit's error.
+_LARGEST_RATIO = 100.0
 #: So many rows are expanded at a time in a prediction, which fits the cache.
 _ROWS_AT_A_TIME = 512
 
@@ -70,11 +74,21 @@ def _mean(linear: Array, log_range: Array | None) -> Array:
 
 
 class _LeastSquares:
-    """A weighted regression, whose rows are held at unit weight."""
+    """A weighted regression, whose rows are held independent and at unit weight.
 
-    def __init__(self, columns: Array, response: Array, weights: Array) -> None:
+    `ratio` is the variance of an effect that an area's rows share, over that of a row's error.
+    """
+
+    def __init__(
+        self, columns: Array, response: Array, weights: Array, area: Array, ratio: float
+    ) -> None:
         self.weights = weights
-        self.rows = np.column_stack([columns, response]) * np.sqrt(weights)[:, None]
+        self.rows = np.column_stack([columns, response])
+        if ratio > 0:  # Fuller and Battese's transformation
+            sizes = np.bincount(area, weights)[area]
+            shares = (1 - 1 / np.sqrt(1 + ratio * sizes)) * weights / sizes
+            self.rows -= (selection(area, area.max() + 1, shares).T @ self.rows)[area]
+        self.rows *= np.sqrt(weights)[:, None]
         self.products = self.rows.T @ self.rows
 
     def inverse(self, penalty: Array) -> Array:
@@ -114,63 +128,87 @@ class _LeastSquares:
         )
 
 
+def _area_effects(resid: Array, weights: Array, area: Array, ratio: float) -> tuple[Array, float]:
+    """Return each row's predicted area effect, after a step of the variance ratio's moments."""
+    _, area = np.unique(area, return_inverse=True)
+    sizes = np.bincount(area, weights)
+    means = np.bincount(area, weights * resid) / sizes
+    error_var = weights @ (resid - means[area]) ** 2 / (len(resid) - len(sizes))
+    precision = 1 / (ratio + 1 / sizes)
+    excess = np.average(means**2 - error_var / sizes, weights=precision**2)
+    ratio = float(np.clip(excess / error_var, 0.0, _LARGEST_RATIO)) if error_var > 0 else ratio
+    return (means * ratio / (ratio + 1 / sizes))[area], ratio
+
+
 class _Solved(NamedTuple):
-    """The last least squares of a ridge regression, and each column's penalty."""
+    """The last least squares of a ridge regression, each column's penalty, each row's effect."""
 
     problem: _LeastSquares
     penalty: Array
+    effects: Array
 
 
-def _solve(training: Training, blocks: list[Array], columns: Array) -> _Solved:
+def _solve(training: Training, blocks: list[Array], columns: Array, penalised: bool) -> _Solved:
     y = training.y
     sampling_var = training.sampling_var
     block = np.repeat(np.arange(len(blocks)), [own.shape[1] for own in blocks])
-    linear = np.full(
+    nothing = np.zeros(len(y), dtype=bool)
+    # An area-level row has its effect in its weight. Units share theirs, by the ratio.
+    area_var = _FIRST_SHARE * y.var()
+    has_effects = sampling_var is None and not training.log_link
+    ratio = _FIRST_SHARE if has_effects else 0.0
+    effects = np.zeros(len(y))
+    log_mean = np.full(
         len(y), np.log(np.average(y, weights=training.weights)) if training.log_link else 0.0
     )
-    area_var = _FIRST_SHARE * y.var()
-    nothing = np.zeros(len(y), dtype=bool)
 
     def least_squares() -> _LeastSquares:
+        response, weights = y, training.weights
         if sampling_var is not None:
-            return _LeastSquares(columns, y, 1 / (sampling_var + area_var))
-        if not training.log_link:
-            return _LeastSquares(columns, y, training.weights)
-        mean = np.exp(linear)
-        return _LeastSquares(columns, linear + y / mean - 1, training.weights * mean / mean.mean())
+            weights = 1 / (sampling_var + area_var)
+        elif training.log_link:
+            mean = np.exp(log_mean)
+            response, weights = log_mean + y / mean - 1, weights * mean / mean.mean()
+        return _LeastSquares(columns, response, weights, training.area, ratio)
 
     problem = least_squares()
     spread = np.bincount(block, columns.var(axis=0), len(blocks))
-    penalties = problem.weights.mean() * np.maximum(spread / _FIRST_SHARE, _PENALTY_RANGE[0])
+    first = spread / _FIRST_SHARE if penalised else np.zeros(len(blocks))
+    penalties = problem.weights.mean() * np.maximum(first, _PENALTY_RANGE[0])
     penalties[0] = 0.0
     for round_number in range(_ROUNDS):
         if round_number > 0:
             fitted = columns @ problem.coefficients(penalties[block], nothing)
-            linear += (fitted - linear).clip(-_LONGEST_STEP, _LONGEST_STEP)
-            if sampling_var is not None:
-                area_var += problem.area_var_step(penalties[block], y - fitted)
+            resid = y - fitted
+            if has_effects:
+                effects, ratio = _area_effects(resid, problem.weights, training.area, ratio)
+            elif training.log_link:
+                log_mean += (fitted - log_mean).clip(-_LONGEST_STEP, _LONGEST_STEP)
+            elif sampling_var is not None:
+                area_var += problem.area_var_step(penalties[block], resid)
                 area_var = max(area_var, _LEAST_AREA_SHARE * (sampling_var.mean() or y.var()))
-            if sampling_var is not None or training.log_link:
-                problem = least_squares()
-        for _ in range(_PENALTY_STEPS):
+            problem = least_squares()
+        for _ in range(_PENALTY_STEPS if penalised else 0):
             penalties = problem.next_penalties(penalties, block, sampling_var is not None)
-    return _Solved(problem, penalties[block])
+    return _Solved(problem, penalties[block], effects)
 
 
 class FittedRidge(NamedTuple):
-    """A ridge regression, and the weights that its rows ended with."""
+    """A ridge regression, the weights that its rows ended with, and their responses' own part.
+
+    That is a unit's response without the predicted effect of its area.
+    """
 
     member: Ridge
     weights: Array
+    own_y: Array
 
 
 def fit_ridge(training: Training, expansion: Lines | Curves, penalised: bool = True) -> FittedRidge:
     """Train a ridge regression; unless `penalised`, with only what keeps its equations solvable."""
     blocks = expansion.blocks(training.x)
     columns = np.hstack(blocks)
-    problem, penalty = _solve(training, blocks, columns)
-    if not penalised:
-        penalty = np.minimum(penalty, problem.weights.mean() * _PENALTY_RANGE[0])
+    problem, penalty, effects = _solve(training, blocks, columns, penalised)
 
     fold = training.folds(_FOLDS)
     row_fold = fold[training.area]
@@ -181,4 +219,4 @@ def fit_ridge(training: Training, expansion: Lines | Curves, penalised: bool = T
         log_range = np.array([linear[:, NO_FOLD].min(), linear[:, NO_FOLD].max() + _HEADROOM])
     means = np.average(_mean(linear, log_range), axis=0, weights=training.weights)
     member = Ridge(fold, levelling_offsets(means), expansion, coefficients, log_range)
-    return FittedRidge(member, problem.weights)
+    return FittedRidge(member, problem.weights, training.y - effects)

@@ -89,12 +89,12 @@ def learn(training: Training, learner: Any, names: list[str]) -> Learned:
         if not lines.factor.any() or np.ptp(training.y) == 0:
             raise ValueError("A learner needs a response that varies, and a covariate that does.")
         training = without_gross_values(training, lines)
-        linear, weights = fit_ridge(replace(training, log_link=False), lines)
-        weighted = replace(training, weights=weights / weights.mean())
-        if not isinstance(learner, str):
-            member = fit_regressors(weighted, learner, names)
-            return _stacked(type(learner).__name__, [member], weighted)
+        linear = fit_ridge(replace(training, log_link=False), lines)
+        on_link = fit_ridge(training, lines) if training.log_link else linear
+        curved = fit_ridge(training, Curves.of(training.x, lines, on_link.member.slope_sizes))
 
-        on_link = fit_ridge(training, lines).member if training.log_link else linear
-        curved = fit_ridge(training, Curves.of(training.x, lines, on_link.slope_sizes)).member
-        return _stacked(learner, [linear, curved, fit_trees(weighted)], weighted)
+        # Other learners know no area effects, and would put those down to the covariates.
+        plain = replace(training, y=curved.own_y, weights=linear.weights / linear.weights.mean())
+        if isinstance(learner, str):
+            return _stacked(learner, [linear.member, curved.member, fit_trees(plain)], plain)
+        return _stacked(type(learner).__name__, [fit_regressors(plain, learner, names)], plain)

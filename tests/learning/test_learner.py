@@ -264,12 +264,22 @@ def test_what_it_has_found():
     close(results.held_out_r_squared.loc["learner"], expected, 1e-10)
 
     x = pd.get_dummies(sample[["x1", "x2", "x3", "g"]], dtype=float).to_numpy()
-    whole = x @ np.linalg.lstsq(x, sample["y"], rcond=None)[0]
+    y, area = sample["y"].to_numpy(), sample["area"].to_numpy()
+
+    def fitted(kept, ratio):
+        v = np.eye(kept.sum()) + ratio * (area[kept, None] == area[kept])
+        weighted = np.linalg.solve(v, x[kept]).T
+        return x @ np.linalg.solve(weighted @ x[kept], weighted @ y[kept])
+
+    ratio = 0.0
+    for _ in range(10):
+        whole = fitted(area >= 0, ratio)
+        resid = (y - whole).reshape(24, 15)
+        ratio = np.mean(resid.mean(axis=1) ** 2) / resid.var(axis=1, ddof=1).mean() - 1 / 15
     held_out = np.empty(len(x))
-    for area in range(24):
-        own = (sample["area"] == area).to_numpy()
-        fitted = x @ np.linalg.lstsq(x[~own], sample["y"][~own], rcond=None)[0]
-        held_out[own] = fitted[own] + np.mean(whole - fitted)
+    for own in area == np.arange(24)[:, None]:
+        without = fitted(~own, ratio)
+        held_out[own] = without[own] + np.mean(whole - without)
     linear = explained(sample["y"], sample["y"] - held_out)
     close(results.held_out_r_squared.loc["linear", "all"], linear, 0, 1e-4)
 
@@ -326,3 +336,16 @@ def test_the_adaptive_fit_keeps_the_context_of_the_features():
     truth = frame.groupby("area")["y"].mean()[40:]
     adaptive, reml = (model.fit(own).predict(units(frame))[40:] for own in ("adaptive", "reml"))
     assert mse(adaptive, truth) < mse(reml, truth) / 2
+
+
+@pytest.mark.parametrize(
+    "learner", ["auto", ensemble.RandomForestRegressor(20, min_samples_leaf=10)]
+)
+def test_the_areas_effects_are_not_put_down_to_a_covariate(learner):
+    """Within an area, y rises with x. But the areas with a high x have far lower effects."""
+    rng = np.random.default_rng(0)
+    level = rng.normal(size=30)[SAMPLE["area"]]
+    x = level + rng.normal(size=len(SAMPLE))
+    sample = SAMPLE.assign(x=x, y=x - 4 * level + rng.normal(0, 0.3, len(x)))
+    results = model_of(sample, learner, "x + x3").fit("reml")
+    assert results.held_out_r_squared.loc["learner", "within areas"] > 0.8

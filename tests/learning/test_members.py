@@ -30,7 +30,7 @@ def training(log_link=False):
 
 def gls(z, y, noise, slope_var):
     """Return the restricted log-likelihood, the constant and the slopes of a Bayesian ridge."""
-    v = np.diag(noise) + slope_var * z @ z.T
+    v = noise + slope_var * z @ z.T
     ones = np.linalg.solve(v, np.ones(len(y)))
     constant = ones @ y / ones.sum()
     solved = np.linalg.solve(v, y - constant)
@@ -41,24 +41,39 @@ def gls(z, y, noise, slope_var):
 @pytest.mark.parametrize("area_level", [False, True])
 def test_ridge_has_the_penalty_of_the_marginal_likelihood_and_leaves_areas_out(area_level):
     own = training()
+    same_area = own.area[:, None] == own.area
     if area_level:
         own = replace(own, sampling_var=0.1 / own.weights, weights=np.ones(240))
+    else:
+        own = replace(own, y=own.y + np.cos(own.area))
     z = (own.x - own.x.mean(axis=0)) / own.x.std(axis=0)
 
+    def ratio_of(resid):
+        """Return the fixed point of the moments of the areas' mean residuals."""
+        sizes = np.bincount(own.area, own.weights)
+        means = np.bincount(own.area, own.weights * resid) / sizes
+        error_var = own.weights @ (resid - means[own.area]) ** 2 / (240 - N_AREAS)
+        excess = means**2 / error_var - 1 / sizes
+        return optimize.brentq(lambda r: (excess - r) @ (r + 1 / sizes) ** -2, 0, 100)
+
+    member = fit_ridge(own, Lines.of(own.x)).member
+    ratio = None if area_level else ratio_of(own.y - member.predict(own.x, NEW))
+
     def noise(variance):
-        return own.sampling_var + variance if area_level else variance / own.weights
+        if area_level:
+            return np.diag(own.sampling_var + variance)
+        return variance * (np.diag(1 / own.weights) + ratio * same_area)
 
     def loss(logs):
         return -gls(z, own.y, noise(np.exp(logs[0])), np.exp(logs[1]))[0]
 
     variance, slope_var = np.exp(optimize.minimize(loss, [-1.5, -3], tol=1e-7).x)
-    member = fit_ridge(own, Lines.of(own.x)).member
     _, constant, slopes = gls(z, own.y, noise(variance), slope_var)
     whole = constant + z @ slopes
     close(member.predict(own.x, NEW), whole, 0, 1e-4)
 
     kept = own.area != 5
-    _, constant, slopes = gls(z[kept], own.y[kept], noise(variance)[kept], slope_var)
+    _, constant, slopes = gls(z[kept], own.y[kept], noise(variance)[kept][:, kept], slope_var)
     without = constant + z @ slopes
     without += np.average(whole - without, weights=own.weights)
     close(member.predict(own.x, np.full(240, 5)), without, 0, 1e-4)
@@ -68,8 +83,7 @@ def test_the_log_link_is_a_poisson_quasi_likelihood():
     own = training(log_link=True)
     member = fit_ridge(own, Lines.of(own.x), penalised=False).member
     glm = sm.GLM(own.y, sm.add_constant(own.x), sm.families.Poisson(), var_weights=own.weights)
-    # The last weights are those of the penalised fit, so it is one step short of that root.
-    close(member.predict(own.x, NEW), glm.fit().fittedvalues, 5e-3)
+    close(member.predict(own.x, NEW), glm.fit().fittedvalues, 1e-4)
 
 
 def test_the_surface_has_the_squared_exponential_kernel():
