@@ -5,6 +5,7 @@ needs the extra ``benchmarks``.
 """
 
 import argparse
+import importlib
 import time
 import warnings
 from functools import cache, partial
@@ -411,4 +412,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    # Workers find a cached function by its module's name, which must therefore not be __main__.
+    importlib.import_module("benchmarks.populations").main()
