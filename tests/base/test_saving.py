@@ -20,6 +20,7 @@ from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
 from statsmodels_sae.storage.encoding import _HOMES, decode, encode
 from statsmodels_sae.storage.migrations import FORMAT
 from tests.cases import ROOT, close
+from tests.saved import learners
 from tests.saved.figures import TERMS, figures
 from tests.saved.options import OPTIONS, figures_with, fit_with
 from tests.zoo import ZOO, fitted, names
@@ -225,3 +226,13 @@ def test_no_file_names_a_class_of_the_package(option):
     file = io.BytesIO()
     fit_with(option).save(file)
     assert b"statsmodels_sae." not in file.getvalue()
+
+
+@pytest.mark.parametrize("name", learners.MODELS)
+@pytest.mark.parametrize("version", range(3, FORMAT + 1))
+def test_saved_learners_still_open(version, name):
+    folder = ROOT / "tests" / "saved" / f"format_{version}_learners"
+    results = sae.load(folder / f"{name}.sae")
+    expected = json.loads((folder / "figures.json").read_text())[name]
+    close(learners.figures_of(results), expected, 1e-9)
+    assert "Held-out R-squared" in results.summary().as_text()
