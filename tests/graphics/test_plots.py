@@ -42,8 +42,8 @@ def test_a_method_hands_on_every_keyword_of_its_function(name, monkeypatch):
     assert defaults(method) == defaults(getattr(graphics, name))
     given = {keyword: object() for keyword in defaults(method)}
     monkeypatch.setattr(graphics, name, lambda *args, **keywords: keywords)
-    geometry = [None] if "map" in name else []
-    assert method(*geometry, **given) == given
+    required = [None] if "map" in name or name == "plot_term" else []
+    assert method(*required, **given) == given
 
 
 def test_labels_are_not_read_as_mathematics():
