@@ -71,7 +71,8 @@ class RateEvidence(Evidence):
         rng = np.random.default_rng(0)
         direct = [layout.direct(_MEAN, observed[None])]
         for _ in range(N_TWINS):
-            drawn = rng.binomial(trials.astype(np.int64), chance.clip(0, 1)) / trials
+            successes = rng.binomial(trials.astype(np.int64), chance.clip(0, 1))
+            drawn = successes / trials
             twin = layout.centred_on(observed, drawn) + to_census
             direct.append(layout.direct(_MEAN, twin[None]))
         scale = np.append(share_scale(rates), 1.0)[np.unique(domain)]

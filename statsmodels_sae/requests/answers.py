@@ -204,8 +204,10 @@ def _estimated_errors(
             own = closed_form_errors(estimator, fit, part.plan, estimates, options)
             uncertainty = replace(own.uncertainty, estimates=part.estimates[0])
             errors[output.name] = own._replace(uncertainty=uncertainty)
-    for part in parts if method is None else []:
-        errors |= {name: errors[name].with_misfit(own) for name, own in part.misfits().items()}
+    if method is None:
+        for part in parts:
+            for name, misfit in part.misfits().items():
+                errors[name] = errors[name].with_misfit(misfit)
     return errors
 
 
