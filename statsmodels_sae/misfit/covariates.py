@@ -86,9 +86,8 @@ class Covariates:
     def _total_at_rows(self, of_cells: Array | float) -> Array:
         """Return the census' total in the place of each row."""
         cell_place, row_place = self._places
-        return np.bincount(cell_place, self._cell_weights * of_cells, row_place.max() + 1)[
-            row_place
-        ]
+        totals = np.bincount(cell_place, self._cell_weights * of_cells, row_place.max() + 1)
+        return totals[row_place]
 
     @cached_property
     def _size_at_rows(self) -> Array:

@@ -293,9 +293,8 @@ def _is_by_label(size: Any, frame: pd.DataFrame) -> bool:
 
 
 def _sampling(records: Records, method: Method) -> Sampling:
-    if method.estimator in ("simple", "median") or (
-        method.estimator == "greg" and method.is_simple
-    ):
+    is_simple_greg = method.estimator == "greg" and method.is_simple
+    if method.estimator in ("simple", "median") or is_simple_greg:
         return SamplingWithinDomains(records)
     if method.variance == "poisson":
         return PoissonSampling(records)
@@ -382,7 +381,9 @@ def _tabulate(
     table[clusters_name] = support.n_clusters.astype(np.int64)
     table[df_name] = np.maximum(support.df, 0).astype(np.int64)
     table[factor_name] = estimates.var_factor
-    deff = np.where(np.isnan(var), np.nan, np.where(var == 0, 0 * sampling.deff, sampling.deff))
+    deff = sampling.deff.copy()
+    deff[(var == 0) & np.isfinite(deff)] = 0.0
+    deff[np.isnan(var)] = np.nan
     deff_name, size_name = support_names(taken, EFFECT_COLUMNS)
     table[deff_name] = deff
     table[size_name] = effective_sizes(deff, estimates.var_factor, records, support)

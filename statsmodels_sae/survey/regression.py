@@ -27,6 +27,7 @@ from statsmodels_sae.survey.records import Records
 
 
 def weighted_least_squares(exog: Array, endog: Array, w: Array) -> Array:
+    """Return the coefficients that minimise the sum of `w` times the squared residuals."""
     root = np.sqrt(w)
     basis = Basis(exog * root[:, None])
     return basis.to_params @ basis.least_squares(endog * root)

@@ -241,14 +241,13 @@ class Design:
     def term_slices(self) -> dict[str, slice]:
         """Return the columns of each term."""
         if self.terms:
-            before = np.append(
-                0, np.cumsum(np.isin(self.all_columns or self.columns, self.columns))
-            )
-            ends = {
-                name: before[[own.start, own.stop]]
+            is_kept = np.isin(self.all_columns or self.columns, self.columns)
+            kept_before = [0, *np.cumsum(is_kept).tolist()]
+            return {
+                name: slice(kept_before[own.start], kept_before[own.stop])
                 for name, own in self.info.term_name_slices.items()
+                if is_kept[own].any()
             }
-            return {name: slice(*map(int, own)) for name, own in ends.items() if own[0] < own[1]}
         return {name: slice(j, j + 1) for j, name in enumerate(self.columns)}
 
     def is_constant(self, column: str, supplied: Container[str]) -> bool:
