@@ -28,6 +28,24 @@ def area_data(areas, years=1, mapped=True):
     return {"data": data.drop(columns="outlier"), "edges": edges}
 
 
+def rotating_panel(data, edges, correlation):
+    """Return a balanced panel anew, with sampling errors that follow an AR(1) series."""
+    years = np.arange(data["year"].nunique())
+    root = np.linalg.cholesky(correlation ** np.abs(years[:, None] - years))
+    errors = np.random.default_rng(0).normal(size=(len(data) // len(years), len(years))) @ root.T
+    y = data["truth"] + np.sqrt(data["var"]) * errors.ravel()
+    return {"data": data.assign(y=y), "edges": edges}
+
+
+def rare_rates(data, edges):
+    """Return mapped areas with binomial rates of about 5% from 8 to 60 trials, for a response."""
+    rng = np.random.default_rng(0)
+    rate = expit(-3.1 + 0.6 * (data["truth"] - data["truth"].mean()) / data["truth"].std())
+    n = rng.integers(8, 61, len(data))
+    pooled = rate.mean() * (1 - rate.mean()) / n
+    return {"data": data.assign(y=rng.binomial(n, rate) / n, n=n, var=pooled), "edges": edges}
+
+
 def unit_data(units):
     """Return areas of 20 units, with 5% of symmetric outliers, and the areas' means."""
     rng, areas = np.random.default_rng(0), units // 20
@@ -105,8 +123,9 @@ def poverty_map(data, census, *, transform, wanted, **options):
     return np.append(table["estimate"], table["rmspe"])
 
 
-def area_fit(data, edges=None, *, spatial=False, method="huber"):
-    keywords = {"sampling_var": "var", "area": "area"} | ({"neighbors": edges} if spatial else {})
+def area_fit(data, edges=None, *, spatial=False, method="huber", **keywords):
+    keywords |= {"sample_size": "n"} if "family" in keywords else {"sampling_var": "var"}
+    keywords |= {"area": "area"} | ({"neighbors": edges} if spatial else {})
     if "year" in data:
         return (saf.rstfh if spatial else saf.rtfh)("y ~ x", data, time="year", **keywords).fit(
             method

@@ -21,35 +21,44 @@ from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
 
-#: The least weight that a row's neighbours can have in its best linear predictor.
-_LEAST_SHRINKAGE = 1e-14
-
 
 class OtherRows:
     """The best linear prediction of each site's effect from the observations of other sites.
 
+    Parameters
+    ----------
+    cov : AreaCovariance
+    widening : ndarray, optional
+        What is added to each observation's cut-off, in squares.
+
     Attributes
     ----------
     var : ndarray
-        By site: the variance of its effect about that prediction.
-    total_var : ndarray
-        By observation: `var` plus the sampling variance.
+        By site: the variance of its effect about that prediction, as far as its own observation
+        can show it.
+    error_var, total_var : ndarray
+        By observation: the same of its sampling error, and the sum of both.
+    hidden_var : ndarray
+        By observation: the rest of its effect's variance. If sampling errors are correlated, an
+        area's effects may all be off by as much as its errors are the other way.
     """
 
-    def __init__(self, cov: AreaCovariance) -> None:
+    def __init__(self, cov: AreaCovariance, widening: Array | float = 0.0) -> None:
         self.cov = cov
+        self._widening = widening
         self.observed = cov.structure.observed
-        var = cov.prediction_var().copy()
-        shrinkage = np.maximum(1 - var[self.observed] / cov.error_var, _LEAST_SHRINKAGE)
-        var[self.observed] /= shrinkage
-        self.var = var
-        self.total_var = var[self.observed] + cov.error_var
+        true_var, self.error_var = cov.deviations()
+        self.total_var = true_var + self.error_var
+        self.var = cov.prediction_var().copy()
+        if_independent = true_var * self.error_var / self.total_var
+        self.hidden_var = np.maximum(self.var[self.observed] - if_independent, 0.0)
+        self.var[self.observed] = true_var
 
     def predict(self, values: Array) -> Array:
         """Return the prediction for each site, given residuals or covariates by observation."""
         a = self.cov.solve(values)
         predicted = self.cov.site_effects(self.cov.effects(a))
-        predicted[..., self.observed] = values - a * self.total_var
+        predicted[..., self.observed] -= a * self.var[self.observed]
         return predicted
 
     def deviations(self, resid: Array, cleaned: Array) -> Array:
@@ -59,7 +68,8 @@ class OtherRows:
     def _excess(self, deviation: Array, cutoff: float, real: bool) -> Array:
         sd = np.sqrt(self.total_var)
         z = deviation / sd
-        return sd * (z - kept_part(z, -cutoff, cutoff, real))
+        limit = np.hypot(cutoff, self._widening)
+        return sd * (z - kept_part(z, -limit, limit, real))
 
     def cleaned(self, resid: Array, real: bool, constants: AdaptiveConstants) -> Array:
         """Return the residuals without the excess of their deviations.
@@ -168,7 +178,7 @@ class Core(NamedTuple):
     resid: Array
 
 
-def _correlation_moves(cov: AreaCovariance, resid: Array, constants: AdaptiveConstants) -> Array:
+def correlation_moves(cov: AreaCovariance, resid: Array, constants: AdaptiveConstants) -> Array:
     """Return by site what the estimation of the correlations adds to its effect, a row each.
 
     That is the change of the best linear predictor as a correlation moves by one standard
@@ -191,6 +201,23 @@ def _correlation_moves(cov: AreaCovariance, resid: Array, constants: AdaptiveCon
     return np.sqrt(2) * cov.predictor_change(resid, steps)
 
 
+def _through_coefficients(core: Core, contrast: Array) -> Array:
+    """Return the variance of each column of `contrast` times the coefficients."""
+    return np.maximum((contrast * (core.beta_cov @ contrast)).sum(axis=0), 0.0)
+
+
+def _unshown_var(core: Core, others: OtherRows) -> Array:
+    """Return by observation the part of ``g1 + g2`` that the posterior of its deviation lacks.
+
+    It is zero if the sampling errors are independent.
+    """
+    cov = core.cov
+    a = cov.solve(core.x)
+    g2 = _through_coefficients(core, core.x - cov.spread(cov.effects(a)))
+    shown = _through_coefficients(core, others.error_var * a)
+    return others.hidden_var + np.maximum(g2 - shown, 0.0)
+
+
 def site_posterior(core: Core, excess: Array, options: Options) -> SitePosterior:
     """Return the posterior, given the core's fit and what was left out of it."""
     real = options.real_outliers
@@ -204,9 +231,8 @@ def site_posterior(core: Core, excess: Array, options: Options) -> SitePosterior
     random = has_effect(structure)
     observed = np.arange(len(predicted))[structure.observed]
     site = observed[random]
-    contrast = core.x[:, random] - known_x[:, site]
-    deviation = (core.resid + excess)[random] - predicted[site]
-    beta_var = np.maximum((contrast * (core.beta_cov @ contrast)).sum(axis=0), 0.0)
+    deviation = others.deviations(core.resid + excess, core.resid)[random]
+    beta_var = _through_coefficients(core, others.deviations(core.x, core.x))[random]
     leverage = np.minimum(beta_var / others.total_var[random], constants.most_leverage)
     horizon = constants.horizon * np.sqrt(others.total_var[random])
     within_reach = deviation.clip(-2 * horizon, 2 * horizon)
@@ -214,7 +240,7 @@ def site_posterior(core: Core, excess: Array, options: Options) -> SitePosterior
         deviation=within_reach,
         inflated=within_reach / np.sqrt(1 - leverage),
         trust=trust_in(np.abs(deviation), horizon),
-        sampling_var=cov.error_var[random],
+        sampling_var=others.error_var[random],
         var=others.var[site],
         beta_var=beta_var,
         level=(core.beta @ core.x)[random],
@@ -248,6 +274,7 @@ def site_posterior(core: Core, excess: Array, options: Options) -> SitePosterior
     mean[fixed] = (core.resid + excess)[~random]
     var[fixed] = normal_var[fixed] = cov.error_var[~random] / unit**2
     known_x[:, observed] = core.x
-    moves = _correlation_moves(cov, core.resid, constants)
+    moves = correlation_moves(cov, core.resid, constants)
     added = (moves**2).sum(axis=0)
+    added[site] += _unshown_var(core, others)[random]
     return SitePosterior(mean, unit**2 * var + added, unit**2 * normal_var + added, known_x, moves)

@@ -149,6 +149,12 @@ class _Pairs(NamedTuple):
     weights: Array
 
 
+def moved_to(wanted: Array, fitted_var: Array, typical: float) -> Array:
+    """Move variances so that a typical one becomes the wanted one: scaled down, shifted up."""
+    scaled = fitted_var * wanted / max(typical, TINY)
+    return np.where(wanted < typical, scaled, fitted_var + wanted - typical)
+
+
 @dataclass(frozen=True)
 class DeviationModel:
     """The rows, in units of a typical deviation and turned so that any long tail is the upper."""
@@ -188,10 +194,8 @@ class DeviationModel:
         return variance_grid(lowest, highest, noise, constants.variance_points, constants)
 
     def regular_var(self, core_var: Array, fitted_var: Array) -> Array:
-        """Move the fitted variances so that their mean is `core_var`: scaled down, shifted up."""
-        typical = self.rows.var.mean()
-        scaled = fitted_var * core_var / max(typical, TINY)
-        return np.where(core_var < typical, scaled, fitted_var + core_var - typical)
+        """Return the variances of some rows, if the mean of all is `core_var`."""
+        return moved_to(core_var, fitted_var, self.rows.var.mean())
 
     def _trend(self, shape: Shapes, picks: Array | slice) -> Array:
         """Return the factor on each picked row's variance, whose mean over all rows is one."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,14 +13,39 @@ from statsmodels_sae._util.transforms import SCALES
 from statsmodels_sae.area.results import AreaResults
 from statsmodels_sae.base.linear import read_options
 from statsmodels_sae.base.model import SmallAreaModel
+from statsmodels_sae.base.separation import refuse_separation
 from statsmodels_sae.covariance.area.base import AreaStructure
+from statsmodels_sae.covariance.area.correlated import PeriodCorrelations
 from statsmodels_sae.covariance.area.sar import Map
 from statsmodels_sae.fits.adaptive import AdaptableAreaProblem
 from statsmodels_sae.fits.area import AreaData, AreaProblem, RowKeys
+from statsmodels_sae.fits.counts import CountProblem
 from statsmodels_sae.inputs.areas import AreaRows
 from statsmodels_sae.solvers.influence import DEFAULT_K
+from statsmodels_sae.solvers.options import Options
 
 COMMON_METHODS = ("huber", "adaptive", "ml", "reml")
+
+
+def _period_correlations(rows: AreaRows) -> PeriodCorrelations | None:
+    """Return the correlations of the sampling errors; None if those are independent."""
+    matrix = rows.sampling_corr
+    if matrix is None or rows.time is None or not np.triu(matrix, 1).any():
+        return None
+    return PeriodCorrelations(np.unique(rows.time), matrix)
+
+
+def _check_family_options(options: Options) -> None:
+    if options.norm is not None:
+        raise ValueError(
+            "With a family, Huber's constant is widened for small counts, and no other norm is "
+            "offered. Pass `k=`; to leave out gross errors, fit('adaptive', outliers='errors')."
+        )
+    if options.effects != "fellner" or options.effects_k is not None:
+        raise ValueError(
+            "With a family, each effect is a posterior mean under its own count, so there is no "
+            "choice of `effects` or `effects_k`."
+        )
 
 
 class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
@@ -47,8 +73,19 @@ class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
             fixed=rows.fixed,
             area_map=area_map,
             group_labels=None if rows.groups is None else tuple(map(str, rows.groups)),
+            sampling_corr=_period_correlations(rows),
         )
-        return AdaptableAreaProblem.of(data, self._structure)
+        counts = rows.counts()
+        if counts is None:
+            return AdaptableAreaProblem.of(data, self._structure)
+        data = replace(data, scale=counts.family.scale)
+        return CountProblem.of_counts(data, counts, self._structure)
+
+    def _accept(self, rows: AreaRows) -> None:
+        if (counts := rows.counts()) is not None:
+            outcomes = counts.family.outcomes(counts.events, counts.size)
+            refuse_separation(rows, np.sign(counts.events), outcomes, "areas")
+        super()._accept(rows)
 
     def _check_method(self, method: str) -> None:
         """Refuse a method that these data do not allow."""
@@ -152,4 +189,6 @@ class AreaModel(SmallAreaModel[AreaRows, AreaProblem]):
             outliers=outliers,
         )
         self._check_method(options.method)
+        if self.rows.family is not None:
+            _check_family_options(options)
         return self._results_class(self, self._solve(options, start_params, progress))

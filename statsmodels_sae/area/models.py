@@ -26,7 +26,14 @@ _PARAMETERS = """endog : array_like
     moe_level : float
         The coverage of those intervals. The American Community Survey's is the default.
     sample_size : str or array_like, optional
-        In their place, for rates under a transform: the effective sample sizes.
+        In their place, for rates under a family or a transform: the effective sample sizes, which
+        need not be whole.
+    family : {"binomial", "poisson"} or statsmodels family, optional
+        The sampling errors' distribution, if it is not normal. A binomial response is a rate, with
+        `sample_size`, and a Poisson one a count, with any `exposure`. Zeros are ordinary data. The
+        model holds for the logit or the log of the true rates, and the estimates are those rates.
+    exposure : str or array_like, optional
+        What a Poisson count was counted over, such as person-years or the expected cases.
     transform : {"log", "logit", "arcsine"}, optional
         The scale on which the model holds. Estimates and variances are given, and
         predictions returned, on the original scale.
@@ -42,7 +49,13 @@ _AREA = """area : str or array_like, optional
         The areas' labels; the data's index by default."""
 _PANEL = """area, time : str or array_like
         Each row's area and period. Periods are whole numbers, dates, pandas periods or an
-        ordered categorical. Panels may be unbalanced, and a gap counts as elapsed time."""
+        ordered categorical. Panels may be unbalanced, and a gap counts as elapsed time.
+    sampling_corr : float, list, matrix or "overlap", optional
+        The correlations between an area's sampling errors, if its samples share respondents or
+        years. A number is that of adjacent periods, and its powers are those further apart. A
+        list has them from lag 1 on, and later lags have none. A matrix has them by period, as
+        `survey.sampling_correlations` gives them. "overlap" finds them from labels such as
+        "2015-2019". By default the errors are independent."""
 _NEIGHBORS = """neighbors : object
         The map: a GeoDataFrame of the areas' shapes, a libpysal ``W`` or ``Graph``, a dict of
         lists, an edge list or a labelled square frame, all matched by label; or an array or sparse
@@ -74,8 +87,14 @@ def _needs(**required: Any) -> None:
             raise ValueError(f"This model needs `{name}=`.")
 
 
-def _variances(var: Any, se: Any, moe: Any, size: Any) -> dict[str, Any]:
-    return {"sampling_var": var, "sampling_se": se, "sampling_moe": moe, "sample_size": size}
+def _variances(var: Any, se: Any, moe: Any, size: Any, exposure: Any) -> dict[str, Any]:
+    return {
+        "sampling_var": var,
+        "sampling_se": se,
+        "sampling_moe": moe,
+        "sample_size": size,
+        "exposure": exposure,
+    }
 
 
 @_documented
@@ -133,13 +152,15 @@ class RobustFayHerriot(AreaModel):
         sample_size: Any = None,
         area: Any = None,
         transform: str | None = None,
+        family: Any = None,
+        exposure: Any = None,
         variance_groups: Any = None,
         fixed_areas: Any = None,
         learner: Any = None,
         collinear: str = "raise",
         missing: str = "drop",
     ) -> None:
-        variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size)
+        variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size, exposure)
         columns = variances | {
             "area": area,
             "variance_groups": variance_groups,
@@ -150,6 +171,7 @@ class RobustFayHerriot(AreaModel):
             columns,
             missing=missing,
             transform=transform,
+            family=family,
             fixed_areas=fixed_areas,
             moe_level=moe_level,
             learner=learner,
@@ -200,12 +222,14 @@ class RobustSpatialFH(AreaModel):
         area: Any = None,
         neighbors: Any = None,
         transform: str | None = None,
+        family: Any = None,
+        exposure: Any = None,
         learner: Any = None,
         collinear: str = "raise",
         missing: str = "drop",
     ) -> None:
         _needs(neighbors=neighbors)
-        variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size)
+        variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size, exposure)
         columns = variances | {"area": area}
         rows = read_areas(
             endog,
@@ -213,6 +237,7 @@ class RobustSpatialFH(AreaModel):
             columns,
             missing=missing,
             transform=transform,
+            family=family,
             neighbors=neighbors,
             moe_level=moe_level,
             learner=learner,
@@ -237,6 +262,7 @@ class RobustTemporalFH(AreaModel):
     -----
     The direct estimate of area ``i`` in period ``t`` is ``y_it = x_it' beta + u_i + v_it + e_it``.
     The series ``v_it`` is stationary: ``time_rho`` times its last value, plus an innovation.
+    The errors ``e_it`` of different areas are independent.
 
     References
     ----------
@@ -262,13 +288,16 @@ class RobustTemporalFH(AreaModel):
         sample_size: Any = None,
         area: Any = None,
         time: Any = None,
+        sampling_corr: Any = None,
         transform: str | None = None,
+        family: Any = None,
+        exposure: Any = None,
         learner: Any = None,
         collinear: str = "raise",
         missing: str = "drop",
     ) -> None:
         _needs(area=area, time=time)
-        variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size)
+        variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size, exposure)
         columns = variances | {"area": area, "time": time}
         rows = read_areas(
             endog,
@@ -276,9 +305,11 @@ class RobustTemporalFH(AreaModel):
             columns,
             missing=missing,
             transform=transform,
+            family=family,
             moe_level=moe_level,
             learner=learner,
             collinear=collinear,
+            sampling_corr=sampling_corr,
         )
         self._accept(rows if learner is None else trained(rows, learner, endog))
 
@@ -324,14 +355,17 @@ class RobustSTFH(AreaModel):
         sample_size: Any = None,
         area: Any = None,
         time: Any = None,
+        sampling_corr: Any = None,
         neighbors: Any = None,
         transform: str | None = None,
+        family: Any = None,
+        exposure: Any = None,
         learner: Any = None,
         collinear: str = "raise",
         missing: str = "drop",
     ) -> None:
         _needs(area=area, time=time, neighbors=neighbors)
-        variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size)
+        variances = _variances(sampling_var, sampling_se, sampling_moe, sample_size, exposure)
         columns = variances | {"area": area, "time": time}
         rows = read_areas(
             endog,
@@ -339,9 +373,11 @@ class RobustSTFH(AreaModel):
             columns,
             missing=missing,
             transform=transform,
+            family=family,
             neighbors=neighbors,
             moe_level=moe_level,
             learner=learner,
             collinear=collinear,
+            sampling_corr=sampling_corr,
         )
         self._accept(rows if learner is None else trained(rows, learner, endog))

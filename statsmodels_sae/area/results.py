@@ -10,16 +10,23 @@ from scipy import special
 
 from statsmodels_sae._util.keywords import check_keywords, strict
 from statsmodels_sae._util.parameters import Kind
+from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae._util.wording import listing
 from statsmodels_sae.base.learning import LearnerResults
 from statsmodels_sae.base.linear import robustness_facts
+from statsmodels_sae.base.model import SmallAreaModel
 from statsmodels_sae.base.notes import fellner_notes, left_out_notes
 from statsmodels_sae.base.saved import Effects, SavedFigure
+from statsmodels_sae.diagnostics.correlated_errors import correlation_score
+from statsmodels_sae.exceptions import warn
+from statsmodels_sae.families.base import FAMILIES
 from statsmodels_sae.fits.area import AreaFit
+from statsmodels_sae.fits.base import Fit
 from statsmodels_sae.inputs.areas import AreaRows
 from statsmodels_sae.inputs.new_rows import note_extrapolation
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
 from statsmodels_sae.prediction import Prediction
+from statsmodels_sae.predictors.area.balance import shows_conversion_bias
 from statsmodels_sae.requests.answers import (
     answer_bootstrap,
     answer_estimates,
@@ -38,7 +45,9 @@ from statsmodels_sae.summary.formats import Caveat, Note
 _LOW_WEIGHT = 0.5
 #: It must also lie so far out that clean data have as many such areas with only this chance.
 _FALSE_ALARM = 0.01
-_PREDICT_KEYWORDS = ("exog", "kind", "bias_correction")
+#: Independent sampling errors give a larger score in about one panel of a thousand.
+_CLEARLY_CORRELATED = 3.0
+_PREDICT_KEYWORDS = ("exog", "kind", "bias_correction", "exposure")
 
 
 class AreaResults(LearnerResults[AreaRows, AreaFit]):
@@ -50,8 +59,17 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
 
     options: Options
 
-    def _request(self, exog: Any, kind: str, bias_correction: Any) -> tuple[AreaFit, Request]:
-        return area_request(self.rows, self._fit, exog, kind, bias_correction)
+    def __init__(self, model: SmallAreaModel, fit: Fit) -> None:
+        super().__init__(model, fit)
+        if self.rows.transform in ("log", "logit") and self.converged:
+            for balance in filter(shows_conversion_bias, self._balances):
+                warn(balance.note())
+
+    def _request(
+        self, exog: Any, kind: str, bias_correction: Any, exposure: Any = None
+    ) -> tuple[AreaFit, Request]:
+        frame = getattr(self.model.data, "frame", None)
+        return area_request(self.rows, self._fit, exog, kind, bias_correction, exposure, frame)
 
     @SavedFigure
     def _estimates(self) -> pd.Series:
@@ -88,14 +106,33 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
         *_, row_starts = rows.neighbors
         return rows.data_areas()[np.diff(row_starts)[: rows.n_areas] == 0]
 
+    @SavedFigure
+    def _correlation_score(self) -> float:
+        """The evidence of correlated sampling errors, in a panel that was not told of any."""
+        if self.solved is None or self.rows.time is None or self.rows.sampling_corr is not None:
+            return 0.0
+        with single_thread():
+            return correlation_score(self.solved)
+
     def _labelled_effects(self) -> Effects:
         return self._effects
 
     def _facts(self) -> list[Fact]:
+        rows = self.rows
         facts = [*self._counts, *robustness_facts(self.options, self._solution)]
-        if self.rows.transform is not None:
-            facts.append(("Transform:", self.rows.transform))
+        if rows.transform is not None:
+            facts.append(("Transform:", rows.transform))
+        if rows.family is not None:
+            facts = [fact for fact in facts if fact[0] != "Effects:"]
+            facts.append(("Family:", f"{rows.family}, {FAMILIES[rows.family].link}"))
+        if rows.sampling_corr is not None:
+            facts.append(("Sampling Corr.:", f"{rows.sampling_corr.diagonal(1).mean():.3g}"))
         return facts
+
+    def _without_likelihood(self) -> str:
+        if self.options.likelihood:
+            return "A model with both a family and sampling_corr"
+        return super()._without_likelihood()
 
     def _notes(self) -> list[Note]:
         notes = super()._notes() + fellner_notes(self.options, self._solution)
@@ -115,6 +152,18 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
         return bool(((weights < _LOW_WEIGHT) & (weights <= by_chance)).any())
 
     def _advice(self) -> list[Note]:
+        notes = []
+        if self._correlation_score > _CLEARLY_CORRELATED:
+            text = (
+                "The sampling errors of successive periods seem to be correlated (score test, z = "
+                f"{self._correlation_score:.1f}), which makes the intervals too short. If the "
+                "samples share respondents or years, pass `sampling_corr=`; if not, check whether "
+                "the sampling variances are too large."
+            )
+            notes.append(Note(text))
+        return notes + (self._advice_on_methods() if self.rows.family is None else [])
+
+    def _advice_on_methods(self) -> list[Note]:
         if self.options.traits.clips and self._has_outlying_area():
             text = (
                 "Some areas are strongly down-weighted. This fit takes them for bad measurements "
@@ -140,7 +189,8 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
         rows = self.rows
         if exog is None:
             return self._estimates.copy() if kind == "reblup" else None
-        if kind != "synthetic" or rows.transform is not None or len(rows.fixed) or rows.learner:
+        is_linear = rows.transform is None and rows.family is None
+        if kind != "synthetic" or not is_linear or len(rows.fixed) or rows.learner:
             return None
         index = None
         if isinstance(exog, pd.DataFrame):
@@ -154,7 +204,12 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
 
     @strict
     def predict(
-        self, exog: Any = None, *, kind: str = "reblup", bias_correction: bool | float = False
+        self,
+        exog: Any = None,
+        *,
+        kind: str = "reblup",
+        bias_correction: bool | float = False,
+        exposure: Any = None,
     ) -> pd.Series:
         """Return the area estimates.
 
@@ -170,16 +225,19 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
         bias_correction : bool or float
             Keep each estimate within this many standard errors of its direct estimate;
             True means one.
+        exposure : str, Series or array_like, optional
+            With a family, gives counts in place of rates: each rate times this exposure or
+            population. A name is that of a column of `exog`, or else of the model's data.
 
         Returns
         -------
         Series
         """
-        if self.solved is None and bias_correction is False:
+        if self.solved is None and bias_correction is False and exposure is None:
             estimates = self._predict_without_data(exog, kind)
             if estimates is not None:
                 return estimates
-        return answer_estimates(*self._request(exog, kind, bias_correction))
+        return answer_estimates(*self._request(exog, kind, bias_correction, exposure))
 
     def mspe(
         self,
@@ -188,6 +246,7 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
         exog: Any = None,
         kind: str = "reblup",
         bias_correction: bool | float = False,
+        exposure: Any = None,
         **options: Any,
     ) -> pd.Series:
         """Estimate the mean squared prediction error of each estimate.
@@ -198,8 +257,8 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
             The default is "analytic" for the EBLUP of a classical fit, and else "posterior",
             which allows for real outliers, for skew and for a variance near zero. "pseudolinear"
             is Warnholz's, and too small under any of those. "mixture" allows for one group of
-            outlying areas.
-        exog, kind, bias_correction
+            outlying areas. A model with a family has "posterior", its default, and "bootstrap".
+        exog, kind, bias_correction, exposure
             As in `predict`.
         **options
             For "bootstrap": `reps`, `rng`, `n_jobs`, `progress` and `generate`, as in
@@ -213,7 +272,7 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
             ``n_failed``.
         """
         check_keywords(options, ("method", *_PREDICT_KEYWORDS, *BOOTSTRAP_KEYWORDS))
-        return answer_mspe(*self._request(exog, kind, bias_correction), method, options)
+        return answer_mspe(*self._request(exog, kind, bias_correction, exposure), method, options)
 
     def get_prediction(
         self,
@@ -221,6 +280,7 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
         *,
         kind: str = "reblup",
         bias_correction: bool | float = False,
+        exposure: Any = None,
         mspe: Any = None,
         **options: Any,
     ) -> Prediction:
@@ -228,7 +288,7 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
 
         Parameters
         ----------
-        exog, kind, bias_correction
+        exog, kind, bias_correction, exposure
             As in `predict`.
         mspe : str, Series or BootstrapResults, optional
             A method of `mspe`, its result, or the result of `bootstrap`, whose percentile
@@ -242,7 +302,7 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
             Its ``summary_frame()`` is the table to publish.
         """
         check_keywords(options, ("mspe", *_PREDICT_KEYWORDS, *BOOTSTRAP_KEYWORDS))
-        fit, request = self._request(exog, kind, bias_correction)
+        fit, request = self._request(exog, kind, bias_correction, exposure)
         return cast(Prediction, answer_prediction(fit, request, mspe, options))
 
     @strict
@@ -252,6 +312,7 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
         *,
         kind: str = "reblup",
         bias_correction: bool | float = False,
+        exposure: Any = None,
         reps: int = 200,
         rng: Any = None,
         n_jobs: int | None = None,
@@ -262,7 +323,7 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
 
         Parameters
         ----------
-        exog, kind, bias_correction
+        exog, kind, bias_correction, exposure
             As in `predict`.
         reps : int
         rng : int or numpy.random.Generator, optional
@@ -288,7 +349,7 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
             "progress": progress,
             "generate": generate,
         }
-        fit, request = self._request(exog, kind, bias_correction)
+        fit, request = self._request(exog, kind, bias_correction, exposure)
         return cast(BootstrapResults, answer_bootstrap(fit, request, self.rows.names, options))
 
     @strict

@@ -29,6 +29,8 @@ def _data_facts(rows: AreaRows | UnitRows) -> list[Fact]:
         facts.append(("Columns", ", ".join(named)))
     if (transform := rows.transform_name()) is not None:
         facts.append(("Transform", transform))
+    if isinstance(rows, AreaRows) and rows.family is not None:
+        facts.append(("Family", rows.family))
     return facts
 
 

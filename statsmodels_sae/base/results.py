@@ -185,6 +185,10 @@ class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic
         """Return remarks that are worth their cost only in a summary."""
         return []
 
+    def _without_likelihood(self) -> str:
+        """Name the kind of fit that this is, if it has no likelihood."""
+        return "A weighted fit" if self.options.likelihood else f"A fit by {self.method!r}"
+
     def _n_parameters(self) -> int:
         return len(self._solution.params) + len(self._solution.theta)
 
@@ -307,9 +311,8 @@ class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic
         """The log-likelihood of a classical fit; the restricted one after REML."""
         value = self._loglike
         if value is None:
-            what = "A weighted fit" if self.options.likelihood else f"A fit by {self.method!r}"
             raise NoLikelihoodError(
-                f"{what} has no likelihood. Compare such fits with "
+                f"{self._without_likelihood()} has no likelihood. Compare such fits with "
                 "`statsmodels_sae.diagnostics.cross_validate`."
             )
         return value

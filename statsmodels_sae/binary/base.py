@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._util.keywords import strict
-from statsmodels_sae._util.wording import listing
 from statsmodels_sae.base.population import PopulationResults
+from statsmodels_sae.base.separation import refuse_separation
 from statsmodels_sae.fits.binary import BinaryData, BinaryFit
 from statsmodels_sae.inputs.binary import BinaryRows
 from statsmodels_sae.inputs.units import unequal
@@ -18,12 +18,6 @@ from statsmodels_sae.predictors.rates.best import RatePredictor
 from statsmodels_sae.requests.answers import answer_estimates
 from statsmodels_sae.requests.rates import rate_request
 from statsmodels_sae.requests.request import Keywords, Request
-from statsmodels_sae.solvers.basis import Basis
-from statsmodels_sae.solvers.binary.logit import SeparationError, logistic_regression
-
-#: A column is blamed for a separation if its part in it is this share of the largest one's.
-_BLAMED_SHARE = 0.01
-
 
 BinaryFitT = TypeVar("BinaryFitT", bound=BinaryFit)
 
@@ -45,18 +39,7 @@ def binary_data(rows: BinaryRows) -> BinaryData:
 def check_separation(rows: BinaryRows) -> None:
     """Refuse covariates that tell some successes from the failures without error."""
     data = binary_data(rows)
-    basis = Basis(data.exog)
-    try:
-        logistic_regression(basis.rows, data.y, data.trials)
-    except SeparationError as error:
-        column_sizes = np.linalg.norm(basis.from_params, axis=0)
-        parts = np.abs(basis.to_params @ error.direction) * column_sizes
-        blamed = [j for j in np.argsort(-parts) if parts[j] > _BLAMED_SHARE * parts.max()]
-        raise ValueError(
-            f"Separation: {listing(rows.names[j] for j in blamed)} predict {rows.response!r} "
-            "perfectly for some units, so those coefficients are infinite. Drop such a column, "
-            "or merge its level with another."
-        ) from None
+    refuse_separation(rows, data.y, data.trials, "units")
 
 
 class BinaryResults(PopulationResults[BinaryRows, BinaryFitT]):

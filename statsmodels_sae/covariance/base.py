@@ -1,6 +1,8 @@
 """The interface between the solvers and a covariance structure.
 
-Every linear model is ``y = X beta + Z u + e`` with ``V = R + Z G Z'`` and ``R`` diagonal.
+Every linear model is ``y = X beta + Z u + e`` with ``V = R + Z G Z'``. ``R`` is diagonal, but for
+a panel with correlated sampling errors.
+
 Arrays hold observations, or effects, along their *last* axis, so that one expression serves a
 vector and a stack of vectors alike.
 """
@@ -202,6 +204,7 @@ class Covariance(ABC):
 
         ``E`` and ``D`` are diagonal, with `precision` and `slopes` on their diagonals. These
         are the mixed model equations with weights, in a form that allows a singular ``G``.
+        If the errors are correlated, ``Z' R^-1 diag(R)`` stands for ``Z'`` (Warnholz 3.3).
         """
 
     def traces(self) -> Array:
@@ -227,8 +230,12 @@ class Covariance(ABC):
         """Turn standard normal innovations into effects ``u`` and residuals ``Z u + e``."""
         n_effects = self.structure.n_effects
         effects = self.correlate(innovations[..., :n_effects])
-        errors = np.sqrt(self.error_var) * innovations[..., n_effects:]
+        errors = self.errors(innovations[..., n_effects:])
         return Realization(effects, self.spread(effects) + errors)
+
+    def errors(self, innovations: Array) -> Array:
+        """Turn standard normal innovations into errors with covariance ``R``."""
+        return np.sqrt(self.error_var) * innovations
 
     @cached_property
     def information(self) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,7 @@ from scipy import sparse
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.transforms import Scale
 from statsmodels_sae.covariance.area.base import AreaCovariance, AreaStructure, Sites
+from statsmodels_sae.covariance.area.correlated import PeriodCorrelations
 from statsmodels_sae.covariance.area.sar import Map
 from statsmodels_sae.fits.base import Shrinkage, Start
 from statsmodels_sae.fits.linear import LinearFit, LinearProblem, in_order, realized_share
@@ -23,6 +24,8 @@ from statsmodels_sae.solvers.linear.fit import fit_linear, predict_effects
 from statsmodels_sae.solvers.options import Options
 from statsmodels_sae.solvers.roots.broyden import Report
 from statsmodels_sae.solvers.solution import Solution
+
+ProblemT = TypeVar("ProblemT", bound="AreaProblem")
 
 #: Usually the class of a structure.
 StructureBuilder = Callable[[Sites], AreaStructure]
@@ -88,6 +91,7 @@ class AreaData:
     fixed: Array
     area_map: Map | None
     group_labels: tuple[str, ...] | None
+    sampling_corr: PeriodCorrelations | None = None
 
     @property
     def sampled(self) -> Array | slice:
@@ -162,6 +166,7 @@ def lay_out(data: AreaData, new: RowKeys | None = None) -> Layout:
         area_map=data.area_map,
         group=group,
         group_labels=data.group_labels,
+        sampling_corr=data.sampling_corr,
     )
     order = None if _ascending(observed) else np.argsort(observed)
     return Layout(sites, site, new_site, observation, order)
@@ -203,6 +208,11 @@ class AreaProblem(LinearProblem):
     def solved(self, options: Options, solution: Solution) -> AreaFit:
         return AreaFit(self, options, solution)
 
+    def extended(self: ProblemT, new: RowKeys) -> ProblemT:
+        """Return this problem with sites for some new rows."""
+        layout = lay_out(self.data, new)
+        return replace(self, structure=self.build_structure(layout.sites), layout=layout)
+
 
 @dataclass(frozen=True, eq=False)
 class AreaFit(LinearFit):
@@ -240,14 +250,12 @@ class AreaFit(LinearFit):
 
     def extended(self, new: RowKeys) -> AreaFit:
         """Return this fit on further sites, whose effects borrow from the observed ones."""
-        layout = lay_out(self.problem.data, new)
-        structure = self.problem.build_structure(layout.sites)
-        cov = structure.at(self.solution.theta)
+        problem = self.problem.extended(new)
+        cov = problem.structure.at(self.solution.theta)
         if self.solution.closed_form:
             effects = one_step_effects(cov, self.resid, self.options.effects_influence())
         else:
             effects, _ = predict_effects(cov, self.resid, self.options)
-        problem = replace(self.problem, structure=structure, layout=layout)
         fit = AreaFit(problem, self.options, replace(self.solution, effects=effects))
         vars(fit)["cov"] = cov  # fills the cache: with a map it is costly
         return fit
@@ -273,8 +281,9 @@ class AreaFit(LinearFit):
 
     def shrinkage(self) -> Shrinkage:
         site = self._sampled_sites
-        gamma = self.cov.prediction_var()[site] / self.problem.by_row(self.cov.error_var)
-        realized = realized_share(self.site_effects[site], self.marginal_residuals())
+        true_var, error_var = self.cov.deviations()
+        gamma = self.problem.by_row(true_var / (true_var + error_var))
+        realized = realized_share(self.site_effects[site], self.problem.by_row(self.resid))
         fixed = np.isin(self.area, self.problem.data.fixed)
         return Shrinkage(np.where(fixed, 1.0, gamma), np.where(fixed, 1.0, realized))
 

@@ -13,11 +13,15 @@ from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.keywords import check_choice
 from statsmodels_sae._util.transforms import SCALES
 from statsmodels_sae.exceptions import gathers_notes
+from statsmodels_sae.families.base import FAMILIES, Family
+from statsmodels_sae.families.counts import Counts
 from statsmodels_sae.inputs.checks.identification import check_area_variation, check_rank
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, is_missing
+from statsmodels_sae.inputs.counts import read_counts, read_family
 from statsmodels_sae.inputs.labels import encode_labels, locate_fixed_areas, plain_index
 from statsmodels_sae.inputs.neighbors import LabelledMap, read_neighbors
 from statsmodels_sae.inputs.periods import TimeGrid, infer_grid
+from statsmodels_sae.inputs.sampling_correlations import note_overlap, read_sampling_corr
 from statsmodels_sae.inputs.sampling_variances import USUAL_MOE_LEVEL, read_response
 from statsmodels_sae.inputs.table import Rows, Table, add_fixed_areas, read_table, with_regression
 
@@ -36,9 +40,10 @@ class AreaRows(Rows):
     Attributes
     ----------
     endog, sampling_var : ndarray
-        On the model's scale; NaN for an unsampled row.
+        On the model's scale; NaN for an unsampled row. With a family they are the response as the
+        user gave it, and `direct_var`.
     direct, direct_var : ndarray
-        As the user gave them.
+        As the user gave them. With a family, the rates and their variances at those rates.
     targets : Index
         The label of each row's estimate.
     area : ndarray of int
@@ -55,6 +60,11 @@ class AreaRows(Rows):
         The row-standardised map as compressed sparse rows.
     sample_size : ndarray, optional
         The units behind each direct estimate, if the data say.
+    sampling_corr : ndarray, optional
+        Between the sampling errors of the data's distinct periods, if the user gave any.
+    family : str, optional
+    exposure : ndarray, optional
+        With a family, each row's trials or exposure.
     sources : dict
         The names of the columns behind the keywords, by which new rows are read.
     """
@@ -65,6 +75,7 @@ class AreaRows(Rows):
         "direct",
         "direct_var",
         "sample_size",
+        "exposure",
         "targets",
         "area",
         "time",
@@ -88,6 +99,16 @@ class AreaRows(Rows):
     group: Array | None = None
     groups: pd.Index | None = None
     sample_size: Array | None = None
+    sampling_corr: Array | None = None
+    family: str | None = None
+    exposure: Array | None = None
+
+    def counts(self) -> Counts | None:
+        """Return the events and the sizes of the fitted rows, if the model has a family."""
+        if self.family is None or self.exposure is None:
+            return None
+        every_row = Counts(FAMILIES[self.family], self.direct * self.exposure, self.exposure)
+        return every_row.part(self.fitted_rows())
 
     def transform_name(self) -> str | None:
         return self.transform
@@ -133,27 +154,37 @@ def read_areas(
     moe_level: float = USUAL_MOE_LEVEL,
     learner: Any = None,
     collinear: str = "raise",
+    sampling_corr: Any = None,
+    family: Any = None,
 ) -> AreaRows:
     """Check the input of an area-level model; `keywords` holds its per-row keywords."""
     check_choice("transform", transform, (None, *SCALES))
     table = read_table(
         endog, exog, keywords, missing, keep_unobserved=True, wide=learner is not None
     )
-    rows = with_regression(_area_rows(table, transform, moe_level), learner, collinear)
+    own_family = read_family(family, transform)
+    rows = with_regression(_area_rows(table, transform, moe_level, own_family), learner, collinear)
     if fixed_areas is not None:
         rows = _with_fixed_areas(rows, fixed_areas)
     if "variance_groups" in table.columns:
         rows = _with_groups(rows, table.columns["variance_groups"])
     _check_identified(rows, spatial=neighbors is not None)
+    if rows.grid is not None:
+        rows = _with_sampling_corr(rows, rows.grid, sampling_corr)
     if neighbors is not None:
         rows = _with_map(rows, _read_map(table, neighbors, rows.areas))
     return rows
 
 
-def _area_rows(table: Table, transform: str | None, moe_level: float) -> AreaRows:
+def _area_rows(
+    table: Table, transform: str | None, moe_level: float, family: Family | None
+) -> AreaRows:
     """Add the areas, any periods and the sampling variances to a table's rows."""
     layout = _read_layout(table)
-    response = read_response(table, layout.targets, transform, moe_level)
+    if family is None:
+        response = read_response(table, layout.targets, transform, moe_level)
+    else:
+        response = read_counts(table, layout.targets, family)
     rows = replace(
         table.rows.doubting(response.doubted),
         endog=response.y,
@@ -163,7 +194,7 @@ def _area_rows(table: Table, transform: str | None, moe_level: float) -> AreaRow
     return AreaRows(
         **vars(rows),
         sampling_var=response.sampling_var,
-        direct=table.rows.endog,
+        direct=response.direct,
         direct_var=response.direct_var,
         targets=layout.targets,
         area=layout.area,
@@ -175,6 +206,8 @@ def _area_rows(table: Table, transform: str | None, moe_level: float) -> AreaRow
         time=layout.time,
         grid=layout.grid,
         sample_size=_read_sample_size(table),
+        family=None if family is None else family.name,
+        exposure=response.exposure,
     )
 
 
@@ -242,6 +275,15 @@ def _with_groups(rows: AreaRows, column: pd.Series) -> AreaRows:
     )
     check_rows(sizes < _LEAST_GROUP_AREAS, groups, problem, "Merge those groups with others.")
     return replace(rows, group=group, groups=groups)
+
+
+def _with_sampling_corr(rows: AreaRows, grid: TimeGrid, given: Any) -> AreaRows:
+    periods, first_rows = np.unique(np.asarray(rows.time), return_index=True)
+    labels = rows.targets[first_rows].get_level_values(-1)
+    if given is None:
+        note_overlap(labels)
+        return rows
+    return replace(rows, sampling_corr=read_sampling_corr(given, periods, labels, grid))
 
 
 def _check_identified(rows: AreaRows, spatial: bool) -> None:

@@ -38,6 +38,9 @@ def training_of(rows: AreaRows | LinearRows, transform: ResponseTransform | None
         area=rows.area[fitted],
         rank=_ranks(rows.areas),
     )
+    if isinstance(rows, AreaRows) and (counts := rows.counts()) is not None:
+        working = counts.first_working()
+        return replace(common, y=working.y, sampling_var=working.var)
     if isinstance(rows, AreaRows):
         return replace(common, sampling_var=rows.sampling_var[fitted])
     weights = rows.row_weights()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -70,7 +71,7 @@ class TimeGrid:
     def locate(self, column: pd.Series, rows: pd.Index) -> tuple[Array, pd.Index]:
         """Return the period and the label of each row."""
         codes, labels = encode_labels(column, rows)
-        times = self._times(labels)
+        times = self.times(labels)
         if times is None:
             raise ValueError(f"{column.name!r} has {listing(labels)}, unlike the fitted periods.")
         periods, remainders = np.divmod(times - self.origin, self.step)
@@ -83,7 +84,7 @@ class TimeGrid:
             )
         return periods[codes], labels[codes]
 
-    def _times(self, labels: pd.Index) -> Array | None:
+    def times(self, labels: pd.Index) -> Array | None:
         """Return the labels in the grid's unit; None if they are of another kind."""
         if self.categories is None:
             return _in_unit(_interpret(_respelled(labels, spans=self.unit == "number")), self.unit)
@@ -136,7 +137,7 @@ def _respelled(labels: pd.Index, spans: bool = True) -> pd.Index:
     if labels.inferred_type != "string":
         return labels
     texts = [plain_text(label).upper() for label in labels.tolist()]
-    first_years = _first_years(texts) if spans else None
+    first_years = _first_years(labels) if spans else None
     if first_years is not None:
         return first_years
     if all(re.fullmatch(_INTEGER_TEXT, text) for text in texts):
@@ -161,19 +162,32 @@ def _interpret(labels: pd.Index) -> pd.Index | None:
     return _interpret_text([str(label).strip() for label in labels.tolist()])
 
 
-def _first_years(texts: list[str]) -> pd.Index | None:
+class YearSpans(NamedTuple):
+    """The first and the last year of some periods."""
+
+    first: Array
+    last: Array
+
+
+def year_spans(labels: pd.Index) -> YearSpans | None:
+    """Read labels such as "2015-2019" or "2015/16"; None unless all are of that kind."""
+    found = [re.fullmatch(_SPAN_TEXT, plain_text(str(label))) for label in labels.tolist()]
+    years = [span.groups() for span in found if span is not None]
+    if not years or len(years) < len(found):
+        return None
+    first, written = np.array(years, dtype=np.int64).T
+    length = np.where(written < _CENTURY, (written - first) % _CENTURY, written - first)
+    if length.min() < 1 or length.max() > _LONGEST_SPAN:
+        return None
+    return YearSpans(first, first + length)
+
+
+def _first_years(labels: pd.Index) -> pd.Index | None:
     """Return the years in which periods such as "2015/16" start, if all are equally long."""
-    firsts = []
-    lengths = set()
-    for text in texts:
-        span = re.fullmatch(_SPAN_TEXT, text)
-        if span is None:
-            return None
-        first, last = map(int, span.groups())
-        firsts.append(first)
-        lengths.add((last - first) % _CENTURY if last < _CENTURY else last - first)
-    are_spans = len(lengths) == 1 and 1 <= lengths.pop() <= _LONGEST_SPAN
-    return pd.Index(firsts) if are_spans else None
+    spans = year_spans(labels)
+    if spans is None or np.ptp(spans.last - spans.first) > 0:
+        return None
+    return pd.Index(spans.first)
 
 
 def _interpret_text(texts: list[str]) -> pd.Index | None:

@@ -166,7 +166,7 @@ def arcsine_bias(rates: Array, var: Array) -> str | None:
     return (
         f"The samples are too small for the arcsine at a rate so near {end}: it pulls the overall "
         f"{100 * pooled:.3g}% towards {100 * expected:.3g}%, and the errors leave that out. "
-        "Model the counts with `logit_bhf('cases ~ ...', data, area=, trials=)`."
+        "Pass family='binomial' with `sample_size=`, in place of the transform."
     )
 
 
@@ -178,19 +178,23 @@ class Response:
     ----------
     y, sampling_var : ndarray
         On the model's scale; NaN for an unsampled row.
-    direct_var : ndarray
-        The sampling variances on the user's scale.
+    direct, direct_var : ndarray
+        The same on the scale of the estimates.
     notes : list of str
         What the user is to be warned of.
     doubted : ndarray of bool
         The rows whose errors will not be credible.
+    exposure : ndarray, optional
+        With a family, the trials or the exposure.
     """
 
     y: Array
     sampling_var: Array
+    direct: Array
     direct_var: Array
     notes: list[str]
     doubted: Array
+    exposure: Array | None = None
 
 
 class _Precision(NamedTuple):
@@ -225,8 +229,8 @@ def read_response(
     doubt = arcsine_bias(direct, var) if transform == "arcsine" else None
     doubt = doubt or scale_mismatch(table.rows, y, var)
     if doubt is None:
-        return Response(y, var, direct_var, notes, coded)
-    return Response(y, var, direct_var, [*notes, doubt], np.ones(len(y), dtype=bool))
+        return Response(y, var, direct, direct_var, notes, coded)
+    return Response(y, var, direct, direct_var, [*notes, doubt], np.ones(len(y), dtype=bool))
 
 
 def _standard_errors_in_margin(moe_level: float, keyword: str) -> float:
@@ -244,11 +248,13 @@ def _standard_errors_in_margin(moe_level: float, keyword: str) -> float:
 def _read_precision(
     table: Table, targets: pd.Index, transform: str | None, moe_level: float
 ) -> _Precision:
+    if "exposure" in table.columns:
+        raise ValueError("exposure is for counts: pass family='poisson' with it.")
     given = [keyword for keyword in _VARIANCE_KEYWORDS if keyword in table.columns]
     if len(given) != 1:
         raise ValueError(
-            "Give exactly one of sampling_var, sampling_se and sampling_moe (or, for rates under "
-            "the logit or arcsine transform, sample_size)."
+            "Give exactly one of sampling_var, sampling_se and sampling_moe; or, for rates, "
+            "sample_size with family='binomial'."
         )
     keyword = given[0]
     column = table.columns[keyword]
@@ -265,9 +271,7 @@ def _read_precision(
 
     if keyword == "sample_size":
         if transform not in ("logit", "arcsine"):
-            raise ValueError(
-                "sample_size is for rates: pass transform='arcsine' or 'logit' with it."
-            )
+            raise ValueError("sample_size is for rates: pass family='binomial' with it.")
         sample_size = np.where(values > 0, values, np.nan)
         return _Precision(direct * (1 - direct) / sample_size, sample_size, coded)
     var = values
@@ -298,8 +302,8 @@ def _check_range(transform: str, y: Array, targets: pd.Index) -> None:
     check_rows((y < low) | (y > high), targets, problem, "Give rates as shares, not percentages.")
     if transform != "arcsine":
         remedy = (
-            "Set those to missing; for rates, transform='arcsine' allows 0 and 1, and "
-            "`logit_bhf(trials=)` takes the counts."
+            "For rates or counts, family='binomial' or 'poisson' takes such values as they are. "
+            "Leaving those rows out would bias the estimates."
         )
         check_rows(_at_limits(transform, y), targets, problem, remedy)
 

@@ -95,7 +95,7 @@ class AreaPseudolinear(Estimator[AreaFit, WeightedPredictor]):
 
         # The covariances of A y: with the effects, with the residuals, with the local error.
         with_effects = cov.effects(to_beta)
-        with_resid = cov.spread(with_effects) + cov.error_var * to_beta
+        with_resid = cov.spread(with_effects) + cov.sampling_errors().product(to_beta)
         with_local = predictor.at_targets(fit, to_effects(with_resid) - with_effects)
         beta_cov = with_resid @ to_beta.T
         through_beta = (contrast * (2 * with_local + beta_cov @ contrast)).sum(axis=0)

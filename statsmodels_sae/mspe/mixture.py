@@ -275,14 +275,19 @@ class _LeaveOneOut(NamedTuple):
         Of its effect.
     x : ndarray
         The part of its covariates that they predict.
-    total_var : ndarray
-        By observation: `var` plus the sampling variance.
+    deviation : ndarray
+        By observation: its distance from what they predict for it.
+    error_var, total_var, hidden_var : ndarray
+        As in `OtherRows`.
     """
 
     mean: Array
     var: Array
     x: Array
+    deviation: Array
+    error_var: Array
     total_var: Array
+    hidden_var: Array
 
 
 def _leave_one_out(fit: AreaFit) -> _LeaveOneOut:
@@ -290,7 +295,13 @@ def _leave_one_out(fit: AreaFit) -> _LeaveOneOut:
     others = OtherRows(fit.cov)
     cleaned = others.cleaned(fit.resid, True, AdaptiveConstants(area_cutoff=_CLEAN_AT))
     return _LeaveOneOut(
-        others.predict(cleaned), others.var, others.predict(fit.x), others.total_var
+        mean=others.predict(cleaned),
+        var=others.var,
+        x=others.predict(fit.x),
+        deviation=others.deviations(fit.resid, cleaned),
+        error_var=others.error_var,
+        total_var=others.total_var,
+        hidden_var=others.hidden_var,
     )
 
 
@@ -346,17 +357,20 @@ class Mixture(Estimator[AreaFit, SitePredictor]):
     fit_type = AreaFit
     predictor_type = SitePredictor
 
+    def holds(self, fit: AreaFit, predictor: SitePredictor) -> bool:
+        return fit.normal_errors
+
     def estimate(
         self, fit: AreaFit, predictor: SitePredictor, estimates: Array, progress: bool | None
     ) -> Errors:
         targets = predictor.targets
         observed = fit.cov.structure.observed
-        sampling_var = fit.cov.error_var
         others = _leave_one_out(fit)
+        sampling_var = others.error_var
 
         # The deviations, in a typical one's unit. One orientation for y and -y makes the result
         # the same for both.
-        deviation = fit.resid - others.mean[observed]
+        deviation = others.deviation
         unit = np.sqrt(np.median(others.total_var))
         if (deviation**3).sum() < 0:
             unit = -unit
@@ -387,7 +401,8 @@ class Mixture(Estimator[AreaFit, SitePredictor]):
 
         # An area with a fixed effect is estimated by its direct estimate alone.
         fixed = sampled & ~random[own]
-        mspe = np.where(fixed, sampling_var[own], mspe * unit**2)
+        hidden_var = np.where(sampled, others.hidden_var[own], 0.0)
+        mspe = np.where(fixed, sampling_var[own], mspe * unit**2 + hidden_var)
         mean = _posterior_mean(rows, given.resampled(_FEWEST_POINTS))
         bias = np.where(fixed, 0.0, unit * (estimate - mean))
         shared = (*shared_by_posterior(fit, targets, mspe - bias**2), Bias(bias[:, None]))

@@ -19,6 +19,7 @@ from statsmodels_sae.fits.adaptive import (
 )
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.fits.base import Fit
+from statsmodels_sae.fits.counts import CountFit
 from statsmodels_sae.fits.logit import LogitFit
 from statsmodels_sae.fits.median import MedianFit
 from statsmodels_sae.fits.units import NestedFit
@@ -50,9 +51,9 @@ class AreaPosterior(Estimator[AreaFit, SitePredictor]):
     ) -> Errors:
         targets = predictor.targets
         site = targets.site
-        reference = cast(AdaptiveAreaFit, checked_reference(fit))
+        reference = cast(AdaptiveAreaFit | CountFit, checked_reference(fit))
         posterior = reference.posterior
-        distance = estimates - targets.expected(reference)
+        distance = estimates - (reference.beta @ targets.x + posterior.mean[site])
 
         contrast = targets.x - posterior.known_x[:, site]
         of_coefficients = (contrast * (reference.beta_cov @ contrast)).sum(axis=0)

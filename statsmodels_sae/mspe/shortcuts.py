@@ -15,6 +15,7 @@ from statsmodels_sae.covariance.area.layered import LayeredCovariance
 from statsmodels_sae.covariance.area.tabulated import tabulated
 from statsmodels_sae.fits.area import AreaFit
 from statsmodels_sae.fits.base import Fit
+from statsmodels_sae.fits.counts import CountFit
 from statsmodels_sae.mspe.resampling import Outcome, Replicate, Resampler
 from statsmodels_sae.predictors.area.base import SitePredictor
 from statsmodels_sae.predictors.area.reblup import SiteValues, WeightedPredictor
@@ -125,3 +126,5 @@ def _area_resampler(fit: AreaFit, generator: AreaFit, predictor: SitePredictor) 
 
 
 fastest_resampler.register(AreaFit, _area_resampler)
+# Those shortcuts hold the sampling variances fixed, and working ones change with the draw.
+fastest_resampler.register(CountFit, Resampler)

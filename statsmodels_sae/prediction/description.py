@@ -150,6 +150,20 @@ def of_direct_estimates(response: str, is_share: bool) -> Quantity:
     return Quantity(response, definition, is_share=is_share)
 
 
+def of_exposed_rates(response: str, exposure: str | None) -> Quantity:
+    """Describe the rates behind Poisson counts, given the name of any exposure."""
+    if exposure is None:
+        return Quantity(response, f"The expected value of the count {response!r} in each area.")
+    definition = f"Each area's expected count of {response!r}, for one unit of {exposure!r}."
+    return Quantity(f"Rate of {response}", definition)
+
+
+def of_counts(response: str) -> Quantity:
+    """Describe the rates of an area-level model, times some exposures."""
+    definition = f"Each area's true rate behind the column {response!r}, times its size."
+    return Quantity(f"Expected count from {response}", definition)
+
+
 @dataclass(frozen=True)
 class Description:
     """What some estimates are of, and how they were made.

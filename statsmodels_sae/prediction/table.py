@@ -99,6 +99,7 @@ class Prediction(Displayed):
         self.stated = uncertainty
         self.stated_mspe = mspe
         self.records = direct.records
+        self.direct_covariance = direct.covariance
 
     @property
     def replicates(self) -> pd.DataFrame:
@@ -436,6 +437,7 @@ def direct_of(prediction: Prediction) -> Direct:
         prediction.in_sample.to_numpy(),
         prediction.sample_size.to_numpy(),
         prediction.records,
+        prediction.direct_covariance,
     )
 
 

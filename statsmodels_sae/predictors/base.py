@@ -109,10 +109,11 @@ class Estimates:
 
 @dataclass(frozen=True)
 class TransformedEstimates(Estimates):
-    """Estimates that were predicted as `centre`, on another `scale`."""
+    """Estimates that were predicted as `centre` on another `scale`, and multiplied by `factor`."""
 
     centre: Array
     scale: Scale
+    factor: Array | float = 1.0
 
     @property
     def as_predicted(self) -> Array:
@@ -126,18 +127,18 @@ class TransformedEstimates(Estimates):
 
     def original_mspe(self, mspe: Array) -> Array:
         mean, var = self.scale.moments(self._inner_centre, mspe)
-        return var + (mean - self.values) ** 2
+        return self.factor**2 * var + (self.factor * mean - self.values) ** 2
 
     def interval(self, mspe: Array, alpha: float) -> tuple[Array, Array]:
         lower, upper = normal_interval(self._inner_centre, mspe, alpha)
-        return self.scale.inverse(lower), self.scale.inverse(upper)
+        return self.factor * self.scale.inverse(lower), self.factor * self.scale.inverse(upper)
 
     def true_values(self, errors: Array) -> Array:
-        return self.scale.inverse(self._inner_centre - errors)
+        return self.factor * self.scale.inverse(self._inner_centre - errors)
 
     def error_if_true(self, values: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return self._inner_centre - self.scale.forward(values.clip(*self.limits))
+            return self._inner_centre - self.scale.forward(values.clip(*self.limits) / self.factor)
 
 
 class Targets(ABC, Generic[FitT]):

@@ -58,7 +58,14 @@ def model_facts(results: Results, summary: SummaryContent) -> list[Fact]:
     facts = [("Model", summary.heading.removesuffix(" Results"))]
     if rows.formula is not None:
         facts.append(("Formula", rows.formula))
-    if (transform := dict(summary.fact_pairs()).get("Transform:")) is not None:
+    stated = dict(summary.fact_pairs())
+    if (family := stated.get("Family:")) is not None:
+        facts.append(("Family and link", family))
+    if (correlation := stated.get("Sampling Corr.:")) is not None:
+        facts.append(
+            ("Sampling errors", f"Correlated, by {correlation} between successive periods")
+        )
+    if (transform := stated.get("Transform:")) is not None:
         facts.append(
             ("Scale", f"Fitted on the {transform} scale; the tables have the original one")
         )

@@ -87,6 +87,23 @@ class Influence(Psi):
         """The moments under the standard normal distribution."""
 
 
+def huber_moments(k: Array | float) -> Moments:
+    """Return the moments of Huber's function, or of one for each of several cut-offs."""
+    k = np.minimum(k, _NO_MASS_BEYOND)
+    # The moments of z over (-k, k) are chi-square probabilities.
+    mass_inside = special.chdtr(1, k * k)
+    mass_outside = special.chdtrc(1, k * k)
+    square_inside = special.chdtr(3, k * k)
+    fourth_inside = 3 * special.chdtr(5, k * k)
+    return Moments(
+        square=square_inside + k**2 * mass_outside,
+        fourth=fourth_inside + k**4 * mass_outside,
+        slope=mass_inside,
+        smooth_slope=mass_inside,
+        scale_slope=square_inside,
+    )
+
+
 class Huber(Influence):
     """Huber's function, which clips at `k`; the identity if `k` is infinite."""
 
@@ -107,19 +124,7 @@ class Huber(Influence):
 
     @cached_property
     def moments(self) -> Moments:
-        k = min(self.k, _NO_MASS_BEYOND)
-        # The moments of z over (-k, k) are chi-square probabilities.
-        mass_inside = special.chdtr(1, k * k)
-        mass_outside = special.chdtrc(1, k * k)
-        square_inside = special.chdtr(3, k * k)
-        fourth_inside = 3 * special.chdtr(5, k * k)
-        return Moments(
-            square=square_inside + k**2 * mass_outside,
-            fourth=fourth_inside + k**4 * mass_outside,
-            slope=mass_inside,
-            smooth_slope=mass_inside,
-            scale_slope=square_inside,
-        )
+        return huber_moments(self.k)
 
 
 IDENTITY = Huber(math.inf)

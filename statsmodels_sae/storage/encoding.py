@@ -61,6 +61,7 @@ _HOMES = {
     "solution": "solvers.solution.Solution",
     "adaptive_area_solution": "adaptive.solution.AreaSolution",
     "adaptive_unit_solution": "adaptive.solution.UnitSolution",
+    "count_solution": "counts.fitting.CountSolution",
     "core_moments": "adaptive.solution.CoreMoments",
     "cluster_moments": "adaptive.solution.ClusterMoments",
     "design_moments": "adaptive.solution.DesignMoments",

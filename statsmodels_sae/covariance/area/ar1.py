@@ -71,12 +71,17 @@ class AR1Field(Field):
         For each site, the position in `lags` of its distance from the site before.
     rho : float
         The autocorrelation over one period.
+
+    Attributes
+    ----------
+    precision : Tridiagonal
+        ``Q``.
     """
 
     def __init__(self, lags: Array, which: Array, rho: float) -> None:
         carry = np.where(lags > 0, rho**lags, 0.0)
         weight = (1 - rho**2) / (1 - carry**2)
-        self._precision = _assemble(which, weight, weight * carry**2, -weight * carry)
+        self.precision = _assemble(which, weight, weight * carry**2, -weight * carry)
         self._noise_scale = np.sqrt(weight).take(which)
 
         # The same terms, differentiated by rho.
@@ -87,18 +92,18 @@ class AR1Field(Field):
         self._derivative = _assemble(which, d_weight, d_on_before, d_between)
 
     def multiply(self, x: Array) -> Array:
-        return self._precision.times(x)
+        return self.precision.times(x)
 
     def derivatives(self, x: Array) -> list[Array]:
         return [self._derivative.times(x)]
 
     def root(self, x: Array) -> Array:
         product = self._noise_scale * x
-        product[..., :-1] += self._precision.off / self._noise_scale[1:] * x[..., 1:]
+        product[..., :-1] += self.precision.off / self._noise_scale[1:] * x[..., 1:]
         return product
 
     def factor(self, shift: Array | float) -> Factor:
-        return TridiagonalFactor(Tridiagonal(self._precision.main + shift, self._precision.off))
+        return TridiagonalFactor(Tridiagonal(self.precision.main + shift, self.precision.off))
 
     def derivative_rows(self, entries: Array) -> list[Array]:
         size = len(self._derivative.main)

@@ -5,14 +5,19 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.parameters import Parameter
+from statsmodels_sae.covariance.area.correlated import PeriodCorrelations
 from statsmodels_sae.covariance.area.sar import Map
 from statsmodels_sae.covariance.base import START_PARTS, Covariance, Structure, median_variance
-from statsmodels_sae.covariance.terms import Term
+from statsmodels_sae.covariance.terms import Independent, Term
+
+#: The least weight that a row's neighbours can have in its best linear predictor.
+LEAST_SHRINKAGE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,8 @@ class Sites:
         Each site's variance group; -1 for a site with a fixed effect. By default all are in one.
     group_labels : tuple of str, optional
         The groups' labels, if the user gave groups.
+    sampling_corr : PeriodCorrelations, optional
+        In a panel whose sampling errors are correlated.
     """
 
     sampling_var: Array
@@ -43,6 +50,22 @@ class Sites:
     area_map: Map | None = None
     group: Array | None = None
     group_labels: tuple[str, ...] | None = None
+    sampling_corr: PeriodCorrelations | None = None
+
+
+class Deviations(NamedTuple):
+    """How each observation varies about what all the others predict for it.
+
+    Attributes
+    ----------
+    true_var, error_var : ndarray
+        The covariances of that deviation with the true value and with the sampling error. They
+        add up to its variance. If the errors are independent, they are the two parts' variances.
+        Otherwise one of them could be negative, and is then put at zero.
+    """
+
+    true_var: Array
+    error_var: Array
 
 
 class AreaStructure(Structure):
@@ -104,6 +127,16 @@ class AreaCovariance(Covariance):
         Otherwise it is found by probing, which is slower.
         """
         return None
+
+    def sampling_errors(self) -> Term:
+        """Return ``R``."""
+        return Independent(self.error_var)
+
+    def deviations(self) -> Deviations:
+        """Return the variances of the observations about their predictions from the others."""
+        given_all = self.prediction_var()[self.structure.observed]
+        shrinkage = np.maximum(1 - given_all / self.error_var, LEAST_SHRINKAGE)
+        return Deviations(given_all / shrinkage, self.error_var)
 
     def derivatives(self, x: Array) -> Array:
         return self.spread(self.effect_derivatives(x))

@@ -164,6 +164,18 @@ class Layer:
             return self.field.prior
         return self.field.factor(self.var * self.precision)
 
+    def weigh(self, x: Array) -> Array:
+        """Return ``S x``."""
+        return self.precision * x
+
+    def weigh_noise(self, innovations: Array) -> Array:
+        """Turn standard normal innovations into a vector with the covariance ``S``."""
+        return np.sqrt(self.precision) * innovations
+
+    def decorrelate(self, pulls: Array) -> Array:
+        """Turn errors over their own variances into ``S`` times those errors."""
+        return pulls
+
     def residual(self, x: Array) -> Array:
         """Return what the best predictor leaves of `x`; ``S`` times it is ``V^-1 x``."""
         return self.posterior.solve(self.field.multiply(x))
@@ -188,9 +200,11 @@ class Layer:
 
     def traces(self) -> list[Array]:
         """Split by effect the derivatives of `logdet`: ``tr(C^-1 S)``, ``tr((C^-1 - Q^-1) dQ)``."""
-        by_var = self.precision * self._posterior_inverse.diagonal
         difference = self._posterior_inverse.entries - self.field.prior_inverse.entries
-        return [by_var, *self.field.derivative_rows(difference)]
+        return [self._trace_by_var(), *self.field.derivative_rows(difference)]
+
+    def _trace_by_var(self) -> Array:
+        return self.precision * self._posterior_inverse.diagonal
 
     def multiply(self, x: Array) -> Array:
         """Return ``G x``."""
@@ -242,7 +256,7 @@ class LayerErrors(Term):
         # With C = B' B + var S, the right side has the covariance C.
         layer = self.layer
         of_prior, of_data = rng.standard_normal((2, count, len(layer.precision)))
-        right_side = layer.field.root(of_prior) + np.sqrt(layer.var * layer.precision) * of_data
+        right_side = layer.field.root(of_prior) + np.sqrt(layer.var) * layer.weigh_noise(of_data)
         return np.sqrt(layer.var) * layer.posterior.solve(right_side)
 
 

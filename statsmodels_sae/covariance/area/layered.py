@@ -1,6 +1,6 @@
 """Area effects from any field, over optional AR(1) effects and known sampling variances.
 
-``V = A + Z G Z'``, where ``A`` holds the sampling variances and the AR(1) series. With
+``V = A + Z G Z'``, where ``A`` holds the sampling errors and the AR(1) series. With
 ``b = A^-1 1`` and ``s_i`` its sum over area ``i``, the area effects see each area as a single
 observation of precision ``s_i``. Both layers are then the same problem, a `Layer`.
 """
@@ -18,11 +18,14 @@ from statsmodels_sae._util.arrays import Array, scaled_inverse
 from statsmodels_sae._util.parameters import RHO_LIMIT, Parameter, correlation, variance
 from statsmodels_sae.covariance.area.ar1 import AR1Field
 from statsmodels_sae.covariance.area.base import (
+    LEAST_SHRINKAGE,
     AreaCovariance,
     AreaStructure,
+    Deviations,
     Sites,
     excess_variance,
 )
+from statsmodels_sae.covariance.area.correlated import CorrelatedErrors, CorrelatedSeries
 from statsmodels_sae.covariance.area.field import (
     AreaEffects,
     Field,
@@ -40,7 +43,7 @@ from statsmodels_sae.covariance.base import (
     WeightedSolver,
 )
 from statsmodels_sae.covariance.groups import Groups
-from statsmodels_sae.covariance.terms import Independent, Mapped, Sum, Term, selection
+from statsmodels_sae.covariance.terms import Factors, Independent, Mapped, Sum, Term, selection
 
 #: The positions of the parameters. Those of the area field follow `area_var`, and in a panel
 #: those of the series come last.
@@ -88,6 +91,7 @@ class LayeredStructure(AreaStructure):
         One over each site's sampling variance.
     lags, which : ndarray of int
         In a panel, the spacing of the sites, as `AR1Field` takes it.
+    correlated_errors : CorrelatedErrors, optional
     is_sar : bool
         Whether the area effects are the default ones of the sites' map.
     field_parameters : slice
@@ -105,6 +109,7 @@ class LayeredStructure(AreaStructure):
         parameters = _area_parameters(self.area_effects)
         self.field_parameters = slice(AREA_VAR + 1, len(parameters))
         n_effects = sites.n_areas
+        self.correlated_errors: CorrelatedErrors | None = None
         if sites.time is not None:
             starts_area = np.diff(sites.area, prepend=-1) != 0
             lags = np.where(starts_area, 0, np.diff(sites.time, prepend=0))
@@ -114,9 +119,15 @@ class LayeredStructure(AreaStructure):
             time_rho = correlation("time_rho", owner=len(parameters), lower=lower)
             parameters += [variance("time_var"), time_rho]
             n_effects += len(sites.area)
+            if sites.sampling_corr is not None:
+                self.correlated_errors = CorrelatedErrors(
+                    self.groups, sites.time, sites.sampling_var, sites.sampling_corr
+                )
         super().__init__(parameters, sites, n_effects)
 
     def at(self, theta: Array) -> LayeredCovariance:
+        if self.correlated_errors is not None:
+            return CorrelatedCovariance(self, theta)
         return LayeredCovariance(self, theta)
 
     def start(self, resid: Array) -> Array:
@@ -211,18 +222,22 @@ class LayeredCovariance(AreaCovariance):
 
         # What the series leave of a shift that is common to an area's sites.
         self._unabsorbed = np.ones(len(structure.precision))
+        self._site_precision = structure.precision
         self._series: Layer | None = None
         if structure.panel:
             series = AR1Field(structure.lags, structure.which, theta[TIME_RHO])
-            self._series = Layer(series, theta[TIME_VAR], structure.precision)
+            self._series = self._series_layer(series)
             self._unabsorbed = self._series.residual(self._unabsorbed)
+            self._site_precision = self._series.weigh(self._unabsorbed)
 
-        # These are b, s, and each site's weight b / s in its area's single observation.
-        self._site_precision = structure.precision * self._unabsorbed
+        # The sites' precisions are b. These are s, and each site's weight b / s in its area.
         area_precision = self._groups.sum(self._site_precision)
         divisor = np.where(area_precision == 0, 1.0, area_precision)
         self._site_weight = self._site_precision / self._groups.expand(divisor)
         self.areas = Layer(self._field(), theta[AREA_VAR], area_precision)
+
+    def _series_layer(self, series: AR1Field) -> Layer:
+        return Layer(series, self.theta[TIME_VAR], self.structure.precision)
 
     def _field(self) -> Field:
         return self.structure.area_effects.field(*self.theta[self.structure.field_parameters])
@@ -257,7 +272,7 @@ class LayeredCovariance(AreaCovariance):
         solved = self._site_precision * self._groups.expand(self.areas.residual(level))
         if self._series is not None:
             about_level = x - self._groups.expand(level)
-            solved += self.structure.precision * self._series.residual(about_level)
+            solved += self._series.weigh(self._series.residual(about_level))
         return solved[..., self.structure.observed]
 
     def area_traces(self) -> Array:
@@ -330,16 +345,17 @@ class LayeredCovariance(AreaCovariance):
             return lambda f, h: solve_alone(groups.sum(self._on_sites(f)), h)
 
         # The series are eliminated first, as in the constructor but under the weights.
+        series = self._series
         series_slopes = slopes[self._series_part]
-        solve_series = self._series.weighted(precision, series_slopes)
+        solve_series = series.weighted(precision, series_slopes)
         unabsorbed = solve_series(np.zeros(1), series_slopes)
-        area_precision = groups.sum(precision * unabsorbed)
+        area_precision = groups.sum(series.decorrelate(precision * unabsorbed))
         solve_areas = self.areas.weighted(area_precision, slopes[self._area_part])
 
         def solve(f: Array, h: Array) -> Array:
             f = self._on_sites(f)
             series_alone = solve_series(f, h[..., self._series_part])
-            left_for_areas = groups.sum(f - precision * series_alone)
+            left_for_areas = groups.sum(series.decorrelate(f - precision * series_alone))
             of_areas = solve_areas(left_for_areas, h[..., self._area_part])
             of_series = series_alone - (1 - unabsorbed) * groups.expand(of_areas)
             return np.concatenate([of_areas, of_series], axis=-1)
@@ -405,3 +421,35 @@ class LayeredCovariance(AreaCovariance):
             for block in range(math.ceil(wanted / per_block))
         ]
         return np.mean(sums, axis=0) / per_block
+
+
+class CorrelatedCovariance(LayeredCovariance):
+    """That of a panel whose sampling errors are correlated within areas."""
+
+    _series: CorrelatedSeries
+
+    def _series_layer(self, series: AR1Field) -> CorrelatedSeries:
+        assert self.structure.correlated_errors is not None
+        return CorrelatedSeries(series, self.theta[TIME_VAR], self.structure.correlated_errors)
+
+    def logdet(self) -> float:
+        return super().logdet() + self._series.errors.logdet_of_correlations()
+
+    def errors(self, innovations: Array) -> Array:
+        by_site = self._series.errors.root.times(self._on_sites(innovations))
+        return by_site[..., self.structure.observed]
+
+    def sampling_errors(self) -> Term:
+        return Factors(self._series.errors.sparse_root()[self.structure.observed])
+
+    def deviations(self) -> Deviations:
+        # The diagonals of V^-1 and of R V^-1, where V^-1 = A^-1 - posterior_var_i b_i b_i'.
+        own = self._series.own_weights()
+        through_area = self._groups.expand(self.areas.posterior_var()) * self._site_precision
+        precision = own.precision - through_area * self._site_precision
+        error_share = own.error_share - through_area * self._unabsorbed
+
+        observed = self.structure.observed
+        total_var = 1 / precision[observed]
+        error_var = error_share[observed].clip(LEAST_SHRINKAGE, 1.0) * total_var
+        return Deviations(total_var - error_var, error_var)

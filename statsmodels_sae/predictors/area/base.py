@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
 from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.covariance.terms import Mapped, Term, selection
 from statsmodels_sae.fits.area import AreaFit
-from statsmodels_sae.predictors.balances import Balance, remedy_for
+from statsmodels_sae.fits.counts import CountFit
+from statsmodels_sae.predictors.area.balance import area_balance
+from statsmodels_sae.predictors.balances import Balance
 from statsmodels_sae.predictors.base import (
     Draw,
     Estimates,
@@ -18,15 +21,6 @@ from statsmodels_sae.predictors.base import (
     TransformedEstimates,
 )
 from statsmodels_sae.predictors.indicators.records import Direct
-
-#: On normal data, clipping moves a mean by less than this share of its standard error.
-_AREA_CLIPPING = 0.35
-#: Sampling variances follow the estimates if their ranks correlate by this many standard errors.
-_FOLLOWS = 2.0
-_RAW_VARIANCES = (
-    "The sampling variances follow the estimates, so one side gets too much weight. Pass them "
-    "through survey.smooth_variances."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +35,21 @@ class SiteTargets(Targets[AreaFit]):
         The site whose effect each one has.
     observation : ndarray of int
         Its direct estimate among the observations, or -1.
+    exposure : ndarray or float
+        What turns a rate into the count that is wanted in its place.
     """
 
     x: Array
     site: Array
     observation: Array
+    exposure: Array | float = 1.0
 
-    @classmethod
-    def of(cls, fit: AreaFit, exog: Array, site: Array) -> SiteTargets:
+    @staticmethod
+    def of(fit: AreaFit, exog: Array, site: Array) -> SiteTargets:
         """Return the targets with the given design rows and sites."""
         problem = fit.problem
-        return cls(problem.basis.project(exog), site, problem.layout.observation[site])
+        kind = CountTargets if isinstance(fit, CountFit) else SiteTargets
+        return kind(problem.basis.project(exog), site, problem.layout.observation[site])
 
     @property
     def size(self) -> int:
@@ -70,7 +68,16 @@ class SiteTargets(Targets[AreaFit]):
         size = np.zeros(len(layout.observation))
         size[layout.site] = np.where(np.isnan(data.direct), 0.0, data.sample_size)
         site = self.site
-        return [Direct(estimate[site], np.sqrt(var[site]), self.observation >= 0, size[site])]
+        estimate = self.exposure * estimate[site]
+        se = self.exposure * np.sqrt(var[site])
+        covariance = None if data.sampling_corr is None else self._direct_covariance(fit, se)
+        return [Direct(estimate, se, self.observation >= 0, size[site], None, covariance)]
+
+    def _direct_covariance(self, fit: AreaFit, se: Array) -> Term:
+        """Give the model's sampling errors the direct estimates' standard errors."""
+        own = self.observation.clip(0)
+        scale = np.where(self.observation >= 0, se / np.sqrt(fit.cov.error_var[own]), 0.0)
+        return Mapped(fit.cov.sampling_errors(), selection(own, len(fit.y), scale))
 
     def draw(self, generator: AreaFit, rng: np.random.Generator) -> Draw:
         y, truth = self.realize(generator, self.innovations(generator, rng))
@@ -96,6 +103,22 @@ class SiteTargets(Targets[AreaFit]):
         return Draw(y, truth)
 
 
+class CountTargets(SiteTargets):
+    """The targets of a model with a family, whose draws are counts."""
+
+    def draw(self, generator: AreaFit, rng: np.random.Generator) -> Draw:
+        cov = generator.cov
+        effects, resid = cov.realize(self.innovations(generator, rng))
+        truth = generator.beta @ self.x + cov.site_effects(effects)[self.site]
+
+        # The counts take the ranks of the working responses' errors, and so their correlations.
+        counts = cast(CountFit, generator).problem.counts
+        own_effects = cov.spread(effects)
+        rates = counts.family.scale.inverse(generator.beta @ generator.x + own_effects)
+        scores = (resid - own_effects) / np.sqrt(cov.error_var)
+        return Draw(counts.family.draw(rates, counts.size, scores, rng), truth)
+
+
 @dataclass(frozen=True, eq=False)
 class SitePredictor(Predictor[AreaFit]):
     """A predictor of an area-level model. It works on the model's scale."""
@@ -117,44 +140,12 @@ class SitePredictor(Predictor[AreaFit]):
         # The mean of the inverse, over what the data leave unknown of the effect.
         centre = on_model_scale.values
         values, _ = scale.moments(centre, self.unknown_var(fit)[self.targets.site])
-        return [TransformedEstimates(values, scale.limits, centre, scale)]
+        exposure = self.targets.exposure
+        low, high = scale.limits
+        limits = (exposure * low, exposure * high)
+        return [TransformedEstimates(exposure * values, limits, centre, scale, exposure)]
 
     def balances(self, fit: AreaFit, estimates: list[Estimates]) -> list[list[Balance]]:
-        return [_area_balance(fit, self.targets, own.values) for own in estimates]
-
-
-def _ranks(values: Array) -> Array:
-    """Return the ranks, with their mean for ties."""
-    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return (counts.cumsum() - counts / 2)[which]
-
-
-def _variances_follow(fit: AreaFit, gap: float) -> bool:
-    """Whether the rows on the side that the estimates have moved away from get less weight."""
-    variance_ranks = _ranks(fit.cov.error_var)
-    if np.ptp(variance_ranks) == 0:
-        return False
-    correlation = np.corrcoef(variance_ranks, _ranks(fit.resid))[0, 1]
-    return bool(-np.sign(gap) * correlation * np.sqrt(len(fit.resid)) > _FOLLOWS)
-
-
-def _area_balance(fit: AreaFit, targets: SiteTargets, estimates: Array) -> list[Balance]:
-    """Compare the plain means of the estimates and of the direct ones."""
-    [direct] = targets.direct(fit)
-    used = direct.in_sample & np.isfinite(direct.estimate + direct.se)
-    if not used.any():
-        return []
-    count = used.sum()
-    model = estimates[used].mean()
-    sample = direct.estimate[used].mean()
-    se = np.linalg.norm(direct.se[used]) / count
-
-    # Under the best linear predictor the gap is a' P y, whose variance is a' P a.
-    a = np.bincount(targets.observation[used], direct.se[used], len(fit.y)) / count
-    a = a * np.sqrt(fit.cov.error_var)
-    left = fit.cov.solve(fit.x)
-    linear_var = a @ fit.cov.solve(a) - (left @ a) @ np.linalg.solve(left @ fit.x.T, left @ a)
-    chance_sd = np.sqrt(max(linear_var, 0.0) + (_AREA_CLIPPING * se) ** 2)
-
-    remedy = _RAW_VARIANCES if _variances_follow(fit, model - sample) else remedy_for(fit.options)
-    return [Balance("the mean of the sampled areas", model, sample, se, chance_sd, remedy)]
+        [direct] = self.targets.direct(fit)
+        observation = self.targets.observation
+        return [area_balance(fit, direct, observation, own.values) for own in estimates]

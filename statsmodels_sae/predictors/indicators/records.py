@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.covariance.terms import Mapped, Term
 from statsmodels_sae.predictors.indicators.definitions import Indicator
 from statsmodels_sae.predictors.indicators.direct import (
     DomainSample,
@@ -33,6 +34,7 @@ class Direct(NamedTuple):
 
     `size` counts the sampled units behind each, and is NaN where that is not known. `records`
     has their parts in an additive indicator, from which a region gets its own direct estimate.
+    `covariance` is that of the errors, if they are not independent.
     """
 
     estimate: Array
@@ -40,6 +42,7 @@ class Direct(NamedTuple):
     in_sample: Array
     size: Array | float = np.nan
     records: DirectRecords | None = None
+    covariance: Term | None = None
 
     def without(self, unknown: Array | None) -> Direct:
         """Blank the targets of which it is not known which sampled units they have."""
@@ -55,13 +58,19 @@ class Direct(NamedTuple):
         )
 
     def combined(self, matrix: sparse.csr_array) -> Direct:
-        """Return linear combinations, as if independent. One that is missing leaves a gap."""
+        """Return linear combinations. One that is missing leaves a gap."""
         involved = abs(matrix)
+        var = matrix.power(2) @ self.se**2
+        covariance = None
+        if self.covariance is not None:
+            var = np.where(np.isnan(var), np.nan, self.covariance.variances(matrix))
+            covariance = Mapped(self.covariance, matrix)
         return Direct(
             matrix @ self.estimate,
-            np.sqrt(matrix.power(2) @ self.se**2),
+            np.sqrt(var),
             involved @ self.in_sample.astype(float) > 0,
             involved.sign() @ np.broadcast_to(self.size, len(self.se)),
+            covariance=covariance,
         )
 
     def of_differences(self, matrix: sparse.csr_array) -> Direct:

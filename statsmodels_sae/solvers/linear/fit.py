@@ -101,7 +101,7 @@ def fit_linear(
     # Working on least squares residuals keeps a large origin of y out of every difference.
     origin = basis.least_squares(y)
     estimation = make_estimation(structure, basis.rows, y - origin @ basis.rows, options, y)
-    start = _choose_start(estimation, basis, origin, theta, params)
+    start = choose_start(estimation, basis, origin, theta, params)
     equations = estimation.equations(start.tuning)
     root = _solve(estimation, equations, start, report)
     point = root.point
@@ -131,7 +131,7 @@ def fit_linear(
     )
 
 
-def _choose_start(
+def choose_start(
     estimation: Estimation, basis: Basis, origin: Array, theta: Array | None, params: Array | None
 ) -> SearchStart:
     """Return the start of the search, given the user's values if there are any."""
