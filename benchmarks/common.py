@@ -62,6 +62,14 @@ def with_error(values, digits=3):
     return f"{values.mean():.{digits}f} ± {values.std(ddof=1) / np.sqrt(len(values)):.{digits}f}"
 
 
+def mean_and_range(values, digits):
+    """Show the mean of some cases' figures, with the least and the greatest."""
+    mean, low, high = (
+        f"{round(f(values), digits) + 0:.{digits}f}" for f in (np.mean, np.min, np.max)
+    )
+    return f"{mean} ({low} to {high})"
+
+
 def peak_megabytes(process="self"):
     """Return a process' peak resident memory; NaN where that is not known."""
     status = Path(f"/proc/{process}/status")

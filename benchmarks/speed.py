@@ -173,6 +173,18 @@ def over_a_fit():
         what = f"Default errors of `{method}`, 3,143 mapped areas by 10 years"
         rows.append(row(what, lambda fresh=fresh: fresh.pop().mspe(), fit))
 
+    other_errors = {
+        "`sampling_corr`": (w.rotating_panel(**panel, correlation=0.5), {"sampling_corr": 0.5}),
+        "a family": (w.rare_rates(**panel), {"family": "binomial"}),
+    }
+    for name, (data, keywords) in other_errors.items():
+        for method in ("huber", "reml", "adaptive"):
+            estimates = partial(w.area_estimates, spatial=True, method=method)
+            what = f"`{method}` with {name}, 3,143 mapped areas by 10 years"
+            rows.append(
+                row(what, partial(estimates, **data, **keywords), partial(estimates, **panel))
+            )
+
     fit = partial(w.area_fit, **w.area_data(3_143), spatial=True)
     bootstrap = partial(fit().mspe, "bootstrap", reps=100, rng=0)
     rows.append(row("A bootstrap replicate, 3,143 mapped areas", bootstrap, fit, count=100))

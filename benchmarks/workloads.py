@@ -42,8 +42,7 @@ def rare_rates(data, edges):
     rng = np.random.default_rng(0)
     rate = expit(-3.1 + 0.6 * (data["truth"] - data["truth"].mean()) / data["truth"].std())
     n = rng.integers(8, 61, len(data))
-    pooled = rate.mean() * (1 - rate.mean()) / n
-    return {"data": data.assign(y=rng.binomial(n, rate) / n, n=n, var=pooled), "edges": edges}
+    return {"data": data.assign(y=rng.binomial(n, rate) / n, n=n), "edges": edges}
 
 
 def unit_data(units):

@@ -21,6 +21,11 @@ def read(name):
     return pd.read_csv(path if path.exists() else PUBLIC / f"{name}.csv")
 
 
+def expected(name):
+    """Return the figures of an outside program."""
+    return json.loads((REFERENCE / f"{name}.json").read_text())
+
+
 def cases(wanted):
     """Return the reference cases whose names pass `wanted`, as parameters."""
     found = []
@@ -28,11 +33,9 @@ def cases(wanted):
         if not (folder / "expected.json").exists():
             found.append(pytest.param(None, marks=needs_public, id="public"))
             continue
-        expected = json.loads((folder / "expected.json").read_text())
+        by_name = json.loads((folder / "expected.json").read_text())
         found += [
-            pytest.param(c | {"name": name}, id=name)
-            for name, c in expected.items()
-            if wanted(name)
+            pytest.param(c | {"name": name}, id=name) for name, c in by_name.items() if wanted(name)
         ]
     return found
 

@@ -22,10 +22,18 @@ class Dense:
 
     z: np.ndarray
     parts: object
+    #: Those of the errors, if they are not independent.
+    correlations: np.ndarray = None
+
+    def r(self, theta):
+        _, r = self.parts(theta)
+        if self.correlations is None:
+            return np.diag(r)
+        return self.correlations * np.sqrt(np.outer(r, r))
 
     def v(self, theta):
-        g, r = self.parts(theta)
-        return np.diag(r) + self.z @ g @ self.z.T
+        g, _ = self.parts(theta)
+        return self.r(theta) + self.z @ g @ self.z.T
 
     def dv(self, theta):
         """Differentiate by a complex step, which is exact to rounding."""
@@ -62,7 +70,8 @@ class Dense:
         """Warnholz (3.3), times G; effects without an observation are not clipped."""
         g, r = self.parts(theta)
         limit = np.where(self.z.any(axis=0), k * np.sqrt(np.diag(g)), np.inf)
-        errors = psi((resid - self.z @ effects) / np.sqrt(r), k) / np.sqrt(r)
+        clipped = np.sqrt(r) * psi((resid - self.z @ effects) / np.sqrt(r), k)
+        errors = np.linalg.solve(self.r(theta), clipped)
         return g @ self.z.T @ errors - np.clip(effects, -limit, limit)
 
 
@@ -76,8 +85,11 @@ def row_standardised(neighbors, labels):
     return w / np.maximum(w.sum(axis=1, keepdims=True), 1)
 
 
-def area_level(area, sampling_var, n_areas, time=None, weights=None):
-    """Return the model of the rows with a finite variance, and ``Z`` of all rows."""
+def area_level(area, sampling_var, n_areas, time=None, weights=None, by_lag=None):
+    """Return the model of the rows with a finite variance, and ``Z`` of all rows.
+
+    `by_lag` gives the correlation of two sampling errors of an area.
+    """
     sampled = np.isfinite(sampling_var)
     z = (
         np.eye(n_areas)[area]
@@ -94,7 +106,11 @@ def area_level(area, sampling_var, n_areas, time=None, weights=None):
             )
         return g, sampling_var[sampled]
 
-    return Dense(z[sampled], parts), z
+    correlations = None
+    if by_lag is not None:
+        correlations = (area[:, None] == area) * by_lag(np.abs(time[:, None] - time))
+        correlations = correlations[sampled][:, sampled]
+    return Dense(z[sampled], parts, correlations), z
 
 
 def unit_level(area, weights=1.0, design=None, matrix=lambda theta: theta[:1, None]):

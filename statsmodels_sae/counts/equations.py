@@ -13,14 +13,10 @@ from statsmodels_sae.solvers.linear.equations import Equations, SinhaRao
 from statsmodels_sae.solvers.linear.fit import make_equations
 from statsmodels_sae.solvers.options import Options
 
-#: A small count has a long upper tail, and clipping that would lower every rate. So a cut-off is
-#: widened by this many standard deviations at one expected event, and less at more.
-_WIDENING = 3.0
 
-
-def widening(working_var: Array) -> Array:
+def widening(working_var: Array, options: Options) -> Array:
     """Return what is added to each row's cut-off, in squares. Its variance is about 1 / events."""
-    return _WIDENING * np.sqrt(working_var)
+    return options.constants.count_widening * np.sqrt(working_var)
 
 
 class RowHuber(Influence):
@@ -67,4 +63,5 @@ def count_equations(structure: AreaStructure, x: Array, y: Array, options: Optio
     if options.likelihood:
         return make_equations(structure, x, y, options)
     k = DEFAULT_K if options.traits.adaptive else options.k[0]
-    return SinhaRao(structure, x, y, RowHuber(np.hypot(k, widening(structure.sampling_var))))
+    cutoffs = np.hypot(k, widening(structure.sampling_var, options))
+    return SinhaRao(structure, x, y, RowHuber(cutoffs))

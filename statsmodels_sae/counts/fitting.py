@@ -67,7 +67,7 @@ def borrowed(cov: AreaCovariance, resid: Array, options: Options) -> Borrowed:
     """Take each working response out of its own posterior. A robust fit cleans them first."""
     cleaned = resid
     if not options.likelihood:
-        others = OtherRows(cov, widening(cov.error_var))
+        others = OtherRows(cov, widening(cov.error_var, options))
         cleaned = others.cleaned(resid, options.real_outliers, options.constants)
     effects = cov.effects(cov.solve(cleaned))
     mean = cov.site_effects(effects).copy()

@@ -22,16 +22,6 @@ from statsmodels_sae.families.counts import Counts, Normal, Update
 from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
 from statsmodels_sae.solvers.options import Options
 
-#: The share of the rows in a tail, and that share's prior probability.
-_TAIL_SHARES = np.array([0.0, 0.03, 0.15])
-_TAIL_PRIOR = np.array([0.4, 0.3, 0.3])
-#: A tail adds this multiple of a typical deviation's variance, but no more than the second figure.
-#: On the link's scale, that is a factor of about four in the rate.
-_TAIL_RATIO = 20.0
-_WIDEST_TAIL = 2.0
-#: A tail may have this much of a typical deviation's fitted variance in it.
-_MOST_FROM_TAIL = 0.5
-
 
 class _Moments(NamedTuple):
     """Posterior means and mean squares, which average over hypotheses."""
@@ -53,7 +43,7 @@ def _grid(var: Array, working_var: Array, constants: AdaptiveConstants) -> Varia
     noise = float(np.median(working_var))
     total = var.mean() + noise
     reach = 1 + constants.grid_reach * np.sqrt(2 / len(var))
-    lowest = max(total * (1 - _MOST_FROM_TAIL) / reach - noise, 0.0)
+    lowest = max(total * (1 - constants.most_from_count_tail) / reach - noise, 0.0)
     return variance_grid(lowest, total * reach - noise, noise, constants.variance_points, constants)
 
 
@@ -78,9 +68,11 @@ class _Hypotheses(NamedTuple):
 
 
 def _at_variance(
-    counts: Counts, regular: Normal, site: Array, tail_var: float, real: bool
+    counts: Counts, regular: Normal, site: Array, tail_var: float, options: Options
 ) -> _Hypotheses:
     """Update the sites' regular priors; `site` has those of the counts."""
+    real = options.real_outliers
+    share = np.array([[share] for _, share in options.constants.count_tails])
     own_regular = regular.part(site)
     tail = _widened(counts.family, regular, tail_var)
     own_tail = tail.part(site)
@@ -88,9 +80,9 @@ def _at_variance(
     if_tail = counts.update(own_tail)
 
     with np.errstate(divide="ignore"):
-        as_tail = np.log(_TAIL_SHARES[:, None]) + if_tail.log_evidence
-    by_row = np.logaddexp(np.log1p(-_TAIL_SHARES[:, None]) + if_regular.log_evidence, as_tail)
-    in_tail = np.repeat(_TAIL_SHARES[:, None], len(regular.mean), axis=1)
+        as_tail = np.log(share) + if_tail.log_evidence
+    by_row = np.logaddexp(np.log1p(-share) + if_regular.log_evidence, as_tail)
+    in_tail = np.repeat(share, len(regular.mean), axis=1)
     in_tail[:, site] = np.exp(as_tail - by_row)
 
     of_regular = np.array(_Moments.of(regular))
@@ -143,17 +135,18 @@ def count_posterior(
 
     typical = borrowed.var[site].mean()
     grid = _grid(borrowed.var[site], cov.error_var[random], constants)
-    tail_var = min(_TAIL_RATIO * np.median(total_var), _WIDEST_TAIL)
+    tail_var = min(constants.count_tail_ratio * np.median(total_var), constants.widest_count_tail)
     hypotheses = []
     for value in grid.values:
         more_var = moved_to(value, borrowed.var, typical) - borrowed.var + beta_var
         regular = _widened(counts.family, fitted, more_var)
-        own = _at_variance(counts.part(random), regular, site, tail_var, options.real_outliers)
+        own = _at_variance(counts.part(random), regular, site, tail_var, options)
         hypotheses.append(own)
     log_evidence = np.array([own.log_evidence for own in hypotheses])
-    log_weights = log_evidence + grid.log_prior[:, None] + np.log(_TAIL_PRIOR)
+    tail_prior, tail_share = np.transpose(constants.count_tails)
+    log_weights = log_evidence + grid.log_prior[:, None] + np.log(tail_prior)
     any_tail = _averaged(hypotheses, log_weights)
-    no_tail = _averaged(hypotheses, np.where(_TAIL_SHARES == 0, log_weights, -np.inf))
+    no_tail = _averaged(hypotheses, np.where(tail_share == 0, log_weights, -np.inf))
 
     mean = any_tail.mean - level
     var = any_tail.var

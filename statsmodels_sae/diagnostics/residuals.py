@@ -198,5 +198,8 @@ def outliers(results: Any, *, level: str = "area", threshold: float = 2.5) -> pd
         if not fit.rows_are_domains:
             table.insert(0, "area", rows.areas[fit.area])
     size = np.abs(table["z"].to_numpy())
-    far = np.flatnonzero(size >= check_number("threshold", threshold))
+    least = (
+        0.0 if np.isscalar(threshold) and threshold == 0 else check_number("threshold", threshold)
+    )
+    far = np.flatnonzero(size >= least)
     return table.iloc[far[np.argsort(-size[far])]]

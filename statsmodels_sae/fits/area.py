@@ -15,6 +15,7 @@ from statsmodels_sae._util.transforms import Scale
 from statsmodels_sae.covariance.area.base import AreaCovariance, AreaStructure, Sites
 from statsmodels_sae.covariance.area.correlated import PeriodCorrelations
 from statsmodels_sae.covariance.area.sar import Map
+from statsmodels_sae.covariance.base import Realization
 from statsmodels_sae.fits.base import Shrinkage, Start
 from statsmodels_sae.fits.linear import LinearFit, LinearProblem, in_order, realized_share
 from statsmodels_sae.fits.pools import DeviationPool
@@ -238,6 +239,10 @@ class AreaFit(LinearFit):
     def unknown_var(self) -> Array:
         """Return the variance of each site's effect given the data."""
         return self.cov.prediction_var()
+
+    def responses(self, drawn: Realization, rng: np.random.Generator) -> Array:
+        """Return what `refit` takes, given effects and normal errors that were drawn."""
+        return self.beta @ self.x + drawn.resid
 
     def resampling(self) -> AreaFit:
         pool = DeviationPool.of(self.cov, self.resid, len(self.x), self.options.constants)

@@ -15,6 +15,7 @@ from statsmodels_sae.counts.equations import RowHuber, count_equations
 from statsmodels_sae.counts.fitting import Borrowed, CountSolution, borrowed, fit_counts
 from statsmodels_sae.counts.posterior import count_posterior
 from statsmodels_sae.covariance.area.base import AreaStructure
+from statsmodels_sae.covariance.base import Realization
 from statsmodels_sae.families.counts import Counts, Normal, Update, Working
 from statsmodels_sae.fits.area import AreaData, AreaFit, AreaProblem, RowKeys, StructureBuilder
 from statsmodels_sae.fits.base import Fit, Start
@@ -162,8 +163,9 @@ class CountFit(AreaFit):
     def coefficient_cov(self) -> Array:
         """Add what the variances' errors pass on: a larger variance needs a lower intercept.
 
-        To first order, a working response falls by ``skew / 2`` times any rise in its posterior
-        variance.
+        A change ``dV`` acts on the coefficients as if the working responses fell by ``dV a``, with
+        ``a = V^-1 (y - X beta)``. To first order they also do fall, by ``skew / 2`` times any rise
+        in their posterior variance.
         """
         cov = self.cov
         structure = cov.structure
@@ -171,12 +173,13 @@ class CountFit(AreaFit):
         skew = self.problem.counts.family.skew(self._rates)
         moved = []
         with single_thread():
+            dv_a = cov.derivatives(cov.solve(self._borrowed.cleaned))
             left = cov.solve(self.x)
             to_params = self.problem.basis.to_params @ np.linalg.solve(left @ self.x.T, left)
             for step in principal_steps(scaled_inverse(cov.for_small_terms().information, free)):
                 beside = structure.at(cov.theta + _DIFFERENCE_STEP * step).prediction_var()
                 rise = (beside - cov.prediction_var())[structure.observed] / _DIFFERENCE_STEP
-                moved.append(to_params @ (skew * rise / 2))
+                moved.append(to_params @ (step @ dv_a + skew * rise / 2))
         return super().coefficient_cov() + sum(np.outer(own, own) for own in moved)
 
     def loglike(self) -> float | None:
@@ -227,6 +230,14 @@ class CountFit(AreaFit):
         return super().weights()
 
     # Fitting again.
+
+    def responses(self, drawn: Realization, rng: np.random.Generator) -> Array:
+        """Return events in the ranks of the normal errors, which pass on any correlations."""
+        counts = self.problem.counts
+        effects = self.cov.spread(drawn.effects)
+        rates = counts.family.scale.inverse(self._regression + effects)
+        scores = (drawn.resid - effects) / np.sqrt(self.cov.error_var)
+        return counts.family.draw(rates, counts.size, scores, rng)
 
     def refit(self, y: Array, start: Start, rng: np.random.Generator) -> CountFit:
         counts = replace(self.problem.counts, events=y)

@@ -25,7 +25,7 @@ _STATSMODELS_FAMILIES = {
 _NEEDS = {
     "binomial": (
         "The response is a rate, and `sample_size=` its number of trials. For a survey that is the "
-        "effective size, which `survey.direct_estimates` gives as n_effective."
+        "effective size, which `survey.direct_estimates` gives as n_smoothed."
     ),
     "poisson": "The response is a count, and `exposure=` what it was counted over.",
 }

@@ -198,3 +198,17 @@ class AdaptiveConstants:
     caution: float = 3.0
     #: However uncertain a correlation is, its error is taken as at most this.
     largest_move: float = 0.6
+
+    # Area level: the families.
+
+    #: A small count has a long upper tail, and clipping that would lower every rate. So a cut-off
+    #: is widened by this many standard deviations at one expected event, and by less at more.
+    count_widening: float = 3.0
+    #: The prior weight of a tail, and the share of the rows in it.
+    count_tails: tuple[tuple[float, float], ...] = ((0.4, 0.0), (0.3, 0.03), (0.3, 0.15))
+    #: It adds this multiple of a typical deviation's variance, which keeps the errors of unsampled
+    #: areas in proportion. With few events that would be absurd, so it adds at most the second.
+    count_tail_ratio: float = 20.0
+    widest_count_tail: float = 2.0
+    #: It may account for this share of a typical deviation's fitted variance.
+    most_from_count_tail: float = 0.5

@@ -36,11 +36,11 @@ class ComparedSampling:
         return var
 
 
-def effective_sizes(deff: Array, var_factor: Array, records: Records, support: Support) -> Array:
-    """Return each domain's sample size over its design effect, or over Kish's where it has none.
+def smoothed_sizes(deff: Array, var_factor: Array, records: Records, support: Support) -> Array:
+    """Return each domain's sample size over Kish's design effect, which its responses do not sway.
 
     That is the effect of its unequal weights, times ``1 + (b - 1) rho`` for clusters of b units.
-    The correlation is the one that gives the other domains their design effects on average.
+    The correlation is the one that gives the domains their own design effects on average.
     """
     of_weights = records.n * records.sum(records.weight_shares() ** 2)
     further_units = records.n / support.n_clusters - 1
@@ -50,4 +50,4 @@ def effective_sizes(deff: Array, var_factor: Array, records: Records, support: S
     at_full_correlation = df @ further_units[measured]
     rho = np.clip(excess / at_full_correlation, 0.0, 1.0) if at_full_correlation > 0 else 0.0
     kish = of_weights * (1 + further_units * rho)
-    return np.where(records.n > 0, records.n / np.where(deff > 0, deff, kish), np.nan)
+    return np.where(records.n > 0, records.n / kish, np.nan)

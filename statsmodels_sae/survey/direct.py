@@ -30,7 +30,7 @@ from statsmodels_sae.predictors.indicators.direct import (
     weighted_quantile,
     without_trace,
 )
-from statsmodels_sae.survey.design_effects import ComparedSampling, effective_sizes
+from statsmodels_sae.survey.design_effects import ComparedSampling, smoothed_sizes
 from statsmodels_sae.survey.domains import EFFECT_COLUMNS, join_estimates, support_names
 from statsmodels_sae.survey.method import Method
 from statsmodels_sae.survey.records import (
@@ -146,9 +146,10 @@ def direct_estimates(
         The area (and time) columns, and ``n``, ``estimate``, ``var``, ``se`` and ``cv``. Then
         ``n_clusters``; ``df``, the variance's degrees of freedom; and ``var_factor``, which
         would undo its bias from few clusters. If your own columns have one of these three names,
-        all three get ``design_`` before them. So do the last two, the design effect ``deff`` and
-        the effective sample size ``n_effective``. But for a Horvitz-Thompson estimate, the
-        variance from a single unit or cluster is missing.
+        all three get ``design_`` before them. So do the last three: the design effect ``deff``,
+        the effective sample size ``n_effective``, and ``n_smoothed``, which is the size to give a
+        binomial model. But for a Horvitz-Thompson estimate, the variance from a single unit or
+        cluster is missing.
 
     Notes
     -----
@@ -202,8 +203,8 @@ def direct_estimates(
     with the coefficients taken as known.
 
     ``deff`` is the variance over that of a simple random sample of the same size with replacement,
-    and ``n_effective`` is ``n / deff``. Where that has no value, as for a rate of zero, Kish's
-    design effect of the area's weights and clusters stands in.
+    and ``n_effective`` is ``n / deff``. ``n_smoothed`` has Kish's design effect of the area's
+    weights and clusters in place of ``deff``, and stands in where that has no value.
 
     References
     ----------
@@ -384,9 +385,11 @@ def _tabulate(
     deff = sampling.deff.copy()
     deff[(var == 0) & np.isfinite(deff)] = 0.0
     deff[np.isnan(var)] = np.nan
-    deff_name, size_name = support_names(taken, EFFECT_COLUMNS)
+    deff_name, effective_name, smoothed_name = support_names(taken, EFFECT_COLUMNS)
     table[deff_name] = deff
-    table[size_name] = effective_sizes(deff, estimates.var_factor, records, support)
+    smoothed = smoothed_sizes(deff, estimates.var_factor, records, support)
+    table[effective_name] = np.where(deff > 0, records.n / deff, smoothed)
+    table[smoothed_name] = smoothed
     return table
 
 

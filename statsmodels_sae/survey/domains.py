@@ -18,8 +18,8 @@ from statsmodels_sae.survey.design import cross
 ESTIMATE_COLUMNS = ("n", "estimate", "var", "se", "cv")
 #: and those that follow them, which say what each variance rests on.
 SUPPORT_COLUMNS = ("n_clusters", "df", "var_factor")
-#: The design effect and the effective sample size come last.
-EFFECT_COLUMNS = ("deff", "n_effective")
+#: The design effect and the effective sample sizes come last.
+EFFECT_COLUMNS = ("deff", "n_effective", "n_smoothed")
 #: What goes before either of these sets if the user has a column with one of their names.
 SUPPORT_PREFIX = "design_"
 

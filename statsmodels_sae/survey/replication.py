@@ -101,13 +101,18 @@ class ReplicateSampling:
         self._check()
         self.support = self._find_support()
 
+    def scaled_deviations(self, statistic: Statistic) -> Iterator[Array]:
+        """Yield each replicate's estimates less the full sample's, times the root of its scale."""
+        estimate = statistic.value(self._records.weights)
+        for scale, weights in zip(self._scales, self._replicates(), strict=True):
+            yield np.sqrt(scale) * (statistic.value(weights) - estimate)
+
     def variance(self, statistic: Statistic) -> Array:
         estimate = statistic.value(self._records.weights)
         var = np.zeros(len(estimate))
         incomplete = np.zeros(len(estimate), dtype=bool)
-        for scale, weights in zip(self._scales, self._replicates(), strict=True):
-            deviation = statistic.value(weights) - estimate
-            var += scale * np.nan_to_num(deviation) ** 2
+        for deviation in self.scaled_deviations(statistic):
+            var += np.nan_to_num(deviation) ** 2
             incomplete |= np.isnan(deviation)
         incomplete &= ~np.isnan(estimate) & (self.support.n_clusters > 1)
         if incomplete.any():

@@ -6,6 +6,7 @@ from numpy.linalg import inv
 from scipy import sparse
 
 from statsmodels_sae.covariance.area.base import AreaCovariance, Sites
+from statsmodels_sae.covariance.area.correlated import PeriodCorrelations
 from statsmodels_sae.covariance.area.diagonal import DiagonalStructure
 from statsmodels_sae.covariance.area.layered import LayeredStructure
 from statsmodels_sae.covariance.area.sar import Map, SARField
@@ -26,7 +27,7 @@ def random_map(n, rng):
     return weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
 
 
-def layered(rng, n_areas, spatial, panel):
+def layered(rng, n_areas, spatial, panel, by_lag=None):
     area, time = np.divmod(np.flatnonzero(rng.random(n_areas * 6) < 0.6), 6)
     area, time = (area, time) if panel else (np.unique(area)[:-1], None)
     var = np.where(rng.random(len(area)) < 0.15, np.inf, rng.uniform(0.2, 5, len(area)))
@@ -37,9 +38,11 @@ def layered(rng, n_areas, spatial, panel):
         *[rng.uniform(-0.9, 0.95)] * spatial,
         *[1.3, rng.uniform(-0.9, 0.9)] * panel,
     ]
+    periods = np.arange(6)
+    errors = by_lag and PeriodCorrelations(periods, by_lag(np.abs(periods[:, None] - periods)))
     return (
-        LayeredStructure(Sites(var, area, n_areas, time, area_map)),
-        *dense.area_level(area, var, n_areas, time, weights),
+        LayeredStructure(Sites(var, area, n_areas, time, area_map, sampling_corr=errors)),
+        *dense.area_level(area, var, n_areas, time, weights, by_lag),
         theta,
     )
 
@@ -96,6 +99,8 @@ BUILDERS = {
     "spatial, sparse": lambda rng: layered(rng, 330, True, False),
     "temporal": lambda rng: layered(rng, 15, False, True),
     "spatio-temporal": lambda rng: layered(rng, 15, True, True),
+    "rotating": lambda rng: layered(rng, 15, False, True, lambda lag: 0.6**lag),
+    "overlapping": lambda rng: layered(rng, 15, True, True, lambda lag: (1 - lag / 4).clip(0)),
 } | {
     kind: lambda rng, kind=kind: units(rng, kind)
     for kind in ("nested", "weighted", "independent", "correlated")
@@ -144,8 +149,9 @@ def assert_equals_dense(structure, model, all_z, theta, rng):
         rng.uniform(0.3, 1, len(g)),
         rng.normal(size=len(g)),
     )
-    system = g @ z.T @ np.diag(precision) @ z + np.diag(slopes)
-    same(cov.weighted(precision, slopes)(x[0], h), inv(system) @ (g @ z.T @ x[0] + h))
+    left = g @ z.T @ inv(model.r(theta)) * r
+    system = left @ np.diag(precision) @ z + np.diag(slopes)
+    same(cov.weighted(precision, slopes)(x[0], h), inv(system) @ (left @ x[0] + h))
     if isinstance(cov, AreaCovariance):
         same(cov.marginal_var(), np.diag(all_z @ g @ all_z.T))
         same(cov.prediction_var(), np.diag(all_z @ (g - g @ z.T @ inv(v) @ z @ g) @ all_z.T))

@@ -14,6 +14,8 @@ OPTIONS = {
     "adaptive_areas": ("rfh", {}, {"method": "adaptive"}),
     "adaptive_areas_errors": ("rfh", {}, {"method": "adaptive", "outliers": "errors"}),
     "adaptive_panel": ("rstfh", {}, {"method": "adaptive"}),
+    "poisson": ("rstfh", {"family": "poisson", "sampling_var": None}, {"method": "adaptive"}),
+    "rotating": ("rtfh", {"sampling_corr": 0.4}, {}),
     "adaptive_units": ("rbhf", {}, {"method": "adaptive"}),
     "adaptive_design": ("rbhf", WEIGHTED | CLUSTERED, {"method": "adaptive"}),
     "adaptive_log": ("rbhf", {"transform": "log"}, {"method": "adaptive", "outliers": "errors"}),
@@ -36,6 +38,8 @@ def fit_with(option):
     data = specimen.data()
     if "cluster" in of_model:
         data["y"] += np.sin(data["id"] * data["period"])  # an effect for each cluster
+    if "family" in of_model:
+        data["y"] = np.floor(np.exp((data["y"] - 100) / 10))  # small counts
     if "transform" in of_model:
         data["y"] += 10  # the scales need positive values
     return specimen.build(data, **of_model).fit(**of_fit)

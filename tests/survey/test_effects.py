@@ -48,6 +48,7 @@ def test_a_rate_of_zero_gets_kishs_effective_size():
     rho = others["df"] @ others["excess"] / (others["df"] @ others["b"])
     assert table["estimate"][0] == 0 and 0 < rho < 1
     close(table["n_effective"][0], table["n"][0] / kish[0] / (1 + further[0] * rho), 1e-12)
+    close(table["n_smoothed"], table["n"] / kish / (1 + further * rho), 1e-12)
 
 
 def test_the_users_own_deff_stays():

@@ -27,8 +27,8 @@ _CONVERTED_VARIANCES = (
     "amount, give variances that are a smooth multiple of the squared estimates."
 )
 _FEW_CASES = (
-    "Check that the model has an intercept, and whether the rates depend on the sample sizes; "
-    "fit('adaptive') allows for outlying areas, and survey.benchmark forces a total."
+    "Sizes that follow the rates do that, as a survey's n_effective can: use its n_smoothed. Else "
+    "check that the model has an intercept; survey.benchmark forces a total."
 )
 
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import numpy as np
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.terms import Mapped, Term, selection
 from statsmodels_sae.fits.area import AreaFit
-from statsmodels_sae.fits.counts import CountFit
 from statsmodels_sae.predictors.area.balance import area_balance
 from statsmodels_sae.predictors.balances import Balance
 from statsmodels_sae.predictors.base import (
@@ -44,12 +43,11 @@ class SiteTargets(Targets[AreaFit]):
     observation: Array
     exposure: Array | float = 1.0
 
-    @staticmethod
-    def of(fit: AreaFit, exog: Array, site: Array) -> SiteTargets:
+    @classmethod
+    def of(cls, fit: AreaFit, exog: Array, site: Array) -> SiteTargets:
         """Return the targets with the given design rows and sites."""
         problem = fit.problem
-        kind = CountTargets if isinstance(fit, CountFit) else SiteTargets
-        return kind(problem.basis.project(exog), site, problem.layout.observation[site])
+        return cls(problem.basis.project(exog), site, problem.layout.observation[site])
 
     @property
     def size(self) -> int:
@@ -80,10 +78,12 @@ class SiteTargets(Targets[AreaFit]):
         return Mapped(fit.cov.sampling_errors(), selection(own, len(fit.y), scale))
 
     def draw(self, generator: AreaFit, rng: np.random.Generator) -> Draw:
-        y, truth = self.realize(generator, self.innovations(generator, rng))
+        cov = generator.cov
+        realization = cov.realize(self.innovations(generator, rng))
+        y = generator.responses(realization, rng)
+        truth = self._truth(generator, realization.effects)
         if generator.pool is None:
             return Draw(y, truth)
-        cov = generator.cov
         departures = generator.pool.departures(cov, y - generator.beta @ generator.x, rng)
         if generator.options.real_outliers:
             truth += departures[self.site]
@@ -96,27 +96,12 @@ class SiteTargets(Targets[AreaFit]):
         return rng.standard_normal(structure.n_effects + structure.nobs)
 
     def realize(self, generator: AreaFit, innovations: Array) -> Draw:
-        """Turn one vector of innovations, or a stack of them, into a draw (Warnholz 3.5.1)."""
+        """Turn a stack of innovations into draws with normal errors (Warnholz 3.5.1)."""
         effects, resid = generator.cov.realize(innovations)
-        y = generator.beta @ generator.x + resid
-        truth = generator.beta @ self.x + generator.cov.site_effects(effects)[..., self.site]
-        return Draw(y, truth)
+        return Draw(generator.beta @ generator.x + resid, self._truth(generator, effects))
 
-
-class CountTargets(SiteTargets):
-    """The targets of a model with a family, whose draws are counts."""
-
-    def draw(self, generator: AreaFit, rng: np.random.Generator) -> Draw:
-        cov = generator.cov
-        effects, resid = cov.realize(self.innovations(generator, rng))
-        truth = generator.beta @ self.x + cov.site_effects(effects)[self.site]
-
-        # The counts take the ranks of the working responses' errors, and so their correlations.
-        counts = cast(CountFit, generator).problem.counts
-        own_effects = cov.spread(effects)
-        rates = counts.family.scale.inverse(generator.beta @ generator.x + own_effects)
-        scores = (resid - own_effects) / np.sqrt(cov.error_var)
-        return Draw(counts.family.draw(rates, counts.size, scores, rng), truth)
+    def _truth(self, generator: AreaFit, effects: Array) -> Array:
+        return generator.beta @ self.x + generator.cov.site_effects(effects)[..., self.site]
 
 
 @dataclass(frozen=True, eq=False)
