@@ -92,10 +92,10 @@ def test_too_few_cases_for_the_arcsine(rate):
     pooled = data["y"].mean()
     cases = np.arange(21)
     pulled = np.sin(stats.binom.pmf(cases, 20, pooled) @ np.arcsin(np.sqrt(cases / 20))) ** 2
-    said = f"towards {100 * pulled:.3g}%.*logit_bhf.*trials="
+    said = f"towards {100 * pulled:.3g}%.*family='binomial'"
     with pytest.warns(sae.DataWarning) as caught:
         saf.rfh("y ~ 1", data, sampling_var=np.full(200, 8e-4), transform="arcsine")
-    assert "logit_bhf" in str(caught[-1].message)
+    assert "family='binomial'" in str(caught[-1].message)
     with pytest.warns(sae.DataWarning, match=said):
         model = saf.rfh("y ~ 1", data, **ARCSINE)
     assert (release_flags(model.fit("adjusted_reml")) == "suppress").all()

@@ -237,7 +237,7 @@ def test_rates_of_zero_stay_within_bounds_under_the_arcsine():
     )
     plain = saf.rfh("np.arcsin(np.sqrt(p)) ~ x", data, sampling_var=1 / (4 * data["n"])).fit()
     close(results.params, plain.params, 1e-10)
-    with pytest.raises(ValueError, match="arcsine"):
+    with pytest.raises(ValueError, match="family='binomial'"):
         saf.rfh("p ~ x", data, sample_size="n", transform="logit")
     with pytest.raises(ValueError, match="percentages"):
         saf.rfh("I(100 * p) ~ x", data, sample_size="n", transform="arcsine")

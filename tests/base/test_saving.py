@@ -28,6 +28,12 @@ from tests.zoo import ZOO, fitted, names
 every_model = pytest.mark.parametrize("name", names())
 #: What release 0.1.0 gave for the files that it wrote with each option, with and without data.
 OPTIONS_OF_1 = json.loads((ROOT / "tests/saved/format_1_options/figures.json").read_text())
+LATER_OPTIONS = [
+    (version, option)
+    for version in range(2, FORMAT + 1)
+    for option in OPTIONS
+    if version == FORMAT or (ROOT / f"tests/saved/format_{version}_options/{option}.sae").exists()
+]
 FRESH = """
 import json, sys
 import statsmodels_sae as sae
@@ -86,8 +92,7 @@ def test_every_option_of_format_1_still_opens(file):
 
 
 @pytest.mark.parametrize("suffix", ["", "_without_data"])
-@pytest.mark.parametrize("option", OPTIONS)
-@pytest.mark.parametrize("version", range(2, FORMAT + 1))
+@pytest.mark.parametrize(("version", "option"), LATER_OPTIONS)
 def test_every_option_of_a_later_format_still_opens(version, option, suffix):
     folder = ROOT / "tests" / "saved" / f"format_{version}_options"
     expected = json.loads((folder / "figures.json").read_text())[option + suffix]

@@ -60,16 +60,29 @@ def test_a_tail_that_the_data_do_not_show_adds_little_to_an_unsampled_area():
     assert table["cv"].between(0.02, 0.05).all()
 
 
+def mean_posterior_variance(results, data):
+    """Return the error of each logit's best predictor under the fit's model, by direct sums."""
+    scores = np.linspace(-6, 6, 241)
+    prior = stats.norm.pdf(scores) / stats.norm.pdf(scores).sum()
+    effects = np.sqrt(results.variance_params.item()) * scores
+    regression = results.params.iloc[0] + results.params.iloc[1] * data["x"]
+    errors = []
+    for centre, trials in zip(regression, data["n"].where(data["rate"].notna(), 0), strict=True):
+        cases = np.arange(trials + 1)[:, None]
+        joint = stats.binom.pmf(cases, trials, special.expit(centre + effects)) * prior
+        best = joint @ effects / np.maximum(joint.sum(axis=1), 1e-300)
+        errors.append(np.sum(joint * (effects - best[:, None]) ** 2))
+    return np.mean(errors)
+
+
 @pytest.mark.parametrize(("generate", "method"), [("fit", "huber"), ("classical", "ml")])
-def test_the_bootstrap_agrees_with_the_posterior(generate, method):
+def test_the_bootstrap_finds_the_error_under_the_model_that_it_draws_from(generate, method):
     data = areas(300, 60, 0.7)
-    results = fit(data, "huber")
-    bootstrap = results.bootstrap(reps=30, rng=0, generate=generate)
+    bootstrap = fit(data, "huber").bootstrap(reps=30, rng=0, generate=generate)
     assert bootstrap.n_failed == 0
-    # Both work on the logit scale, where an error is about the relative one of a rare rate.
     generator = fit(data, method)
-    wanted = np.mean(generator.mspe() / generator.predict() ** 2)
-    close(np.mean(bootstrap.mspe / bootstrap.estimate**2), wanted, 0.15)
+    on_logit_scale = bootstrap.uncertainty.mspe
+    close(on_logit_scale.mean(), mean_posterior_variance(generator, data), 0.15)
     close(bootstrap.params["area_var"].mean(), generator.variance_params.item(), 0.15)
     assert bootstrap.conf_int().to_numpy().min() > 0
 
