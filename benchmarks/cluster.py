@@ -11,8 +11,7 @@ from distributed import Client, LocalCluster
 
 import statsmodels_sae as sae
 import statsmodels_sae.formula.api as saf
-from benchmarks.common import write_table
-from benchmarks.speed import duration
+from benchmarks.common import duration, write_table
 
 #: A district has about 525 households.
 DISTRICTS, REPS, DRAWS, WORKERS = 380, 40, 50, 2

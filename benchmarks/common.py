@@ -70,11 +70,21 @@ def mean_and_range(values, digits):
     return f"{mean} ({low} to {high})"
 
 
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1_000 * seconds:.3g} ms"
+
+
 def peak_megabytes(process="self"):
     """Return a process' peak resident memory; NaN where that is not known."""
     status = Path(f"/proc/{process}/status")
     lines = status.read_text().splitlines() if status.exists() else []
     return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), np.nan)
+
+
+def workers_peaks():
+    """Return the peak of each of this process' children; what they share counts in each."""
+    lists = Path(f"/proc/{os.getpid()}/task").glob("*/children")
+    return [peak_megabytes(child) for own in lists for child in own.read_text().split()]
 
 
 def in_fresh_process(module, *arguments):

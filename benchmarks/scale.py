@@ -1,10 +1,8 @@
 """Time and memory at sizes that the peers cannot reach, and how both grow."""
 
 import json
-import os
 import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,8 +10,15 @@ import pandas as pd
 import statsmodels_sae as sae
 import statsmodels_sae.formula.api as saf
 from benchmarks import workloads as w
-from benchmarks.common import FIGURES, in_fresh_process, peak_megabytes, write_table
-from benchmarks.speed import duration
+from benchmarks.common import (
+    FIGURES,
+    duration,
+    in_fresh_process,
+    peak_megabytes,
+    workers_peaks,
+    write_table,
+)
+from benchmarks.national_speed import at_full_size
 
 
 def poverty(households, errors=False, **options):
@@ -70,12 +75,6 @@ CASES = {
 }
 
 
-def workers_megabytes():
-    """Return the sum of the peaks of this process' children; what they share counts in each."""
-    children = Path(f"/proc/self/task/{os.getpid()}/children")
-    return sum(map(peak_megabytes, children.read_text().split())) if children.exists() else 0.0
-
-
 def plot(measured):
     import matplotlib.pyplot as plt
 
@@ -94,13 +93,7 @@ def plot(measured):
     figure.savefig(FIGURES / "scaling.png", dpi=100)
 
 
-if __name__ == "__main__":
-    if len(sys.argv) == 3:
-        idle = peak_megabytes()
-        seconds = w.timed(CASES[sys.argv[1]][0](int(sys.argv[2])))[0]
-        peak = peak_megabytes() + workers_megabytes()
-        print(json.dumps([seconds, peak, peak - idle]))
-        sys.exit()
+def growth_table():
     rows, measured = [], {}
     for name, (_, sizes) in CASES.items():
         points = measured[name] = {
@@ -119,5 +112,18 @@ if __name__ == "__main__":
                 }
             )
             print(rows[-1], flush=True)
-    write_table("scale", rows)
     plot(measured)
+    return rows
+
+
+TABLES = {"scale": growth_table, "scale_census": at_full_size}
+
+if __name__ == "__main__":
+    if len(sys.argv) == 3 and sys.argv[1] in CASES:
+        idle = peak_megabytes()
+        seconds = w.timed(CASES[sys.argv[1]][0](int(sys.argv[2])))[0]
+        peak = peak_megabytes() + sum(workers_peaks())
+        print(json.dumps([seconds, peak, peak - idle]))
+    else:
+        for name in sys.argv[1:] or TABLES:
+            write_table(name, TABLES[name]())

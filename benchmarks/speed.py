@@ -19,7 +19,15 @@ import numpy as np
 import statsmodels
 
 from benchmarks import workloads as w
-from benchmarks.common import ROOT, hardware, in_fresh_process, peak_megabytes, write_table
+from benchmarks.common import (
+    ROOT,
+    duration,
+    hardware,
+    in_fresh_process,
+    peak_megabytes,
+    write_table,
+)
+from benchmarks.national_speed import beside_the_release
 
 DATA = {
     "3,143 areas": partial(w.area_data, 3_143, mapped=False),
@@ -108,10 +116,6 @@ def measure(task, data):
             f"{task.split('_')[0]} {said[-1]}"
             + UNFINISHED * (Path(folder) / "unfinished").exists(),
         )
-
-
-def duration(seconds):
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{1_000 * seconds:.3g} ms"
 
 
 def difference(work, ours, theirs, unfinished):
@@ -241,6 +245,7 @@ def of_learners(name):
 TABLES = {
     "speed": compare,
     "speed_fits": over_a_fit,
+    "speed_census": beside_the_release,
     "speed_other": others,
     "speed_learner": partial(of_learners, "beside_a_forest"),
     "speed_trees": partial(of_learners, "tree_libraries"),

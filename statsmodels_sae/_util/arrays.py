@@ -44,6 +44,16 @@ def weighted_product(left: Array, weights: Array, right: Array) -> Array:
     return total
 
 
+def weighted_squares(x: Array, weights: Array) -> Array:
+    """Return ``x diag(weights) x'`` for weights of zero or more, at half the cost."""
+    total = np.zeros((len(x), len(x)))
+    for first in range(0, len(weights), _CHUNK):
+        part = slice(first, first + _CHUNK)
+        scaled = x[:, part] * np.sqrt(weights[part])
+        total += scaled @ scaled.T
+    return total
+
+
 def wide_product(matrix: Array, rows: Array) -> Array:
     """Return ``matrix rows`` for a few long rows, in one pass over the result."""
     product = np.empty((len(matrix), rows.shape[1]))

@@ -30,7 +30,8 @@ class ResponseTransform:
     def forward(self, y: Array) -> Array:
         """Transform a response; minus infinity below its range."""
         with np.errstate(invalid="ignore", divide="ignore"):
-            return np.where(y > -self.shift, special.boxcox(y + self.shift, self.power), -np.inf)
+            z = special.boxcox(y + self.shift, self.power) if self.power else np.log(y + self.shift)
+            return np.where(y > -self.shift, z, -np.inf)
 
     def inverse(self, z: Array) -> Array:
         """Return to the original scale; values below the transform's range go to its end."""

@@ -8,13 +8,14 @@ each, so a context that explains nothing costs next to nothing.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.arrays import Array, weighted_squares
 from statsmodels_sae.adaptive.shared import VarianceGrid, variance_grid
 from statsmodels_sae.adaptive.solution import CoreMoments
 from statsmodels_sae.solvers.adaptive_constants import AdaptiveConstants
@@ -186,7 +187,7 @@ class ContextModel:
         core = self.core
         ratio = float(grid.values[point])
         growth = 1 + self._ratios(ratio, size_power)[self.population.sampled] * core.weight_sums
-        products = self.within + (self.means * core.weight_sums / growth) @ self.means.T
+        products = self.within + weighted_squares(self.means, core.weight_sums / growth)
         context = np.arange(self.p, len(products) - 1)
         df = core.nobs - self.p
         common = grid.log_prior[point] - np.log(growth).sum() / 2
@@ -234,32 +235,36 @@ class ContextModel:
         best = int(by_point.argmax())
         return self._on_grid(self._grid(ends[best], ends[best + 2]))
 
-    def _coefficients(self, hypothesis: _Hypothesis) -> tuple[Array, Array]:
-        """Return the changes to the core's coefficients, followed by the context's.
+    def _coefficients(self, same_ratios: list[_Hypothesis]) -> Iterator[tuple[Array, Array]]:
+        """Yield the changes to the core's coefficients, followed by the context's.
 
-        With them comes ``R``, where ``unit_var R' R`` is their covariance.
+        With them comes their covariance over `unit_var`.
         """
         core = self.core
         design = core.design
         if design is None:
-            inverse_root = np.linalg.inv(hypothesis.factor[:-1, :-1])
-            return hypothesis.factor[-1, :-1] @ inverse_root, inverse_root
+            for hypothesis in same_ratios:
+                inverse_root = np.linalg.inv(hypothesis.factor[:-1, :-1])
+                yield hypothesis.factor[-1, :-1] @ inverse_root, inverse_root.T @ inverse_root
+            return
 
         # Survey weights call for the weighted equations, and for their sandwich.
-        ratios = self._ratios(hypothesis.ratio, hypothesis.size_power)[self.population.sampled]
+        first = same_ratios[0]
+        ratios = self._ratios(first.ratio, first.size_power)[self.population.sampled]
         precision = core.weight_sums / (1 + ratios * core.weight_sums)
-        context = np.arange(self.p, len(self.means) - 1)
 
         def products(within: Array, area_weights: Array) -> Array:
-            between = (self.means * precision * area_weights) @ self.means.T
-            total = self._with_context(within) + between
-            total[context, context] += hypothesis.ridge
-            return total
+            between = weighted_squares(self.means, precision * area_weights)
+            return self._with_context(within) + between
 
         equations = products(design.within, design.area_weights)
         meat = products(design.squared_within, design.area_weights**2)[:-1, :-1]
-        inverse_bread = np.linalg.inv(equations[:-1, :-1])
-        return inverse_bread @ equations[:-1, -1], np.linalg.cholesky(meat).T @ inverse_bread
+        is_context = np.diag(np.arange(len(meat)) >= self.p)
+        for hypothesis in same_ratios:
+            penalty = hypothesis.ridge * is_context
+            inverse_bread = np.linalg.inv(equations[:-1, :-1] + penalty)
+            cov = inverse_bread.T @ (meat + penalty) @ inverse_bread
+            yield inverse_bread @ equations[:-1, -1], cov
 
     def posterior(self, x: Array, z: Array) -> CorePosterior:
         """Return the posterior, with the variance of ``x' beta + z u`` in each area.
@@ -281,27 +286,33 @@ class ContextModel:
         change = np.zeros(len(targets))
         second_moment = np.zeros((len(targets), len(targets)))
         mean_contrast = np.zeros(targets.shape)
-        from_context, remainders, remainder_var, mean, square = np.zeros((5, n_areas))
+        remainders, remainder_var, mean, square = np.zeros((4, n_areas))
+        by_ratios = defaultdict(list)
         for j in np.flatnonzero(weights):
-            hypothesis = hypotheses[j]
-            coefficients, cov_root = self._coefficients(hypothesis)
-            unit_var = hypothesis.factor[-1, -1] ** 2 / (core.nobs - self.p)
-            ratios = self._ratios(hypothesis.ratio, hypothesis.size_power)
+            by_ratios[hypotheses[j].ratio, hypotheses[j].size_power].append(j)
+        for (ratio, size_power), members in by_ratios.items():
+            ratios = self._ratios(ratio, size_power)
             gamma = ratios * weight_sums / (1 + ratios * weight_sums)
+            contrast = targets - z * gamma * means[:-1]
+
+            # These hypotheses differ only in the variance of the context, and have a row each.
+            own = [hypotheses[j] for j in members]
+            weight = weights[members]
+            coefficients, relative_cov = map(np.array, zip(*self._coefficients(own), strict=True))
+            unit_var = np.array([one.factor[-1, -1] ** 2 for one in own]) / (core.nobs - self.p)
             remainder = gamma * (means[-1] - coefficients @ means[:-1])
             own_mean = coefficients @ targets + z * remainder
-            contrast = targets - z * gamma * means[:-1]
-            whitened = cov_root @ contrast
-            relative_var = z**2 * ratios * (1 - gamma) + (whitened**2).sum(axis=0)
-            change += weights[j] * coefficients
-            own_cov = unit_var * cov_root.T @ cov_root
-            second_moment += weights[j] * (own_cov + np.outer(coefficients, coefficients))
-            mean_contrast += weights[j] * contrast
-            from_context += weights[j] * (coefficients[self.p :] @ self.context)
-            remainders += weights[j] * remainder
-            remainder_var += weights[j] * unit_var * ratios
-            mean += weights[j] * own_mean
-            square += weights[j] * (own_mean**2 + unit_var * relative_var)
+            cov = np.tensordot(weight * unit_var, relative_cov, 1)
+
+            change += weight @ coefficients
+            second_moment += cov + (coefficients.T * weight) @ coefficients
+            mean_contrast += weight.sum() * contrast
+            remainders += weight @ remainder
+            remainder_var += weight @ unit_var * ratios
+            mean += weight @ own_mean
+            square += weight @ own_mean**2 + weight @ unit_var * z**2 * ratios * (1 - gamma)
+            square += np.einsum("ja,ja->a", contrast, cov @ contrast)
+        from_context = change[self.p :] @ self.context
         params = core.to_params @ (core.beta + change[: self.p])
         var = np.maximum(square - mean**2, 0.0)
         return CorePosterior(

@@ -60,7 +60,7 @@ def cutoffs(errors: Array, options: Options, resistant: bool) -> Cutoffs:
 def regression_map(structure: InterceptStructure, x: Array) -> Array:
     """Return the matrix that turns a response into its weighted least squares coefficients."""
     left = x * structure.design_weights
-    return np.linalg.solve(left @ x.T, left)
+    return np.linalg.inv(left @ x.T) @ left
 
 
 def _between_areas(structure: InterceptStructure, resid: Array) -> float:

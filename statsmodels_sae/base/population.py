@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar, TypeVar, overload
 
 import pandas as pd
@@ -12,6 +13,7 @@ from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.base.results import FitT, SmallAreaResults
 from statsmodels_sae.inputs.units import UnitRows
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
+from statsmodels_sae.parallel.store import job
 from statsmodels_sae.prediction.several import Predictions
 from statsmodels_sae.prediction.table import Prediction
 from statsmodels_sae.requests.answers import answer_bootstrap, answer_mspe, answer_prediction
@@ -61,10 +63,14 @@ class PopulationResults(SmallAreaResults[UnitRowsT, FitT]):
         """Return the request that some of the keywords of `predict` define."""
         raise NotImplementedError
 
-    def _checked_request(self, population: Any, options: Keywords, *own: str) -> Request:
+    @contextmanager
+    def _requested(self, population: Any, options: Keywords, *own: str) -> Iterator[Request]:
+        """Yield a request. What it holds of a census, on disk or on workers, is given up after."""
         check_keywords(options, dict.fromkeys([*own, *self._predict_keywords, *BOOTSTRAP_KEYWORDS]))
-        with single_thread():
-            return self._request(population, _among(options, self._predict_keywords))
+        with job():
+            with single_thread():
+                request = self._request(population, _among(options, self._predict_keywords))
+            yield request
 
     @overload
     def mspe(
@@ -128,8 +134,8 @@ class PopulationResults(SmallAreaResults[UnitRowsT, FitT]):
             ``n_failed``. A frame has those by indicator, under the key ``indicators``.
         """
         options = _with_main(options, indicator, by, poverty_line, q)
-        request = self._checked_request(population, options, "method")
-        return answer_mspe(self._fit, request, method, _among(options, BOOTSTRAP_KEYWORDS))
+        with self._requested(population, options, "method") as request:
+            return answer_mspe(self._fit, request, method, _among(options, BOOTSTRAP_KEYWORDS))
 
     @overload
     def get_prediction(
@@ -192,11 +198,11 @@ class PopulationResults(SmallAreaResults[UnitRowsT, FitT]):
             bootstrap share one.
         """
         options = _with_main(options, indicator, by, poverty_line, q)
-        request = self._checked_request(population, options, "mspe")
-        # If the errors are given, only `predict` can have a use for rng and progress.
-        is_named = mspe is None or isinstance(mspe, str)
-        for_errors = BOOTSTRAP_KEYWORDS if is_named else ("reps", "n_jobs", "generate")
-        return answer_prediction(self._fit, request, mspe, _among(options, for_errors))
+        with self._requested(population, options, "mspe") as request:
+            # If the errors are given, only `predict` can have a use for rng and progress.
+            is_named = mspe is None or isinstance(mspe, str)
+            for_errors = BOOTSTRAP_KEYWORDS if is_named else ("reps", "n_jobs", "generate")
+            return answer_prediction(self._fit, request, mspe, _among(options, for_errors))
 
     @overload
     def bootstrap(
@@ -265,6 +271,6 @@ class PopulationResults(SmallAreaResults[UnitRowsT, FitT]):
             indicators give a dict of those by name, from one set of replicates.
         """
         options = _with_main(options, indicator, by, poverty_line, q)
-        request = self._checked_request(population, options)
-        own = {"reps": reps, **_among(options, BOOTSTRAP_KEYWORDS)}
-        return answer_bootstrap(self._fit, request, self.rows.names, own)
+        with self._requested(population, options) as request:
+            own = {"reps": reps, **_among(options, BOOTSTRAP_KEYWORDS)}
+            return answer_bootstrap(self._fit, request, self.rows.names, own)

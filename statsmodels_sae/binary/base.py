@@ -129,5 +129,5 @@ class BinaryResults(PopulationResults[BinaryRows, BinaryFitT]):
             "census_eb": census_eb,
             "absent_areas": absent_areas,
         }
-        request = self._checked_request(population, options)
-        return answer_estimates(self._fit, request)
+        with self._requested(population, options) as request:
+            return answer_estimates(self._fit, request)

@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.keywords import strict
 from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.inputs.population.agreement import area_means, comparable_weights
-from statsmodels_sae.inputs.population.census import ExtraColumns, read_population
+from statsmodels_sae.inputs.population.cells import Cells
+from statsmodels_sae.inputs.population.census import read_population
+from statsmodels_sae.inputs.population.reading import ExtraColumns
 from statsmodels_sae.inputs.units import UnitRows
 from statsmodels_sae.misfit.covariates import Covariates
+from statsmodels_sae.parallel.store import job
 from statsmodels_sae.prediction import Prediction
 from statsmodels_sae.predictors.registry import usual_balances
 from statsmodels_sae.protocols import as_results, fit_of, rows_of
 
 _COLUMNS = ["model", "sample", "se", "gap_in_se", "adds_up", "remedy"]
+
+
+def _spread(mean: Array, cells: Cells) -> tuple[Array, Array, Array]:
+    """Return each design column's sum of squares about a mean, and its least and greatest value."""
+    exog = cells.exog.dense()
+    return cells.counts @ (exog - mean) ** 2, exog.min(axis=0), exog.max(axis=0)
 
 
 @strict
@@ -59,20 +70,22 @@ def compare_population(results: Any, population: Any) -> pd.DataFrame:
     rows = rows.of_design()
     sample_sizes = np.bincount(rows.area)
     is_census = getattr(population, "is_census", False)
-    census = read_population(
-        population, rows, means=not is_census, extra=ExtraColumns(keep_absent=True)
-    )
+    with job():
+        census = read_population(
+            population, rows, means=not is_census, extra=ExtraColumns(keep_absent=True)
+        )
+        counts = np.ones(len(census.area)) if census.counts is None else census.counts
+        [mean] = census.unit_exog.sums(np.zeros_like(census.area), counts / counts.sum(), 1)
+        sd, low, high = np.full((3, len(mean)), np.nan)
+        if census.blocks is not None:
+            squares, lows, highs = zip(*census.blocks.each(partial(_spread, mean)), strict=True)
+            sd = np.sqrt(np.sum(squares, axis=0) / counts.sum())
+            low = np.min(lows, axis=0)
+            high = np.max(highs, axis=0)
 
     sample = rows.exog
     by_record = rows.comparable_weights()
     sample_mean = np.average(sample, axis=0, weights=by_record)
-    mean = np.average(census.exog, axis=0, weights=census.counts)
-    sd, low, high = np.full((3, len(mean)), np.nan)
-    if is_census:
-        sd = np.sqrt(np.average((census.exog - mean) ** 2, axis=0, weights=census.counts))
-        inhabited = census.exog[np.asarray(census.counts) > 0]
-        low = inhabited.min(axis=0)
-        high = inhabited.max(axis=0)
     weights = comparable_weights(census, sample_sizes)
     columns = {
         "sample_mean": sample_mean,

@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from statsmodels_sae._util.arrays import TINY, Array
+from statsmodels_sae._util.coded import CodedMatrix
 from statsmodels_sae.fits.base import Fit, Problem, Start
 from statsmodels_sae.solvers.options import BinaryOptions
 from statsmodels_sae.solvers.roots.broyden import Report
@@ -134,7 +135,7 @@ class BinaryFit(Fit):
         """Draw each target's total effect."""
         return np.zeros(grid.size)
 
-    def chance(self, exog: Array, effects: Array | float) -> Array:
+    def chance(self, exog: Array | CodedMatrix, effects: Array | float) -> Array:
         """Return the probability of a success, for given covariates and effects."""
         return self.problem.probability(exog @ self.solution.params + effects)
 

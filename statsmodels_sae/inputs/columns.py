@@ -285,11 +285,13 @@ def is_text(column: pd.Series) -> bool:
 
 def is_missing(column: pd.Series) -> Array:
     """Mark missing values, blank text among them."""
-    if is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
-        codes, values = pd.factorize(column)
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_categorical or is_text(column):
+        own = column.array
+        codes, values = (own.codes, own.categories) if is_categorical else pd.factorize(column)
         blank = [isinstance(value, str) and not value.strip() for value in values.tolist()]
         # A missing value has the code -1, which picks the entry appended here.
-        return np.array([*blank, True])[codes]
+        return np.array([*blank, True])[codes] if any(blank) else codes < 0
     if types.is_float_dtype(column.dtype):
         return np.isnan(column.to_numpy(float, na_value=np.nan))
     return column.isna().to_numpy()

@@ -293,6 +293,14 @@ def _in_order(key: Coded) -> Coded:
     return Coded(np.argsort(order)[key.codes], key.labels[order])
 
 
+def label_ranks(labels: pd.Index) -> Array:
+    """Return each label's place in their own order, or else in that of their texts."""
+    try:
+        return np.argsort(labels.argsort())
+    except TypeError:
+        return np.argsort(np.argsort([str(label) for label in labels.tolist()]))
+
+
 def cross_labels(keys: list[Coded], n_sorted: int | None = None) -> Coded:
     """Number the combinations of some keys that occur, in order; several give a MultiIndex.
 

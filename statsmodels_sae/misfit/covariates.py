@@ -104,7 +104,8 @@ class Covariates:
         rows = self.rows
         shares = self._row_weights
         in_survey = rows.exog @ coefficients
-        totals = self._total_at_rows(self.census.exog @ coefficients)
+        of_cells = self.census.exog if self.counts_persons else self.census.unit_exog
+        totals = self._total_at_rows(of_cells @ coefficients)
         in_census = totals / np.maximum(self._size_at_rows, TINY)
         survey = float(shares @ in_survey)
         census = float(shares @ in_census)

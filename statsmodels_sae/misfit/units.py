@@ -23,6 +23,7 @@ from statsmodels_sae.misfit.whole import whole_balance
 from statsmodels_sae.predictors.balances import Balance, remedy_for
 from statsmodels_sae.predictors.base import Estimates
 from statsmodels_sae.predictors.census.best import CensusPredictor
+from statsmodels_sae.predictors.census.blocks import Pass
 from statsmodels_sae.predictors.census.calibration import census_remedy
 from statsmodels_sae.predictors.census.cells import CensusCells
 from statsmodels_sae.predictors.census.targets import CensusTargets
@@ -205,12 +206,10 @@ class CensusEvidence(Evidence):
         unsampled = (targets.place(fit.groups.counts) == 0).astype(np.intp)
         if unsampled.all():
             return [[] for _ in estimates]
-        pooled = replace(cells, domain=unsampled[cells.area], n_domains=unsampled.max() + 1)
-        of_whole = replace(
-            self.predictor, targets=replace(targets, cells=pooled), draws=_WHOLE_DRAWS
-        )
+        pooled = targets.blocks.in_domains(unsampled[targets.blocks.groups.area])
+        of_whole = replace(self.predictor, draws=_WHOLE_DRAWS)
         with np.errstate(all="ignore"):
-            figures = of_whole.expectations(fit, np.random.default_rng(0))[:, 0]
+            figures = of_whole.expectations(fit, 0, pooled, Pass(rough=True))[:, 0]
 
         area = np.minimum(targets.sampled, targets.n_areas)[fit.groups.codes]
         areas = replace(targets.domains, count=targets.n_areas, of_sample=area)

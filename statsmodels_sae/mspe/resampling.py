@@ -7,29 +7,40 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.exceptions import warn
 from statsmodels_sae.fits.base import Fit, Start
-from statsmodels_sae.parallel.replicates import replicate_rng, run_batches
-from statsmodels_sae.predictors.base import Draw, Predictor
+from statsmodels_sae.parallel.replicates import FEWEST_BATCHES, replicate_rng, run_batches
+from statsmodels_sae.predictors.base import (
+    REPLICATE_FAILURES,
+    Draw,
+    DrawErrors,
+    Predictor,
+    failure_of,
+)
 
 #: The most errors, replicates times estimates, that are stored for intervals.
 MAX_STORED = 250_000_000
 #: Beyond this many they are stored in single precision.
 _MOST_DOUBLES = 20_000_000
-#: A run is cut into at least this many batches, so that several workers have something to do.
-_FEWEST_BATCHES = 8
+#: A replicate that waits for a census holds a few copies of its sample. So the census is passed
+#: again for each so many sampled responses of all replicates.
+_WAITING_RESPONSES = 4_000_000
 
 
 class Replicate(NamedTuple):
-    """A replicate's prediction errors, and its coefficients and variance parameters."""
+    """A replicate's prediction errors, and its coefficients and variance parameters.
+
+    `pending` is that of `DrawErrors`.
+    """
 
     errors: Array
     estimates: Array
+    pending: Any = None
 
 
 #: A replicate, or the reason why it failed.
@@ -55,14 +66,15 @@ class Resampler:
         again = self.fit.refit(draw.y, start, rng)
         if not again.solution.converged:
             return again.solution.failure
-        return Replicate(self.predictor.predict(again, rng) - draw.truth, again.estimates)
+        errors = self.predictor.errors(again, draw, rng)
+        return Replicate(errors.values, again.estimates, errors.pending)
 
     def replicate(self, rng: np.random.Generator) -> Outcome:
         """Run one replicate, and turn a numerical failure into its reason."""
         try:
             return self.refit(self.predictor.targets.draw(self.generator, rng), rng)
-        except (np.linalg.LinAlgError, ValueError, FloatingPointError) as error:
-            return f"{type(error).__name__}: {error}"
+        except REPLICATE_FAILURES as error:
+            return failure_of(error)
 
     def batch(self, rngs: list[np.random.Generator]) -> Iterable[Outcome]:
         """Run a replicate with each generator."""
@@ -81,6 +93,8 @@ class Tally:
         By replicate; the errors only if they are to be stored.
     failures : dict
         The reason for each replicate that failed.
+    waiting : dict
+        The replicates that are not counted yet, since they need a census.
     """
 
     sums: Array = field(default_factory=lambda: np.zeros(1))
@@ -89,11 +103,14 @@ class Tally:
     estimates: list[Array] = field(default_factory=list)
     errors: list[Array] = field(default_factory=list)
     failures: dict[int, str] = field(default_factory=dict)
+    waiting: dict[int, Replicate] = field(default_factory=dict)
 
     def count(self, number: int, outcome: Outcome, store: type | None) -> None:
         """Add one replicate, and keep its errors in the type `store`."""
         if isinstance(outcome, str):
             self.failures[number] = outcome
+        elif outcome.pending is not None:
+            self.waiting[number] = outcome
         elif not np.isfinite(outcome.errors).all():
             self.failures[number] = "an estimate is not finite"
         else:
@@ -113,6 +130,7 @@ class Tally:
         self.estimates += later.estimates
         self.errors += later.errors
         self.failures |= later.failures
+        self.waiting |= later.waiting
 
     def part(self, targets: slice) -> Tally:
         """Return the sums of some of the targets."""
@@ -163,6 +181,17 @@ def _tally_batch(
     return tally
 
 
+def _count_waiting(tally: Tally, predictor: Predictor, store: type | None, run: Run) -> None:
+    """Pass the census once, for all replicates that wait for it."""
+    waiting, tally.waiting = tally.waiting, {}
+    so_far = [DrawErrors(replicate.errors, replicate.pending) for replicate in waiting.values()]
+    found = predictor.finished(so_far, run.n_jobs, run.progress)
+    for (number, replicate), errors in zip(waiting.items(), found, strict=True):
+        outcome = errors if isinstance(errors, str) else Replicate(errors, replicate.estimates)
+        tally.count(number, outcome, store)
+    tally.failures = dict(sorted(tally.failures.items()))
+
+
 def _report_failures(tally: Tally, reps: int) -> None:
     [(reason, _)] = Counter(tally.failures.values()).most_common(1)
     message = f"{len(tally.failures)} of {reps} bootstrap replicates failed (mostly: {reason})."
@@ -180,17 +209,26 @@ def resample(resampler: Resampler, run: Run) -> Tally:
             f"limit of {MAX_STORED:,} stored errors. Lower reps, or call mspe(), which stores none."
         )
     precision = np.float64 if run.reps * n_estimates <= _MOST_DOUBLES else np.float32
-    batches = run_batches(
-        partial(_tally_batch, resampler, precision if run.store else None),
-        run.seed,
-        range(run.reps),
-        batch_size=min(resampler.batch_size, math.ceil(run.reps / _FEWEST_BATCHES)),
-        n_jobs=run.n_jobs,
-        progress=run.progress,
-    )
+    store = precision if run.store else None
+    at_a_time = run.reps
+    if resampler.predictor.needs_census:
+        at_a_time = max(_WAITING_RESPONSES // len(resampler.fit.area), FEWEST_BATCHES)
+
     total = Tally()
-    for batch in batches:
-        total.merge(batch)
+    for first in range(0, run.reps, at_a_time):
+        replicates = range(run.reps)[first : first + at_a_time]
+        batches = run_batches(
+            partial(_tally_batch, resampler, store),
+            run.seed,
+            replicates,
+            batch_size=min(resampler.batch_size, math.ceil(len(replicates) / FEWEST_BATCHES)),
+            n_jobs=run.n_jobs,
+            progress=run.progress,
+        )
+        for batch in batches:
+            total.merge(batch)
+        if total.waiting:
+            _count_waiting(total, resampler.predictor, store, run)
     if total.failures:
         _report_failures(total, run.reps)
     return total

@@ -72,7 +72,7 @@ class BatchedResampler(Resampler):
         x = generator.x
 
         innovations = np.array([targets.innovations(generator, rng) for rng in rngs])
-        y, truth = targets.realize(generator, innovations)
+        y, truth, _ = targets.realize(generator, innovations)
         resid = y - generator.beta @ x
         k = options.k[0]
         [start] = generator.solution.theta

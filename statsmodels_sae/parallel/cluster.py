@@ -22,7 +22,9 @@ T = TypeVar("T")
 #: A worker's threads share one copy of a task, which the first of them unpacks.
 _unpacking = threading.Lock()
 #: A cluster that has gone, or never got a parcel, holds nothing. Tidying it up gives these errors.
-_CLUSTER_GONE = (OSError, ValueError, KeyError, RuntimeError)
+CLUSTER_GONE = (OSError, ValueError, KeyError, RuntimeError)
+#: The seconds that a cluster gets to bring up a worker.
+_PATIENCE = 600
 
 
 class Parcel(WorkerPlugin):
@@ -41,11 +43,17 @@ class Parcel(WorkerPlugin):
             return self._task
 
 
-def _run_parcel(name: str, *arguments: object) -> object:
+def run_parcel(name: str, *arguments: object) -> object:
+    """Call the task that this worker holds under a name."""
     worker: Worker = get_worker()
     parcel = worker.plugins[name]
     assert isinstance(parcel, Parcel)
     return parcel.open()(*arguments)
+
+
+def wait_for_worker(client: Client) -> None:
+    """Wait for a cluster's first worker, and raise an error if none comes."""
+    client.wait_for_workers(1, timeout=_PATIENCE)
 
 
 def run_on_cluster(
@@ -57,30 +65,30 @@ def run_on_cluster(
     """
     client: Client = backend.client
     backend.effective_n_jobs(None)  # which waits for a first worker, and raises if none comes
-    with _held_by_workers(task, client) as name:
+    with held_by_workers(task, client) as name:
         options = {**backend.submit_kwargs, "pure": False}
-        futures = [client.submit(_run_parcel, name, *call, **options) for call in calls]
+        futures = [client.submit(run_parcel, name, *call, **options) for call in calls]
         try:
-            yield from _in_order(futures, client)
+            yield from in_order(futures)
         finally:
-            with contextlib.suppress(*_CLUSTER_GONE):
+            with contextlib.suppress(*CLUSTER_GONE):
                 client.cancel(futures)
 
 
-def _in_order(futures: list[Future], client: Client) -> Iterator[Any]:
+def in_order(futures: list[Future]) -> Iterator[Any]:
     """Yield the results in their order, but raise as soon as any has failed."""
     arrived: dict[object, Any] = {}
-    arrivals = as_completed(futures, loop=client.loop)
+    arrivals = as_completed(futures, loop=futures[0].client.loop) if futures else iter(())
     for wanted in futures:
         while wanted.key not in arrived:
-            future = next(arrivals)
+            future: Future = next(arrivals)
             arrived[future.key] = future.result()
             future.release()
         yield arrived.pop(wanted.key)
 
 
 @contextlib.contextmanager
-def _held_by_workers(task: Callable[..., T], client: Client) -> Iterator[str]:
+def held_by_workers(task: Callable[..., T], client: Client) -> Iterator[str]:
     """Yield the name under which the workers hold `task`, until the context ends."""
     name = f"statsmodels-sae-{uuid.uuid4().hex}"
     parcel = Parcel(pack(task))
@@ -89,5 +97,5 @@ def _held_by_workers(task: Callable[..., T], client: Client) -> Iterator[str]:
         del parcel  # a large census need not be held twice during the run
         yield name
     finally:
-        with contextlib.suppress(*_CLUSTER_GONE):
+        with contextlib.suppress(*CLUSTER_GONE):
             client.unregister_worker_plugin(name)

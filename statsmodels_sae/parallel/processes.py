@@ -98,7 +98,7 @@ def _write(task: Callable[..., T], path: Path) -> _Filed[T]:
         return _Filed(path, append(pack(task, keeps)), arrays)
 
 
-def _temp_folder() -> Path | None:
+def temp_folder() -> Path | None:
     """Return the folder that a user has named for joblib's files, made if need be, as by joblib."""
     named = os.environ.get("JOBLIB_TEMP_FOLDER")
     if not named:
@@ -108,17 +108,22 @@ def _temp_folder() -> Path | None:
     return folder
 
 
+def no_room(what: str, folder: object, error: OSError) -> OSError:
+    """Return the error for a temporary file that could not be written."""
+    return OSError(
+        f"{what} could not be written to {folder}: {error}. Set the environment variable "
+        "JOBLIB_TEMP_FOLDER to a folder with more room."
+    )
+
+
 @contextlib.contextmanager
 def in_file(task: Callable[..., T]) -> Iterator[Callable[..., T]]:
     """Yield a stand-in for `task`, which lies in a folder that only this user can read."""
     with tempfile.TemporaryDirectory(
-        prefix="statsmodels_sae_", dir=_temp_folder(), ignore_cleanup_errors=True
+        prefix="statsmodels_sae_", dir=temp_folder(), ignore_cleanup_errors=True
     ) as folder:
         try:
             filed = _write(task, Path(folder, "task"))
         except OSError as error:
-            raise OSError(
-                f"The workers' data could not be written to {folder}: {error}. Set the "
-                "environment variable JOBLIB_TEMP_FOLDER to a folder with more room."
-            ) from error
+            raise no_room("The workers' data", folder, error) from error
         yield filed

@@ -8,6 +8,7 @@ earlier batches.
 from __future__ import annotations
 
 import contextlib
+import sys
 import warnings
 from collections.abc import Callable, Generator, Iterable, Sequence
 from functools import partial
@@ -24,6 +25,8 @@ T = TypeVar("T")
 #: A seed is drawn below the largest signed integer that each kind of generator has everywhere.
 _LEGACY_SEEDS = 2**31
 _SEEDS = 2**63
+#: Work is cut into at least this many batches, so that several workers have something to do.
+FEWEST_BATCHES = 8
 
 
 def delivered(
@@ -40,6 +43,25 @@ def delivered(
         return in_file(task)
     # Threads share the task as it is, and of other backends' workers nothing is known.
     return contextlib.nullcontext(task)
+
+
+def dask_backend() -> Any:
+    """Return joblib's active backend if that is Dask's, and else None."""
+    from joblib import parallel
+
+    backend, _ = parallel.get_active_backend()
+    # To import its class would import Dask.
+    return backend if type(backend).__name__ == "DaskDistributedBackend" else None
+
+
+def dask_client(by_default: bool) -> tuple[Any, dict[str, Any]] | None:
+    """Return that backend's client and the options of its tasks; else `by_default` Dask's own."""
+    if (backend := dask_backend()) is not None:
+        return backend.client, backend.submit_kwargs
+    if by_default and "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):
+            return sys.modules["distributed"].default_client(), {}
+    return None
 
 
 def seed_or_default(rng: Any) -> Any:
@@ -79,6 +101,7 @@ def run_batches(
     batch_size: int,
     n_jobs: int | None,
     progress: bool | None,
+    unit: str = "replicate",
 ) -> Generator[T, None, None]:
     """Yield ``task(seed, batch)`` for consecutive batches of replicates, in their order.
 
@@ -91,7 +114,7 @@ def run_batches(
     # Workers that are threads may not be allowed to limit BLAS, so their parent does.
     with (
         single_thread(),
-        progress_bar(progress, len(replicates), "replicate") as bar,
+        progress_bar(progress, len(replicates), unit) as bar,
         contextlib.closing(_outcomes(task, seed, batches, n_jobs)) as outcomes,
     ):
         for batch, outcome in zip(batches, outcomes, strict=True):
@@ -107,10 +130,7 @@ def _outcomes(
     n_jobs: int | None,
 ) -> Generator[T, None, None]:
     """Run the batches on joblib's active backend."""
-    from joblib import parallel
-
-    backend, _ = parallel.get_active_backend()
-    if type(backend).__name__ == "DaskDistributedBackend":  # to import it would import Dask
+    if (backend := dask_backend()) is not None:
         from statsmodels_sae.parallel.cluster import run_on_cluster
 
         calls = [(seed, batch) for batch in batches]

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse, special
@@ -27,13 +28,31 @@ _LIMIT_DECIMALS = 9
 #: An estimate may pass its limit by this share of the largest, through rounding and interpolation.
 _ROUNDING = 1e-6
 NO_WEIGHTS = "These estimates are no weighted sum of the responses."
+#: A replicate that raises one of these is counted as failed, and the others go on.
+REPLICATE_FAILURES = (np.linalg.LinAlgError, ValueError, FloatingPointError)
+
+
+def failure_of(error: Exception) -> str:
+    """Return the reason why a replicate failed."""
+    return f"{type(error).__name__}: {error}"
 
 
 class Draw(NamedTuple):
-    """A simulated response, in the problem's order, and the true values that go with it."""
+    """A simulated response, in the problem's order, and the true values that go with it.
+
+    Those that need a census are zero for now, and `pending` has what they will be found from.
+    """
 
     y: Array
     truth: Array
+    pending: Any = None
+
+
+class DrawErrors(NamedTuple):
+    """A replicate's estimates less their true values, but for what is still `pending`."""
+
+    values: Array
+    pending: Any = None
 
 
 class Posterior(NamedTuple):
@@ -197,6 +216,21 @@ class Predictor(ABC, Generic[FitT]):
         It may be a faster one, whose error is negligible beside that of an estimate.
         """
         return self
+
+    def errors(self, fit: FitT, draw: Draw, rng: np.random.Generator) -> DrawErrors:
+        """Compare the estimates of a replicate's fit with the true values of its draw."""
+        return DrawErrors(self.predict(fit, rng) - draw.truth)
+
+    @property
+    def needs_census(self) -> bool:
+        """Whether its `errors` wait for a pass through a census, which many replicates share."""
+        return False
+
+    def finished(
+        self, waiting: Sequence[DrawErrors], n_jobs: int | None, progress: bool | None
+    ) -> list[Array | str]:
+        """Make that pass, and return each replicate's errors, or the reason why it failed."""
+        return [errors.values for errors in waiting]
 
     def without_data(self, fit: ReducedFit) -> Array | None:
         """Return the estimates if a sample's sums by area are enough for them, and else None."""

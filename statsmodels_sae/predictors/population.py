@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -48,10 +48,13 @@ class Placement:
     sampled : ndarray of int
         The position of each of the sample's areas. Those that the population lacks come after
         its own.
+    rank : ndarray of int, optional
+        Each area's turn in random draws, if that is not its position.
     """
 
     n_areas: int
     sampled: Array
+    rank: Array | None = field(default=None, kw_only=True)
 
     @property
     def n_places(self) -> int:
@@ -68,6 +71,12 @@ class Placement:
         """Invert `place`, with zero for an area that the population lacks."""
         present = self.sampled < self.n_areas
         return np.where(present, values.take(self.sampled, axis=-1, mode="clip"), 0.0)
+
+    def in_turn(self, draws: Array) -> Array:
+        """Deal random numbers out to the areas, along the last axis."""
+        if self.rank is not None:
+            draws[..., : self.n_areas] = draws[..., self.rank]
+        return draws
 
     def draw_sample(self, generator: UnitFit, rng: np.random.Generator) -> DrawnSample:
         """Draw the effects and the sample from a fitted model."""
@@ -89,7 +98,7 @@ class Placement:
         # Effects for all areas, by term; the sampled areas then take those behind `y`.
         values, vectors = np.linalg.eigh(generator.effect_cov())
         root = vectors * np.sqrt(values.clip(0))
-        effects = root @ rng.standard_normal((len(root), self.n_places))
+        effects = root @ self.in_turn(rng.standard_normal((len(root), self.n_places)))
         effects[:, self.sampled] = by_area
         return DrawnSample(y, y, effects[:, : self.n_areas], by_cluster)
 
@@ -98,7 +107,7 @@ class Placement:
     ) -> DrawnSample:
         """Draw the effects and the units' errors from the fit's own."""
         structure = generator.problem.structure
-        effects = rng.choice(pool.effects, self.n_places, axis=1)
+        effects = self.in_turn(rng.choice(pool.effects, self.n_places, axis=1))
         effects[:, self.sampled[generator.problem.data.fixed]] = 0.0
         by_cluster = generator.draw_cluster_effects(len(pool.cluster_effects), rng)
 
@@ -124,10 +133,10 @@ class PopulationTargets(Placement, Targets[UnitFit]):
 
     def draw(self, generator: UnitFit, rng: np.random.Generator) -> Draw:
         sample = self.draw_sample(generator, rng)
-        return Draw(sample.y, self.truth(generator, sample, rng))
+        return self.completed(generator, sample, rng)
 
     @abstractmethod
-    def truth(self, generator: UnitFit, sample: DrawnSample, rng: np.random.Generator) -> Array:
+    def completed(self, generator: UnitFit, sample: DrawnSample, rng: np.random.Generator) -> Draw:
         """Complete the population at random, given its sample and its effects."""
 
 

@@ -107,10 +107,9 @@ class Nearest(NamedTuple):
 def nearest_values(cells: Keyed, counts: Array, values: Array, sample: Keyed) -> Nearest:
     """Average a value over the cells of a record's area that have its key, or else the next one.
 
-    A record whose area has no cell gets the overall mean.
+    Each record's area has some cells, and no cell is empty.
     """
     order = np.lexsort((cells.key, cells.area))
-    order = order[counts[order] > 0]
     area = cells.area[order]
     key = cells.key[order]
     slack = _KEY_ROUNDING * np.abs(key).max()
@@ -128,9 +127,7 @@ def nearest_values(cells: Keyed, counts: Array, values: Array, sample: Keyed) ->
     found = np.empty(len(record_order), dtype=np.intp)
     found[record_order] = _first_cell_from(Keyed(area[starts], key[starts]), records)
     last_of_area = np.searchsorted(area[starts], sample.area, side="right") - 1
-    found = np.minimum(found, last_of_area).clip(0)
-    has_area = area[starts][found] == sample.area
-    overall = np.average(values, weights=counts)
-    exact = has_area & (np.abs(key[starts][found] - sample.key) <= slack)
+    found = np.minimum(found, last_of_area)
+    exact = np.abs(key[starts][found] - sample.key) <= slack
     is_crowded = np.bincount(found)[found] > n_units[found]
-    return Nearest(np.where(has_area, mean[found], overall), ~exact | varies[found], is_crowded)
+    return Nearest(mean[found], ~exact | varies[found], is_crowded)

@@ -93,7 +93,7 @@ def _census_trials(census: Census, parts: _Parts, n_periods: int) -> Trials:
 
     # One census stands for every period.
     target = (first_target + np.arange(n_periods)[:, None]).ravel()
-    exog = np.tile(census.exog, (n_periods, 1))
+    exog = census.exog.take(np.tile(np.arange(len(counts)), n_periods))
     if census.persons is not None:
         persons = np.tile(persons, n_periods)
     return Trials(target, exog, np.tile(counts, n_periods), n_targets, persons)
@@ -293,11 +293,12 @@ def rate_request(
 
     shift = CensusShift(Covariates(rows, census, own_columns.counts_persons), fit.solution.params)
 
+    cells = census.in_full()
     plans = []
     for name, entry, _ in entries:
         totals = entry == "total"
         rates = _rate_targets(
-            census,
+            cells,
             fit,
             rows.periods,
             own_columns,

@@ -6,6 +6,8 @@ The survey's own column of that name is the source. Anything else is a guess, an
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
+from operator import attrgetter
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -17,9 +19,11 @@ from statsmodels_sae._util.wording import listing
 from statsmodels_sae.exceptions import note
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.inputs.labels import match_labels, plain_index
+from statsmodels_sae.inputs.population.cells import Cells
 from statsmodels_sae.inputs.population.census import Census
 from statsmodels_sae.inputs.units import UnitRows
-from statsmodels_sae.requests.linking import Keyed, Nearest, nearest_values
+from statsmodels_sae.requests.census_columns import CensusColumn
+from statsmodels_sae.requests.linking import Keyed, Nearest
 
 #: The sampled units are larger than the census' by more than chance at so many standard errors.
 _BEYOND_CHANCE = 4
@@ -96,10 +100,9 @@ class SampleColumns(NamedTuple):
 def domain_of_groups(census: Census, group: Array) -> Array | None:
     """Return the domain of each group of cells, -1 for an empty one; None if any has several."""
     assert census.domain is not None
-    inhabited = slice(None) if census.counts is None else census.counts > 0
     domain = np.full(group.max() + 1, -1)
-    domain[group[inhabited]] = census.domain[inhabited]
-    return domain if (domain[group] == census.domain)[inhabited].all() else None
+    domain[group] = census.domain
+    return domain if (domain[group] == census.domain).all() else None
 
 
 def _look_up(by_group: Array, group: Array) -> Array:
@@ -113,6 +116,14 @@ def _guessed(name: str, count: int) -> str:
     )
 
 
+def _line_of_cells(name: str, cells: Cells) -> Array:
+    return cells.numbers[name]
+
+
+def _of_group(by_group: Array, cells: Cells) -> Array:
+    return by_group[cells.group].astype(float)
+
+
 class _ColumnFinder:
     """Finds a census' columns for the sampled rows: in the survey, or else by their covariates."""
 
@@ -122,45 +133,48 @@ class _ColumnFinder:
         self.params = survey.params
         self.census = census
 
-    def _nearest(self, values: Array) -> Nearest:
-        census = self.census
-        cells = Keyed(census.area, census.exog @ self.params)
-        sample = Keyed(census.sampled[self.rows.area], self.rows.exog @ self.params)
-        return nearest_values(cells, np.asarray(census.counts), values, sample)
+    def _nearest(self, values: CensusColumn) -> Nearest:
+        sample = Keyed(self.census.sampled[self.rows.area], self.rows.exog @ self.params)
+        return values.nearest(sample, self.params)
 
-    def _stated(self, name: str | None, values: Array) -> Array | None:
+    def _stated(self, name: str | None, values: CensusColumn) -> Array | None:
         """Return the survey's column of a name, unless it is another thing by that name."""
         column = self.survey.column(name)
         if column is None:
             return None
         numbers = as_numbers(column)
-        if name == self.rows.sources.get("survey_weights") and not np.isin(numbers, values).all():
+        if name == self.rows.sources.get("survey_weights") and not values.has_all(numbers):
             return None
         problem = f"The survey's {name!r} is missing or not positive"
         check_rows(~(numbers > 0) | np.isinf(numbers), self.rows.index, problem, "Correct it.")
-        if not values.min() / _OTHER_UNITS <= np.median(numbers) <= values.max() * _OTHER_UNITS:
+        low = values.extremes.low.min()
+        high = values.extremes.high.max()
+        if not low / _OTHER_UNITS <= np.median(numbers) <= high * _OTHER_UNITS:
             note(
                 f"The survey's {name!r} has the median {np.median(numbers):.6g}, but the "
-                f"population's runs from {values.min():.6g} to {values.max():.6g}. They are taken "
+                f"population's runs from {low:.6g} to {high:.6g}. They are taken "
                 "for one thing by their name; if they are not, rename one."
             )
         return numbers
 
-    def _goes_by_place(self, values: Array) -> Array | None:
+    def _goes_by_place(self, values: CensusColumn) -> Array | None:
         """Return the rows' values, if each area or each cluster of the census has only one."""
         census = self.census
         places = [(census.area, census.sampled[self.rows.area])]
         if census.cluster is not None:
             places.append((census.cluster, np.asarray(self.rows.cluster)))
-        for of_cells, of_rows in places:
-            by_place = np.full(max(of_cells.max(), of_rows.max()) + 1, np.nan)
-            by_place[of_cells] = values
-            if (by_place[of_cells] == values).all() and not np.isnan(by_place[of_rows]).any():
+        low, high = values.extremes
+        for of_groups, of_rows in places:
+            by_place = np.full(max(of_groups.max(), of_rows.max()) + 1, np.nan)
+            by_place[of_groups] = low
+            is_constant = (by_place[of_groups] == low).all() and (low == high).all()
+            if is_constant and not np.isnan(by_place[of_rows]).any():
                 return by_place[of_rows]
         return None
 
-    def lines(self, name: str, values: Array) -> Array:
-        """Return the rows' poverty lines, given those of the cells."""
+    def lines(self, name: str) -> Array:
+        """Return the rows' poverty lines."""
+        values = CensusColumn(self.census, partial(_line_of_cells, name))
         if (known := self._known(name, values)) is not None:
             return known
         nearest = self._nearest(values)
@@ -168,8 +182,9 @@ class _ColumnFinder:
             note(f"{_guessed(repr(name), nearest.is_guess.sum())} {_ADD_IT}")
         return nearest.mean
 
-    def persons(self, name: str | None, values: Array) -> Array:
-        """Return the rows' persons, given those of the cells."""
+    def persons(self, name: str | None) -> Array:
+        """Return the rows' persons."""
+        values = CensusColumn(self.census, attrgetter("persons"))
         if (known := self._known(name, values)) is not None:
             return known
         nearest = self._nearest(values)
@@ -180,17 +195,17 @@ class _ColumnFinder:
             note(f"{_guessed(called, is_guess.sum())} {_ADD_IT} {_IF_A_GRID}")
         return nearest.mean
 
-    def _known(self, name: str | None, values: Array) -> Array | None:
+    def _known(self, name: str | None, values: CensusColumn) -> Array | None:
         stated = self._stated(name, values)
         return self._goes_by_place(values) if stated is None else stated
 
-    def counts_persons(self, persons: Array, of_cells: Array) -> bool:
+    def counts_persons(self, persons: Array) -> bool:
         """Whether the weighted rows are as large as a person's unit is, and not as a unit is."""
         census = self.census
         counts = np.asarray(census.counts)
-        n_units, people, squares = (
-            np.bincount(census.area, counts * of_cells**j) for j in range(3)
-        )
+        n_units = np.bincount(census.area, counts)
+        people = np.bincount(census.area, counts * census.persons)
+        squares = np.bincount(census.area, census.squares)
         area = census.sampled[self.rows.area]
         listed = area < len(n_units)
         weights = self.rows.row_weights()[listed]
@@ -240,7 +255,7 @@ class _ColumnFinder:
         if (stated := self._stated_domain(census.domains)) is not None:
             return stated, None
 
-        nearest = self._nearest(census.domain.astype(float))
+        nearest = self._nearest(CensusColumn(census, partial(_of_group, census.domain)))
         is_known = ~nearest.is_guess
         if not is_known.all():
             absent = [name for name in census.domains.names if self.survey.column(name) is None]
@@ -259,12 +274,10 @@ def read_sample_columns(survey: Survey, population: Any, census: Census) -> Samp
     if len(census.sampled) == 0:  # the model knows no areas
         return SampleColumns()
     finder = _ColumnFinder(survey, census)
-    own_columns = SampleColumns(
-        numbers={name: finder.lines(name, values) for name, values in census.numbers.items()}
-    )
+    own_columns = SampleColumns(numbers={name: finder.lines(name) for name in census.numbers})
     if census.persons is not None:
-        persons = finder.persons(population.weights_name, census.persons)
-        counts_persons = finder.counts_persons(persons, census.persons)
+        persons = finder.persons(population.weights_name)
+        counts_persons = finder.counts_persons(persons)
         if counts_persons:
             note(
                 "The sampled units, as weighted, have as many persons as a person's unit has in "

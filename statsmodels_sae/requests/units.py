@@ -26,8 +26,7 @@ from statsmodels_sae.prediction import Relations
 from statsmodels_sae.prediction.description import describe_estimates, of_indicator
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.predictors.census.best import CensusPredictor
-from statsmodels_sae.predictors.census.cells import CensusCells
-from statsmodels_sae.predictors.census.targets import CensusTargets
+from statsmodels_sae.predictors.census.targets import CensusTargets, Whole
 from statsmodels_sae.predictors.indicators.definitions import Indicator
 from statsmodels_sae.predictors.means.domains import DomainMeans, DomainTargets
 from statsmodels_sae.predictors.means.linear import MeanPredictor
@@ -35,6 +34,7 @@ from statsmodels_sae.predictors.means.targets import MeanFit
 from statsmodels_sae.predictors.population import SampledDomains
 from statsmodels_sae.predictors.registry import UnitPredictors
 from statsmodels_sae.protocols import DATA_REMOVED
+from statsmodels_sae.requests.linked_census import LinkedCensus, link_census
 from statsmodels_sae.requests.request import (
     Aggregation,
     Output,
@@ -56,7 +56,6 @@ from statsmodels_sae.requests.sample_columns import (
 )
 from statsmodels_sae.requests.unit_targets import (
     aggregation_matrix,
-    census_cells,
     check_sample_fits,
     check_whole_counts,
     domains_of,
@@ -150,6 +149,8 @@ class Planner:
             self.linking,
             means=all(map(self._is_linear, indicators)) and not self._needs_cells(),
             totals=any(indicator.is_total for indicator in indicators),
+            params=source.reduced.solution.params,
+            progress=options.progress,
         )
         check_sample_fits(self.census, rows, sums, self.linking.linked)
         self.doubted: Array = doubted_domains(self.census, doubted)
@@ -213,8 +214,8 @@ class Planner:
         return read_sample_columns(self.source.survey, self.population, census).in_order(order)
 
     @cached_property
-    def _cells(self) -> CensusCells:
-        return census_cells(self.census, self._fit, self.linking.linked, self._own_columns)
+    def _linked(self) -> LinkedCensus:
+        return link_census(self.census, self._fit, self.linking.linked, self._own_columns)
 
     @cached_property
     def _domains(self) -> SampledDomains:
@@ -226,7 +227,8 @@ class Planner:
             "n_areas": len(self.census.areas),
             "sampled": self.census.sampled,
             "persons": self._own_columns.persons,
-            "cells": self._cells,
+            "rank": self.census.area_rank,
+            "cells": self._linked.outline,
             "domains": self._domains,
         }
 
@@ -267,7 +269,10 @@ class Planner:
         if matrix is not None:
             direct = partial(self._domains.direct, indicators=[indicator])
             return Plan(of_areas, outputs, Aggregation(matrix, direct), evidence)
-        parts = DomainTargets(**self._placed(), indicator=indicator, slopes=census.slopes)
+        linked = self._linked
+        parts = DomainTargets(
+            **self._placed(), indicator=indicator, slopes=linked.slopes, squares=linked.squares
+        )
         return Plan(DomainMeans(parts, of_areas), outputs, evidence=replace(evidence, parts=parts))
 
     def _of_census(self, indicators: list[Indicator]) -> CensusPredictor:
@@ -284,8 +289,14 @@ class Planner:
         empirical = self.source.predictors.empirical
         if options.distribution is not None:
             empirical = options.distribution == "empirical"
+        blocks = self._linked.blocks
+        needs_whole = any(callable(one.line_source) for one in indicators)
         targets = CensusTargets(
-            **self._placed(), indicators=indicators, sample_numbers=dict(self._own_columns.numbers)
+            **self._placed(),
+            indicators=indicators,
+            blocks=blocks,
+            whole=Whole.of(blocks) if needs_whole else None,
+            sample_numbers=dict(self._own_columns.numbers),
         )
         predictor = kinds[options.kind](targets, draws, options.progress, empirical)
         if not any(map(self._is_linear, self.indicators.values())):

@@ -86,7 +86,7 @@ class Auxiliary:
         )
         census = read_population(population, rows, means=True)
         means = np.zeros((len(records.n), exog.shape[1]))
-        means[sampled] = census.exog[census.sampled]
+        means[sampled] = census.exog.dense()[census.sampled]
         if census.counts is None:
             return cls(exog, means, None)
         sizes = np.bincount(sampled, census.counts[census.sampled], len(records.n))

@@ -185,10 +185,10 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
             "rng": rng,
             "progress": progress,
         }
-        request = self._checked_request(population, options)
-        if self.solved is None:
-            return answer_without_data(self._reduced, request)
-        return answer_estimates(self.solved, request)
+        with self._requested(population, options) as request:
+            if self.solved is None:
+                return answer_without_data(self._reduced, request)
+            return answer_estimates(self.solved, request)
 
 
 class MixedResults(MeanResults[UnitFitT]):
@@ -315,8 +315,8 @@ class MixedResults(MeanResults[UnitFitT]):
             "census_eb": census_eb,
             "absent_areas": absent_areas,
         }
-        request = self._checked_request(population, options)
-        return answer_weights(self._fit, request, self.rows.row_labels())
+        with self._requested(population, options) as request:
+            return answer_weights(self._fit, request, self.rows.row_labels())
 
 
 class UnitResults(MixedResults[NestedFit], LearnerResults[LinearRows, NestedFit]):

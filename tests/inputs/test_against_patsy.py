@@ -128,7 +128,7 @@ def test_the_design_is_that_of_patsy(seed):
     for areas, units in (pair, pickle.loads(pickle.dumps(pair))):
         close(areas.predict(new, kind="synthetic"), new_exog @ areas.params.to_numpy(), 1e-6, 1e-6)
         close(areas.predict(new.head(1), kind="synthetic"), new_exog[:1] @ areas.params, 1e-6, 1e-6)
-        census_means = read_population(population, units.rows, means=True).exog
+        census_means = read_population(population, units.rows, means=True).exog.dense()
         close(census_means, means, 1e-6, 1e-6)
     close(
         patsy.dmatrix(copy.deepcopy(by_unit).model.data.design_info, census), new_exog, 1e-6, 1e-6

@@ -35,12 +35,12 @@ def test_the_replicates_predictor_gives_the_published_estimates_at_the_fit(monke
     bootstrap = errors.bootstrap
 
     def watched(fit, predictor, *rest):
-        applied.append(predictor)
+        assert predictor.offset is not None
+        applied.append(predictor.predict(fit, np.random.default_rng(0)))
         return bootstrap(fit, predictor, *rest)
 
     monkeypatch.setattr(errors, "bootstrap", watched)
     population = sae.Population.from_units(census, area="area")
     outcome = results.bootstrap(population, indicator="gini", reps=2, rng=0, draws=10)
-    [predictor] = applied
-    assert predictor.offset is not None
-    close(predictor.predict(results.solved, np.random.default_rng(0)), outcome.estimate, 1e-10)
+    [at_the_fit] = applied
+    close(at_the_fit, outcome.estimate, 1e-10)

@@ -146,7 +146,7 @@ def test_domains_and_own_lines_are_the_literal_sums(by, has_columns):
 def test_own_lines_in_a_large_census_are_close(plain, monkeypatch):
     keywords = {"indicator": "poverty_gap", "poverty_line": "line", "distribution": "empirical"}
     exact = plain.predict(population(), **keywords)
-    monkeypatch.setattr("statsmodels_sae.predictors.census.cells.EXACT_PAIRS", 0)
+    monkeypatch.setattr("statsmodels_sae.predictors.census.parts.EXACT_PAIRS", 0)
     close(plain.predict(population(), **keywords), exact, 0.01)
 
 

@@ -54,7 +54,7 @@ def test_the_table_for_a_large_census_is_close(units, population, monkeypatch, w
     results = unit_model(sample_of(units), precision_weights=weights).fit("reml")
     options = POVERTY | {"indicator": indicator, "distribution": "empirical"}
     exact = results.predict(population, **options)
-    monkeypatch.setattr("statsmodels_sae.predictors.census.cells.EXACT_PAIRS", 0)
+    monkeypatch.setattr("statsmodels_sae.predictors.census.parts.EXACT_PAIRS", 0)
     close(results.predict(population, **options), exact, rtol=0.01)
 
 

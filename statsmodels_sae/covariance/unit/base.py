@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.arrays import Array, weighted_squares
 from statsmodels_sae._util.parameters import Parameter, variance
 from statsmodels_sae.covariance.base import (
     START_PARTS,
@@ -167,6 +167,14 @@ class CoefficientForms(NamedTuple):
         return np.sum(forms * inverse, axis=(1, 2))
 
 
+class NestMoments(NamedTuple):
+    """Covariates by nest: their weighted means and totals, and cross products about those means."""
+
+    means: Array
+    totals: Array
+    within: Array
+
+
 class InterceptStructure(UnitStructure):
     """A structure whose only effects are independent intercepts.
 
@@ -255,6 +263,13 @@ class InterceptStructure(UnitStructure):
         """Return `x` less its weighted mean in each nest."""
         return x - self.nests.expand(self.nest_mean(x))
 
+    def nest_moments(self, x: Array) -> NestMoments:
+        """Return all that `InterceptCovariance.precision_from` needs of the covariates."""
+        weights = np.broadcast_to(self.design_weights, self.nobs)
+        means = self.nest_mean(x)
+        within = weighted_squares(x - self.nests.expand(means), weights)
+        return NestMoments(means, means * self.nests.sum(weights), within)
+
     def joined(self, by_area: Array, by_cluster: Array) -> Array:
         """Return values of the areas and of any clusters as values of the effects."""
         return by_area if self.clusters is None else np.concatenate([by_area, by_cluster], axis=-1)
@@ -313,6 +328,15 @@ class InterceptCovariance(Covariance):
     @abstractmethod
     def within_areas(self, centred: Array) -> Array:
         """Return ``unit_var V_i^-1 x_i``, without `area_weights`, where `area_mean` is zero."""
+
+    @abstractmethod
+    def predicted(self, nest_mean: Array) -> Array:
+        """Return each nest's summed effects, as the best linear function of the nests' means."""
+
+    def precision_from(self, moments: NestMoments) -> Array:
+        """Return ``solve(x) x'``, without a pass over the units."""
+        between = moments.totals @ (moments.means - self.predicted(moments.means)).T
+        return (moments.within + between) / self.unit_var
 
     @abstractmethod
     def coefficient_forms(self, left: Array) -> CoefficientForms:

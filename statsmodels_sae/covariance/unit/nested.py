@@ -89,9 +89,11 @@ class NestedCovariance(InterceptCovariance):
         gamma = 1 - self.one_minus_gamma
         return self.structure.weights * self.groups.expand(gamma / self.mean_precision)
 
+    def predicted(self, nest_mean: Array) -> Array:
+        return (1 - self.one_minus_gamma) * nest_mean
+
     def solve(self, x: Array) -> Array:
-        gamma = 1 - self.one_minus_gamma
-        solved = self._less(x, gamma * self.area_mean(x))
+        solved = self._less(x, self.predicted(self.area_mean(x)))
         solved *= 1 / self.error_var
         return solved
 

@@ -26,7 +26,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from statsmodels_sae._util.arrays import Array, weighted_product
+from statsmodels_sae._util.arrays import Array, weighted_squares
 from statsmodels_sae._util.parameters import variance
 from statsmodels_sae.covariance.base import START_PARTS, WeightedSolver, median_variance
 from statsmodels_sae.covariance.groups import Groups, Span
@@ -214,14 +214,13 @@ class TwoFoldCovariance(InterceptCovariance):
             of_nest / self.structure.nest_totals
         )
 
-    def _predicted(self, nest_mean: Array) -> Array:
-        """Return each nest's ``u + v``, as the best linear function of the nests' means."""
+    def predicted(self, nest_mean: Array) -> Array:
         area_effect = (1 - self.one_minus_gamma) * self._areas.sum(self._share * nest_mean)
         area_effect = self._areas.expand(area_effect)
         return area_effect + self._nest_gamma * (nest_mean - area_effect)
 
     def solve(self, x: Array) -> Array:
-        solved = self._less(x, self._predicted(self.structure.nest_mean(x)))
+        solved = self._less(x, self.predicted(self.structure.nest_mean(x)))
         solved *= self.structure.unit_weights * (1 / self.unit_var)
         return solved
 
@@ -288,7 +287,7 @@ class TwoFoldCovariance(InterceptCovariance):
         w = structure.survey_weights
         unit_form = self._unit_form()
         sums = structure.nest_sum(left)
-        own = self._forms(sums, sums, weighted_product(left, unit_form, left))
+        own = self._forms(sums, sums, weighted_squares(left, unit_form))
         if w is None:
             return CoefficientForms(own)
 
@@ -297,12 +296,12 @@ class TwoFoldCovariance(InterceptCovariance):
         of_effects += self.cluster_var * sums
         scaled = left / structure.weights if structure.weighted else left
         mean_error = self.unit_var * structure.nest_mean(scaled)
-        by_nest = (of_effects - self._predicted(mean_error + of_effects)) / self.unit_var
+        by_nest = (of_effects - self.predicted(mean_error + of_effects)) / self.unit_var
         b_sums = structure.nest_totals * (mean_error / self.unit_var + by_nest)
-        with_b = weighted_product(left, w * unit_form, left)
+        with_b = weighted_squares(left, w * unit_form)
         with_b += (sums / self._areas.expand(self._c_area)) @ by_nest.T
 
-        of_errors = weighted_product(left, np.broadcast_to(self.error_var, len(w)), left)
+        of_errors = weighted_squares(left, np.broadcast_to(self.error_var, len(w)))
         spread = of_errors + of_effects @ sums.T
         return CoefficientForms(own, self._forms(sums, b_sums, with_b), spread)
 

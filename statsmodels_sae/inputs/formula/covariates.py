@@ -77,7 +77,9 @@ def with_gaps(column: pd.Series) -> Covariate:
 
 def _clean_categorical(column: pd.Series, usage: Usage) -> pd.Categorical:
     name = column.name
-    used = column.cat.remove_unused_categories()
+    codes = column.cat.codes.to_numpy()
+    are_all_used = np.bincount(codes[codes >= 0], minlength=len(column.cat.categories)).all()
+    used = column if are_all_used else column.cat.remove_unused_categories()
     levels = plain_index(used.cat.categories, name)
     if name in usage.bare | usage.ranked:
         _note_labelled_numbers(column, levels, is_bare=name in usage.bare)
@@ -212,8 +214,13 @@ def with_fitted_levels(
     column: pd.Series, fitted: list[Hashable], ordered: bool = False
 ) -> pd.Categorical:
     """Return a column of new rows in the categories of the fit, which must include its own."""
-    codes, labels = encode_labels(column, column.index)
     levels = pd.Index(fitted, tupleize_cols=False)
+    if isinstance(column.dtype, pd.CategoricalDtype) and is_text(pd.Series(levels)):
+        positions = levels.get_indexer(column.cat.categories)
+        if (positions >= 0).all() and not column.hasnans:  # nothing is left to check or to explain
+            codes = positions.astype(np.min_scalar_type(-len(levels))).take(column.array.codes)
+            return pd.Categorical.from_codes(codes, levels, ordered)
+    codes, labels = encode_labels(column, column.index)
     remedy = f"The model has no coefficient for them; it knows {listing(fitted, _LISTED_LEVELS)}."
     where = f"the fitted data's {column.name!r}"
     positions = locate_labels(labels, levels, where, remedy, "Levels")

@@ -18,7 +18,14 @@ import patsy
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.wording import listing
-from statsmodels_sae.inputs.columns import as_frame, as_numbers, check_rows, find_column, is_missing
+from statsmodels_sae.inputs.columns import (
+    as_frame,
+    as_numbers,
+    check_rows,
+    find_column,
+    is_missing,
+    is_text,
+)
 from statsmodels_sae.inputs.formula.covariates import (
     Covariate,
     as_fitted_numbers,
@@ -299,12 +306,14 @@ class Design:
         check_finite(matrix, self.columns, rows)
         return matrix
 
-    def _by_formula(self, frame: pd.DataFrame, role: str) -> Array:
-        info = self.info
+    def covariates(self, frame: pd.DataFrame, role: str) -> dict[str, Covariate]:
+        """Return the variables of a formula for new rows, in the types that they had in the fit."""
         if self._learned is None:
-            self._check_functions(info)
-        covariates = {name: self._covariate(frame, name, role) for name in self.variables}
-        return self._kept(evaluate(info, covariates, frame.index))
+            self._check_functions(self.info)
+        return {name: self._covariate(frame, name, role) for name in self.variables}
+
+    def _by_formula(self, frame: pd.DataFrame, role: str) -> Array:
+        return self._kept(evaluate(self.info, self.covariates(frame, role), frame.index))
 
     def _check_functions(self, info: patsy.DesignInfo) -> None:
         """Refuse a function of the running script that is not the one that was fitted."""
@@ -319,6 +328,11 @@ class Design:
     def _covariate(self, frame: pd.DataFrame, name: str, role: str) -> Covariate:
         """Return a column of new rows in the type that it had in the fit."""
         column = find_column(frame, name, f"the formula in {role}")
+        kind = self.variables[name]
+        if isinstance(kind, list) and is_text(column):  # each text is then looked at only once
+            column = pd.Series(
+                pd.Categorical.from_codes(*pd.factorize(column)), column.index, name=name
+            )
         missing = is_missing(column)
         if missing.any() and name not in self._usage.complete:
             return self._with_gaps(column, name, missing)
@@ -327,7 +341,6 @@ class Design:
                 f"{name!r} is missing in {role}, in rows {listing(frame.index[missing].tolist())}. "
                 "Fill it in, or drop those rows."
             )
-        kind = self.variables[name]
         if isinstance(kind, list):
             return with_fitted_levels(column, kind)
         if name in self.categories:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,13 @@ from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.keywords import check_choice
 from statsmodels_sae._util.wording import listing
 from statsmodels_sae.exceptions import note
-from statsmodels_sae.inputs.checks.codes import code_note, is_code, numbers_in
+from statsmodels_sae.inputs.checks.codes import code_note
 from statsmodels_sae.inputs.checks.extremes import Outline
-from statsmodels_sae.inputs.population.census import Census, ExtraColumns, read_by, read_population
-from statsmodels_sae.inputs.population.source import Part, Population, PopulationParts
+from statsmodels_sae.inputs.population.cells import Cells
+from statsmodels_sae.inputs.population.census import Census, read_by, read_population
+from statsmodels_sae.inputs.population.reading import ExtraColumns
 from statsmodels_sae.inputs.units import UnitRows
+from statsmodels_sae.parallel.store import Store
 
 #: Two means differ by more than chance at this many standard errors, clustering allowed for.
 _BEYOND_CHANCE = 5
@@ -64,45 +67,11 @@ class CheckedCensus(NamedTuple):
     doubted: Array
 
 
-class _Reader:
-    """Passes on a population's parts, and looks at them, so that they are read only once."""
-
-    def __init__(self, population: Population, rows: UnitRows) -> None:
-        self._population = population
-        self._names = rows.numeric_inputs()
-        #: By column, its codes, indexed by their areas.
-        self.codes: dict[str, list[pd.Series]] = {}
-        #: All parts, unless there are too many rows to search.
-        self.kept: list[Part] = []
-        #: Whether any number of units is not whole.
-        self.has_fractions = False
-
-    def parts(self) -> Iterator[Part]:
-        n_rows = 0
-        for part in self._population.parts():
-            yield part
-            self._find_codes(part)
-            self.has_fractions |= part.counts is not None and bool((part.counts % 1).any())
-            n_rows += len(part.frame)
-            self.kept = [*self.kept, part] if n_rows <= _SEARCHED_ROWS else []
-
-    def _find_codes(self, part: Part) -> None:
-        columns = {name: numbers_in(part.frame[name]) for name in self._names if name in part.frame}
-        if part.counts is not None:
-            columns["counts" if self._population.is_census else "size"] = part.counts
-        if part.persons is not None:
-            columns["weights"] = part.persons
-        for name, values in columns.items():
-            if values is not None and (coded := is_code(values)).any():
-                found = pd.Series(values[coded], part.areas[part.area[coded]])
-                self.codes.setdefault(name, []).append(found)
-
-
 def area_means(census: Census) -> Array:
     """Return each area's means of the design columns, one row for each covariate."""
     counts = np.ones(len(census.area)) if census.counts is None else census.counts
-    sums = [np.bincount(census.area, counts * column) for column in census.exog.T]
-    return np.array(sums).reshape(-1, len(census.areas)) / np.bincount(census.area, counts)
+    sums = census.unit_exog.sums(census.area, counts, len(census.areas))
+    return sums.T / np.bincount(census.area, counts)
 
 
 def comparable_weights(census: Census, sample_sizes: Array) -> Array:
@@ -112,10 +81,10 @@ def comparable_weights(census: Census, sample_sizes: Array) -> Array:
     return census.place(sample_sizes)
 
 
-def _note_codes(reader: _Reader, areas: pd.Index) -> Array:
+def _note_codes(census: Census) -> Array:
+    areas = census.areas
     marked = np.zeros(len(areas), dtype=bool)
-    for name, pieces in reader.codes.items():
-        codes = pd.concat(pieces)
+    for name, codes in census.codes.items():
         where = f"in the population for {listing(codes.index.unique().tolist())}"
         note(code_note(name, codes.to_numpy(), where))
         marked |= areas.isin(codes.index)
@@ -170,11 +139,14 @@ def _sampled_share(census: Census, rows: UnitRows) -> float:
     return rows.nobs / float(np.bincount(census.area, census.counts) @ has_sample)
 
 
-def _note_absent_sample(cells: Census, rows: UnitRows) -> None:
-    inhabited = np.asarray(cells.counts) > 0
-    known = _keys(cells.area[inhabited], cells.exog[inhabited])
-    area = cells.sampled[rows.area]
-    unmatched = ~_keys(area, rows.exog).isin(known) & (area < len(cells.areas))
+def _are_in(keys: pd.Series, area_of_group: Array, cells: Cells) -> Array:
+    return keys.isin(_keys(area_of_group[cells.group], cells.exog.dense())).to_numpy()
+
+
+def _note_absent_sample(census: Census, blocks: Store[Cells], rows: UnitRows) -> None:
+    area = census.sampled[rows.area]
+    found = list(blocks.each(partial(_are_in, _keys(area, rows.exog), census.area)))
+    unmatched = ~np.any(found, axis=0) & (area < len(census.areas))
     if unmatched.mean() > _UNMATCHED:
         note(
             f"{unmatched.sum():,} of the {rows.nobs:,} sampled units have covariates that no unit "
@@ -217,31 +189,33 @@ def read_checked_population(
     *,
     means: bool,
     totals: bool,
+    params: Array | None = None,
+    progress: bool | None = None,
 ) -> CheckedCensus:
     """Read a population as `read_population` does, and say where it is at odds with the sample."""
-    if not isinstance(population, Population):
-        read_population(population, rows, means=means)  # which explains what is needed
-    reader = _Reader(population, rows)
-    watched = PopulationParts(reader.parts(), population.is_census)
-    extra = linking.extra
-    census = read_population(watched, rows, means=means, extra=extra)
+    census = read_population(
+        population,
+        rows,
+        means=means,
+        extra=linking.extra,
+        most_kept=_SEARCHED_ROWS,
+        params=params,
+        progress=progress,
+    )
     _note_absent_areas(census, rows)
 
-    coded = _note_codes(reader, census.areas)
+    coded = _note_codes(census)
     doubted = coded | _note_other_scales(census.of_design(), rows, sample_sizes, coded)
     if census.features is not None and not doubted.any():
         census.features.note_beyond(rows.design.columns, census.areas)
-    if reader.has_fractions:
+    if np.any(census.fractional):
         doubted |= _note_shares(census, "counts" if population.is_census else "size")
-    can_search = population.is_census and linking.linked and reader.kept and rows.exog is not None
-    if can_search and len(census.sampled) and not doubted.any():
+    is_small = np.asarray(census.rows).sum() <= _SEARCHED_ROWS
+    can_search = is_small and linking.linked and rows.exog is not None
+    if can_search and census.blocks is not None and len(census.sampled) and not doubted.any():
         matters = _MATTERS_FOR_TOTALS if totals else _MATTERS_OTHERWISE
         if matters <= _sampled_share(census, rows) <= 1:  # a larger sample is refused later
-            cells = census
-            if means:
-                again = PopulationParts(reader.kept, True)
-                cells = read_population(again, rows, means=False, extra=extra)
-            _note_absent_sample(cells, rows)
+            _note_absent_sample(census, census.blocks, rows)
 
     if rows.doubted is not None and len(census.sampled):
         doubted |= census.place(np.bincount(rows.area[rows.doubted], minlength=len(rows.areas))) > 0

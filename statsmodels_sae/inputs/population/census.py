@@ -1,98 +1,139 @@
-"""Express a population in a fitted model's design columns, matched to the sample by label."""
+"""Express a population in a fitted model's design columns, matched to the sample by label.
+
+A `Census` is small: it has sums by area, cluster and domain. The single cells are in blocks of
+whole areas beside it, which may be on disk or with a cluster's workers.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.coded import CodedMatrix
 from statsmodels_sae._util.wording import listing
-from statsmodels_sae.inputs.columns import as_numbers, check_rows, find_column, per_row
-from statsmodels_sae.inputs.formula.design import ARRAY_CONSTANT, Design
+from statsmodels_sae.inputs.columns import check_rows
 from statsmodels_sae.inputs.labels import (
     Coded,
     cross_labels,
-    encode_labels,
     extend_labels,
+    label_ranks,
     locate_labels,
     match_labels,
 )
+from statsmodels_sae.inputs.population.cells import Cells, as_block, deal_out
 from statsmodels_sae.inputs.population.features import FeatureMeans
-from statsmodels_sae.inputs.population.merging import merged
-from statsmodels_sae.inputs.population.source import Part, Population
+from statsmodels_sae.inputs.population.passing import Parts, read_parts
+from statsmodels_sae.inputs.population.reading import ExtraColumns, PartReader
+from statsmodels_sae.inputs.population.source import Population
+from statsmodels_sae.inputs.population.tallying import Tallies
 from statsmodels_sae.inputs.units import UnitRows
+from statsmodels_sae.parallel.store import Store
 
 #: The relative rounding error of a sum of fractional counts.
 _COUNT_ROUNDING = 1e-12
+#: Nothing beyond the model's own columns.
+PLAIN = ExtraColumns()
 
 
 @dataclass(frozen=True)
 class Census:
-    """A population as cells of design columns.
+    """A population as *groups*: the parts of an area in one cluster, domain and period.
 
     Attributes
     ----------
     areas : Index
-        The population's areas, in its own order.
+        The population's areas, in its own order. So are the groups.
     sampled : ndarray of int
         Where each of the sample's areas is in `areas`. Those that it lacks come after its end.
     area : ndarray of int
-        Each cell's area.
+        Each group's area.
     counts : ndarray, optional
-        The units in each cell; None for area means without sizes.
-    exog, slopes : ndarray
-        The cells' design columns, and those with random coefficients.
+        The units in each group; None for area means without sizes.
+    exog, unit_exog : CodedMatrix
+        The means of the design columns over persons, and over units. They are the same for all the
+        clusters of an area, domain and period.
+    slopes : ndarray, optional
+        Those of the columns with random coefficients.
     error_scale : ndarray, optional
-        One over the precision weight, if the population has that column.
+        The mean of one over the precision weight, if the population has that column. It counts a
+        unit by its squared persons.
     period : ndarray of int, optional
-        Each cell's period among the sample's, if the population has the time column.
-    persons : ndarray, optional
-        The weight of each unit of a cell.
+        Each group's period among the sample's, if the population has the time column.
+    persons, squares : ndarray, optional
+        The mean weight of a group's units, and the sum of their squared weights.
     cluster : ndarray of int, optional
-        Each cell's position in `clusters`, if both the model and the census have them.
+        Each group's position in `clusters`, if both the model and the census have them.
     clusters : MultiIndex, optional
         Their areas and labels: the sample's, and then the census' others.
     domain : ndarray of int, optional
-        Each cell's position in `domains`, the combinations of the columns of ``by=``.
-    numbers : dict of ndarray
-        The further columns that were asked for.
+        Each group's position in `domains`, the combinations of the columns of ``by=``.
+    numbers : tuple of str
+        The further columns that the cells have.
     features : FeatureMeans, optional
         For a model with a learner, whose `exog` does not have the design's columns.
+    fractional : ndarray of bool, optional
+        The areas in which a row's number of units is not whole.
+    codes : dict
+        By column, the values that seem to be codes, indexed by their areas.
+    rows : ndarray, optional
+        The rows that were read, by area and domain. Each count stands with one of their groups.
+    blocks : Store of Cells, optional
+        The cells, if they were kept.
     """
 
     areas: pd.Index
     sampled: Array
     area: Array
     counts: Array | None
-    exog: Array
-    slopes: Array | None
-    error_scale: Array | None
-    period: Array | None
+    exog: CodedMatrix
+    unit_exog: CodedMatrix
+    slopes: Array | None = None
+    error_scale: Array | None = None
+    period: Array | None = None
     persons: Array | None = None
+    squares: Array | None = None
     cluster: Array | None = None
     clusters: pd.MultiIndex | None = None
     domain: Array | None = None
     domains: pd.Index | None = None
-    numbers: dict[str, Array] = field(default_factory=dict)
+    numbers: tuple[str, ...] = ()
     features: FeatureMeans | None = None
+    fractional: Array | None = None
+    codes: dict[str, pd.Series] = field(default_factory=dict)
+    rows: Array | None = None
+    blocks: Store[Cells] | None = None
 
     def of_design(self) -> Census:
         """Return a census whose `exog` has the design's columns, if only as means by area."""
         if self.features is None:
             return self
+        means = CodedMatrix.of(self.features.means)
         area = np.arange(len(self.areas))
-        return Census(
-            self.areas,
-            self.sampled,
-            area,
-            self.features.sizes,
-            self.features.means,
-            None,
-            None,
-            None,
+        return Census(self.areas, self.sampled, area, self.features.sizes, means, means)
+
+    def in_full(self) -> Census:
+        """Return the census with a group for each cell, all of them in memory."""
+        assert self.blocks is not None
+        cells = Cells.stacked(list(self.blocks.each(lambda block: block)))
+        by_group = {name: getattr(self, name) for name in ("area", "period", "cluster", "domain")}
+        return replace(
+            self,
+            **{name: own[cells.group] for name, own in by_group.items() if own is not None},
+            counts=cells.counts,
+            exog=cells.exog,
+            unit_exog=cells.exog,
+            slopes=cells.slopes,
+            error_scale=cells.error_scale,
+            persons=cells.persons,
+            squares=None,
+            rows=None,
+            blocks=None,
         )
 
     @property
@@ -105,51 +146,21 @@ class Census:
         """What gets an estimate: the domains, or else the areas."""
         return self.areas if self.domains is None else self.domains
 
+    @property
+    def area_rank(self) -> Array:
+        """Each area's place in the order of the labels, whatever the order of the rows."""
+        return label_ranks(self.areas)
+
     def sizes(self) -> Array | None:
         """Return the persons, or else the units, behind each of `labels`, if those are known."""
         if self.counts is None:
             return None
-        by_cell = self.counts if self.persons is None else self.counts * self.persons
-        return np.bincount(self.area if self.domain is None else self.domain, by_cell)
+        by_group = self.counts if self.persons is None else self.counts * self.persons
+        return np.bincount(self.area if self.domain is None else self.domain, by_group)
 
     def place(self, values: Array) -> Array:
         """Move values of the sample's areas to the population's, with zero for the others."""
         return np.bincount(self.sampled, values, len(self.areas))[: len(self.areas)]
-
-
-class _Piece(NamedTuple):
-    """Some cells of a population. The fields are those of `Census`."""
-
-    area: Array
-    counts: Array | None
-    exog: Array
-    slopes: Array | None = None
-    error_scale: Array | None = None
-    period: Array | None = None
-    persons: Array | None = None
-    cluster: Array | None = None
-    keys: Array | None = None  #: the codes of the columns of ``by=``
-    numbers: Array | None = None
-
-
-class ExtraColumns(NamedTuple):
-    """What a prediction reads of a population, beyond the model's own columns.
-
-    Attributes
-    ----------
-    by, numbers : tuple of str
-        The columns that define its domains, and those that hold poverty lines.
-    keep_absent : bool
-        Whether it may lack some of the sample's areas.
-    """
-
-    by: tuple[str, ...] = ()
-    numbers: tuple[str, ...] = ()
-    keep_absent: bool = False
-
-
-#: Nothing beyond the model's own columns.
-PLAIN = ExtraColumns()
 
 
 def read_by(by: Any) -> tuple[str, ...]:
@@ -169,13 +180,7 @@ def read_by(by: Any) -> tuple[str, ...]:
     return names
 
 
-def read_population(
-    population: Any, rows: UnitRows, *, means: bool, extra: ExtraColumns = PLAIN
-) -> Census:
-    """Read a population for a model.
-
-    With `means` it is one cell for each area, in the areas' order, and its means count persons.
-    """
+def _check_kind(population: Any, rows: UnitRows, means: bool) -> None:
     if not isinstance(population, Population):
         raise ValueError(
             "A unit-level model predicts for a population. Pass Population.from_means(...) or "
@@ -191,57 +196,121 @@ def read_population(
             "A learner is not linear in the covariates, so their means are not enough. Use "
             "Population.from_units, with a census or its cells."
         )
-    averaging = means and population.is_census
-    features = None if rows.learner is None else FeatureMeans(rows.learner)
-    labels, cells = _read_cells(population, rows, extra, averaging, features)
-    areas = labels.areas
-    if population.is_census:
-        sizes = np.bincount(cells.area, cells.counts, len(areas))
-        check_rows(sizes == 0, areas, "The population has no units", "Drop those areas from it.")
-    if averaging:  # again, since an area may be spread over several parts
-        cells = _averaged(cells)
+
+
+def read_population(
+    population: Any,
+    rows: UnitRows,
+    *,
+    means: bool,
+    extra: ExtraColumns = PLAIN,
+    most_kept: int = 0,
+    params: Array | None = None,
+    progress: bool | None = None,
+) -> Census:
+    """Read a population for a model, within a `job` if its cells are to be kept.
+
+    With `means` it has one group for each area, whose means and counts are of persons. Its cells
+    are then kept only if it has at most `most_kept` rows. A fit's `params` set their order.
+    """
+    _check_kind(population, rows, means)
+    reader = PartReader(rows, extra, population.is_census, averaging=means)
+    limit = (most_kept if means else np.inf) if population.is_census else 0
+    parts = read_parts(population.source, reader, limit, progress)
+    census, position = _census_of(parts.tallies, rows, extra, population)
+    if parts.store is not None:
+        fixed = census.sampled[rows.fixed]
+        census = replace(census, blocks=_blocks_of(parts, census, position, fixed, params))
+    if means and census.persons is not None:
+        counts = census.persons * census.counts
+        return replace(census, counts=counts, unit_exog=census.exog, persons=None, squares=None)
+    return census
+
+
+def _census_of(
+    tallies: Tallies, rows: UnitRows, extra: ExtraColumns, population: Population
+) -> tuple[Census, Array]:
+    """Return the census without its blocks, and the position in it of each tallied group."""
+    areas, *by = tallies.labels
+    all_pieces, all_clusters = tallies.groups.keys.T
+    all_areas = tallies.pieces.keys[all_pieces, 0]
+    all_sums = tallies.groups.sums
+    sizes = np.bincount(all_areas, all_sums["units"], len(areas))
+    check_rows(sizes == 0, areas, "The population has no units", "Drop those areas from it.")
+
+    # Groups without units are left out.
+    order = np.argsort(all_areas, kind="stable")
+    kept = order[all_sums["units"][order] > 0]
+    position = np.full(len(order), -1)
+    position[kept] = np.arange(len(kept))
+    piece = all_pieces[kept]
+    area, *by_codes, period = tallies.pieces.keys[piece].T
+    sums = {name: values[kept] for name, values in all_sums.items()}
 
     sampled = np.zeros(0, dtype=np.intp)
     if "area" in rows.sources:
         sampled = _locate_sample(rows.areas, areas, extra.keep_absent)
-    cluster = clusters = None
-    if cells.cluster is not None and rows.clusters is not None:
-        cluster, clusters = _locate_clusters(rows.clusters, sampled, cells, areas, labels.clusters)
-    domain = domains = None
-    if cells.keys is not None:
-        domain, domains = _domains(cells, cells.keys, labels.by)
-    exog = cells.exog
-    if len(rows.fixed):
-        indicators = cells.area[:, None] == sampled[rows.fixed]
-        exog = np.hstack([exog, indicators])
-    return Census(
+    exog, unit_exog, slopes = _design_means(tallies, piece, sums)
+    census = Census(
         areas=areas,
         sampled=sampled,
-        area=cells.area,
-        counts=cells.counts,
-        exog=exog,
-        slopes=cells.slopes,
-        error_scale=cells.error_scale,
-        period=cells.period,
-        persons=cells.persons,
-        cluster=cluster,
-        clusters=clusters,
-        domain=domain,
-        domains=domains,
-        features=features,
-        numbers={}
-        if cells.numbers is None
-        else dict(zip(extra.numbers, cells.numbers.T, strict=True)),
+        area=area,
+        counts=sums["units"] if population.source.has_sizes else None,
+        exog=_with_fixed_areas(exog, area, sampled[rows.fixed]),
+        unit_exog=_with_fixed_areas(unit_exog, area, sampled[rows.fixed]),
+        slopes=slopes,
+        period=period if tallies.has_periods else None,
+        numbers=extra.numbers,
+        fractional=np.bincount(area, sums["fractions"], len(areas)) > 0,
+        codes={name: pd.concat(found) for name, found in tallies.codes.items()},
+        rows=_at_first_groups(tallies.pieces.sums["rows"], piece),
     )
+    if "scaled_squares" in sums:
+        census = replace(census, error_scale=sums["scaled_squares"] / sums["squares"])
+    if "by_persons" in tallies.pieces.sums:
+        census = replace(census, persons=sums["persons"] / sums["units"], squares=sums["squares"])
+    if tallies.clusters is not None and rows.clusters is not None:
+        of_census = Coded(all_clusters[kept], tallies.clusters)
+        cluster, clusters = _locate_clusters(rows.clusters, census, of_census)
+        census = replace(census, cluster=cluster, clusters=clusters)
+    if by:
+        domain, domains = cross_labels(list(map(Coded, by_codes, by)))
+        census = replace(census, domain=domain, domains=domains)
+    if rows.learner is not None:
+        of_pieces = tallies.pieces
+        features = FeatureMeans.of(sizes, of_pieces.keys[:, 0], of_pieces.sums)
+        census = replace(census, features=features)
+    return census, position
 
 
-def _domains(cells: _Piece, keys: Array, labels: list[pd.Index]) -> Coded:
-    """Number the combinations of labels that have units. An empty cell joins the first."""
-    inhabited = slice(None) if cells.counts is None else cells.counts > 0
-    codes, domains = cross_labels(list(map(Coded, keys[inhabited].T, labels)))
-    domain = np.zeros(len(keys), dtype=np.intp)
-    domain[inhabited] = codes
-    return Coded(domain, domains)
+def _at_first_groups(by_piece: Array, piece: Array) -> Array:
+    present, first = np.unique(piece, return_index=True)
+    return np.bincount(first, by_piece[present], len(piece))
+
+
+def _design_means(
+    tallies: Tallies, piece: Array, by_group: dict[str, Array]
+) -> tuple[CodedMatrix, CodedMatrix, Array | None]:
+    """Return each group's `exog`, `unit_exog` and `slopes`."""
+    sums = tallies.pieces.sums
+
+    def means(name: str, of: str) -> Array:
+        sizes = np.bincount(piece, by_group[of], len(sums[name]))
+        return sums[name] / np.where(sizes > 0, sizes, 1.0)[:, None]
+
+    exog = unit_exog = CodedMatrix.of_rows(means("by_units", "units"), piece)
+    if "by_persons" in sums:
+        exog = CodedMatrix.of_rows(means("by_persons", "persons"), piece)
+    return exog, unit_exog, means("slopes", "persons")[piece] if "slopes" in sums else None
+
+
+def _with_fixed_areas(exog: CodedMatrix, area: Array, fixed: Array) -> CodedMatrix:
+    """Append an indicator of each area that has a fixed effect."""
+    if len(fixed) == 0:
+        return exog
+    code = np.zeros(max(area.max(), fixed.max()) + 1, dtype=np.min_scalar_type(len(fixed)))
+    code[fixed] = 1 + np.arange(len(fixed))
+    return exog.followed_by(np.eye(len(fixed) + 1)[:, 1:], code[area])
 
 
 def _locate_sample(sample_areas: pd.Index, areas: pd.Index, keep_absent: bool) -> Array:
@@ -259,202 +328,55 @@ def _locate_sample(sample_areas: pd.Index, areas: pd.Index, keep_absent: bool) -
 
 
 def _locate_clusters(
-    sample: pd.MultiIndex, sampled: Array, cells: _Piece, areas: pd.Index, labels: pd.Index
+    sample: pd.MultiIndex, census: Census, of_census: Coded
 ) -> tuple[Array, pd.MultiIndex]:
-    """Number the cells' clusters, with the sample's first; also return their areas and labels."""
+    """Number the groups' clusters, and return their areas and labels too.
+
+    The sample's come first, and the others follow in the order of their labels.
+    """
     own_area, own_label = sample.codes
-    positions, labels = extend_labels(sample.levels[1], labels, "the population's clusters")
-    in_sample = sampled[own_area].astype(np.int64) * len(labels) + positions[own_label]
-    in_census = cells.area.astype(np.int64) * len(labels) + np.asarray(cells.cluster)
-    codes, keys = pd.factorize(np.append(in_sample, in_census))
+    where = "the population's clusters"
+    positions, labels = extend_labels(sample.levels[1], of_census.labels, where)
+    order = np.lexsort(
+        (label_ranks(of_census.labels)[of_census.codes], census.area_rank[census.area])
+    )
+    in_sample = census.sampled[own_area].astype(np.int64) * len(labels) + positions[own_label]
+    in_census = census.area.astype(np.int64) * len(labels) + of_census.codes
+    codes, keys = pd.factorize(np.append(in_sample, in_census[order]))
+    cluster = np.empty(len(order), dtype=np.intp)
+    cluster[order] = codes[len(sample) :]
     area, label = np.divmod(keys[len(sample) :], len(labels))
-    others = pd.MultiIndex([areas, labels], [area, label], names=sample.names)
-    return codes[len(sample) :], sample.append(others)
+    others = pd.MultiIndex([census.areas, labels], [area, label], names=sample.names)
+    return cluster, sample.append(others)
 
 
-class _Labels:
-    """The labels that a population's parts have had so far, of areas, clusters and ``by=``."""
-
-    def __init__(self, n_columns: int) -> None:
-        self.areas: pd.Index = None
-        self.clusters: pd.Index = None
-        self.by: list[pd.Index] = [None] * n_columns
-
-    def recoded(self, part: Part, with_clusters: bool) -> Part:
-        """Number a part's areas and clusters as in the earlier parts."""
-        area, self.areas = _recoded(part.area, part.areas, self.areas)
-        cluster = None
-        if part.cluster is not None and with_clusters:
-            cluster, self.clusters = _recoded(part.cluster, part.clusters, self.clusters)
-        return part._replace(area=area, areas=self.areas, cluster=cluster)
-
-    def keys(self, frame: pd.DataFrame, names: tuple[str, ...]) -> Array:
-        """Return the codes of some columns, a column each."""
-        columns = []
-        for j, name in enumerate(names):
-            own = encode_labels(per_row(frame, name, "by"), frame.index)
-            codes, self.by[j] = _recoded(*own, self.by[j])
-            columns.append(codes)
-        return np.column_stack(columns)
+def _split(block_of_group: Array, cells: Cells, position: Array) -> dict[int, Cells]:
+    return replace(cells, group=position[cells.group]).by_block(block_of_group)
 
 
-def _read_cells(
-    population: Population,
-    rows: UnitRows,
-    extra: ExtraColumns,
-    averaging: bool,
-    features: FeatureMeans | None,
-) -> tuple[_Labels, _Piece]:
-    """Return the labels and all the cells of a population, reading one part at a time."""
-    labels = _Labels(len(extra.by))
-    pieces = []
-    for part in population.parts():
-        part = labels.recoded(part, with_clusters=rows.clusters is not None and not averaging)
-        if population.is_census:
-            part = _merged_cells(part, rows, extra)
-        piece = _census_piece(part, rows) if population.is_census else _means_piece(part, rows)
-        if rows.learner is not None and features is not None:
-            features.add(piece.exog, part.area, np.asarray(part.counts), len(part.areas))
-            piece = piece._replace(exog=rows.learner.columns(piece.exog, part.area, part.areas))
-        if extra.by:
-            piece = piece._replace(keys=labels.keys(part.frame, extra.by))
-        if extra.numbers:
-            lines = [_poverty_lines(part, name) for name in extra.numbers]
-            piece = piece._replace(numbers=np.column_stack(lines))
-        pieces.append(_averaged(piece) if averaging else piece)
-    return labels, _stacked(pieces)
+def _joined(
+    group_rank: Array, params: Array | None, area: Array, fixed: Array, pieces: list[Cells]
+) -> Cells:
+    block = as_block(pieces, group_rank, params)
+    return replace(block, exog=_with_fixed_areas(block.exog, area[block.group], fixed))
 
 
-def _poverty_lines(part: Part, name: str) -> Array:
-    lines = as_numbers(per_row(part.frame, name, "poverty_line"))
-    problem = f"The poverty line {name!r} is missing or not positive"
-    check_rows(~(lines > 0) | np.isinf(lines), part.areas[part.area], problem, "Correct it.")
-    return lines
-
-
-def _recoded(codes: Array, labels: pd.Index, earlier: pd.Index | None) -> Coded:
-    """Number a chunk's labels as in the earlier chunks, with its new ones after theirs."""
-    if earlier is None or labels is earlier:
-        return Coded(codes, labels)
-    positions, labels = extend_labels(labels, earlier, "the census' earlier chunks")
-    return Coded(positions[codes], labels)
-
-
-def _means_piece(part: Part, rows: UnitRows) -> _Piece:
-    named = part.areas[part.area]
-    exog = _mean_columns(rows.design, part.frame, named)
-    slopes = None
-    if rows.slopes_design is not None:
-        slopes = _mean_columns(rows.slopes_design, part.frame, named)
-    return _Piece(part.area, part.counts, exog, slopes)
-
-
-def _mean_columns(design: Design, frame: pd.DataFrame, named: pd.Index) -> Array:
-    """Return the areas' means of the design columns."""
-    frame = frame.rename(columns=str)
-    return np.column_stack([_mean_column(design, name, frame, named) for name in design.columns])
-
-
-def _mean_column(design: Design, name: str, frame: pd.DataFrame, named: pd.Index) -> Array:
-    if design.is_constant(name, frame.columns):
-        return np.ones(len(frame))
-    source = name if name in frame.columns else design.linear_source(name)
-    if source is None and design.terms:
-        raise ValueError(
-            f"The population's means have no column {name!r}. The mean of a transformed, "
-            "coded or interacted covariate does not follow from the covariates' means: add "
-            "that column under exactly this name, or use Population.from_units."
-        )
-    means = as_numbers(find_column(frame, source or name, "the population's means"))
-    problem = f"The population's mean of {name!r} is missing or infinite"
-    check_rows(~np.isfinite(means), named, problem, "Fill it in.")
-    return means
-
-
-def _merged_cells(part: Part, rows: UnitRows, extra: ExtraColumns) -> Part:
-    optional = (_optional_column(key, rows, part.frame) for key in ("precision_weights", "time"))
-    names = [*_covariate_names(rows, part.frame), *filter(None, optional)]
-    return merged(part, [*names, *extra.by, *extra.numbers])
-
-
-def _census_piece(part: Part, rows: UnitRows) -> _Piece:
-    weights_name = _optional_column("precision_weights", rows, part.frame)
-    time_name = _optional_column("time", rows, part.frame)
-
-    exog = rows.build(part.frame, "the population")
-    slopes = None
-    if rows.slopes_design is not None:
-        slopes = rows.slopes_design.build(part.frame, "the population")
-    error_scale = rows.modelled_error_scale(part.frame)
-    if weights_name is not None:
-        error_scale = _error_scale(part.frame[weights_name], part.areas[part.area])
-    period = None
-    if time_name is not None and rows.periods is not None:
-        period = _period(part.frame[time_name], rows.periods)
-    return _Piece(
-        part.area, part.counts, exog, slopes, error_scale, period, part.persons, part.cluster
+def _blocks_of(
+    parts: Parts, census: Census, position: Array, fixed: Array, params: Array | None
+) -> Store[Cells]:
+    """Sort the parts' cells into blocks of whole areas."""
+    assert parts.store is not None
+    area_rank = census.area_rank
+    block_of_area = deal_out(np.bincount(census.area, census.rows), area_rank)
+    keys = [census.period, census.cluster, census.domain, area_rank[census.area]]
+    group_rank = np.argsort(np.lexsort([key for key in keys if key is not None]))
+    maps: Iterator[Array] = (position[own].astype(np.int32) for own in parts.tallies.group_maps)
+    return parts.store.regrouped(
+        partial(_split, block_of_area[census.area]),
+        maps,
+        partial(_joined, group_rank, params, census.area, fixed),
+        use_up=True,
     )
-
-
-def _optional_column(keyword: str, rows: UnitRows, frame: pd.DataFrame) -> str | None:
-    """Return the name of the sample's column for a keyword, if the census has it too."""
-    name = rows.sources.get(keyword)
-    return name if name is not None and name in frame.columns else None
-
-
-def _covariate_names(rows: UnitRows, frame: pd.DataFrame) -> list[str]:
-    """Return the columns of a census that the model's designs read."""
-    names = [name for design in rows.designs() for name in design.inputs()]
-    return [name for name in names if name != ARRAY_CONSTANT or name in frame]
-
-
-def _error_scale(column: pd.Series, named: pd.Index) -> Array:
-    weights = as_numbers(column)
-    problem = "The population's precision weights are not positive"
-    check_rows(~(weights > 0), named, problem, "Correct them.")
-    return 1 / weights
-
-
-def _period(column: pd.Series, sample_periods: pd.Index) -> Array:
-    codes, labels = encode_labels(column, column.index)
-    remedy = "The model predicts for its own periods."
-    return locate_labels(labels, sample_periods, "the sample", remedy, "Periods")[codes]
-
-
-def _averaged(piece: _Piece) -> _Piece:
-    """Merge the cells of each area into one, which has no period and counts persons."""
-    counts = piece.counts if piece.persons is None else piece.counts * piece.persons
-    sizes = np.bincount(piece.area, counts)
-    present = np.flatnonzero(sizes)
-
-    def mean(values: Array) -> Array:
-        if values.ndim == 2:
-            return np.column_stack([mean(column) for column in values.T])
-        return np.bincount(piece.area, counts * values)[present] / sizes[present]
-
-    return _Piece(
-        area=present,
-        counts=sizes[present],
-        exog=mean(piece.exog),
-        slopes=None if piece.slopes is None else mean(piece.slopes),
-        error_scale=None if piece.error_scale is None else mean(piece.error_scale),
-    )
-
-
-def _stacked(pieces: list[_Piece]) -> _Piece:
-    """Join the pieces. The list is emptied on the way, so that no census is held twice."""
-    if len(pieces) == 1:
-        return pieces.pop()
-    absent_fields = {(piece.error_scale is None, piece.period is None) for piece in pieces}
-    if len(absent_fields) > 1:
-        raise ValueError("The chunks of the census must all have the same columns.")
-    by_field = list(zip(*pieces, strict=True))
-    pieces.clear()
-    joined = []
-    while by_field:
-        arrays = by_field.pop(0)
-        joined.append(None if arrays[0] is None else np.concatenate(arrays))
-    return _Piece._make(joined)
 
 
 def check_sizes(size: Array, sample_size: Array, labels: pd.Index) -> None:

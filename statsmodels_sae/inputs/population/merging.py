@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae.inputs.population.source import Part
+from statsmodels_sae._util.arrays import Array
+from statsmodels_sae.inputs.population.parts import Part
 
 #: The rows, evenly spread, from which it is judged whether many are equal.
 _INSPECTED_ROWS = 5_000
@@ -13,24 +16,32 @@ _INSPECTED_ROWS = 5_000
 _WORTH_MERGING = 0.5
 
 
-def merged(part: Part, names: list[str]) -> Part:
-    """Count each row's units, and merge those that agree in area and in the named columns."""
+def combinations(columns: Iterable[Array]) -> tuple[Array, Array]:
+    """Number the combinations of some codes as they appear, and return each one's first row."""
+    number = np.zeros(1, dtype=np.int64)
+    for codes in columns:
+        if len(number) < len(codes) or codes.any():
+            # Renumbered after each column, so that the numbers cannot overflow.
+            number = pd.factorize(number * (codes.max() + 1) + codes)[0]
+    # The running maximum rises at each first row.
+    return number, np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=-1))
+
+
+def merged(part: Part, names: list[str]) -> tuple[Part, Array | None]:
+    """Count each row's units, and merge those that agree in area and in the named columns.
+
+    If any are merged, the number of rows behind each comes second.
+    """
     frame = part.frame
     names = list(dict.fromkeys(names))
     counts = np.ones(len(frame)) if part.counts is None else part.counts
     if not _worth_merging(frame, names):
-        return part._replace(counts=counts)
+        return part._replace(counts=counts), None
 
-    cell = part.area
     details = [values for values in (part.persons, part.cluster) if values is not None]
-    for column in [*(frame[name] for name in names), *details]:
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-        # Renumbered after each column, so that the codes cannot overflow.
-        cell = pd.factorize(cell * len(values) + codes)[0]
-    cell = pd.factorize(cell)[0]
-    # Cells are numbered as they appear, so the running maximum rises at each one's first row.
-    first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(cell), prepend=-1))
-    return part.sliced(first_rows)._replace(counts=np.bincount(cell, counts))
+    columns = [part.area, *(frame[name] for name in names), *details]
+    cell, first_rows = combinations(pd.factorize(own, use_na_sentinel=False)[0] for own in columns)
+    return part.sliced(first_rows)._replace(counts=np.bincount(cell, counts)), np.bincount(cell)
 
 
 def _worth_merging(frame: pd.DataFrame, names: list[str]) -> bool:
@@ -39,4 +50,4 @@ def _worth_merging(frame: pd.DataFrame, names: list[str]) -> bool:
     if not names:
         return True
     step = max(len(frame) // _INSPECTED_ROWS, 1)
-    return bool(frame[names].iloc[::step].duplicated().mean() >= _WORTH_MERGING)
+    return bool(frame.iloc[::step][names].duplicated().mean() >= _WORTH_MERGING)

@@ -9,7 +9,8 @@ import pandas as pd
 
 from statsmodels_sae.inputs.columns import check_rows, per_row
 from statsmodels_sae.inputs.labels import plain_index
-from statsmodels_sae.inputs.population.source import Part, Population
+from statsmodels_sae.inputs.population.parts import Part
+from statsmodels_sae.inputs.population.source import Population
 
 
 class PopulationColumns:
@@ -41,7 +42,8 @@ class PopulationColumns:
                 f"the values by area, as in `data.set_index(area)[{name!r}]`."
             )
         level = index.names[0]
-        pieces = [self._pairs(part, name, level) for part in self._population.parts()]
+        needed = [name] if level == self._areas_name else [name, level]
+        pieces = [self._pairs(part, name, level) for part in self._population.source.parts(needed)]
         pairs = pd.concat(pieces).drop_duplicates()
         labels = plain_index(pairs["label"], level)
         check_rows(

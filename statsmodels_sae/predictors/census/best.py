@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import ClassVar, cast
@@ -17,21 +16,21 @@ from statsmodels_sae.adaptive.context import ContextModel, Surroundings
 from statsmodels_sae.adaptive.outlying import EffectPosterior, with_outlying_areas
 from statsmodels_sae.adaptive.solution import UnitSolution
 from statsmodels_sae.fits.units import NestedFit
+from statsmodels_sae.parallel.replicates import root_seed
 from statsmodels_sae.predictors.balances import Balance
-from statsmodels_sae.predictors.base import Estimates, Predictor
+from statsmodels_sae.predictors.base import Draw, DrawErrors, Estimates, Predictor
 from statsmodels_sae.predictors.census import gridded
+from statsmodels_sae.predictors.census.blocks import Blocks, Pass
 from statsmodels_sae.predictors.census.calibration import (
     calibrating_shift,
     indicator_balance,
     shape_balances,
 )
 from statsmodels_sae.predictors.census.cells import ClusterEffects, Conditional
+from statsmodels_sae.predictors.census.jobs import Error, Expectation
 from statsmodels_sae.predictors.census.simulated import Simulator
-from statsmodels_sae.predictors.census.targets import CensusTargets
+from statsmodels_sae.predictors.census.targets import LINE_RESPONSES, CensusTargets
 from statsmodels_sae.predictors.indicators.definitions import Indicator, checked_line
-
-#: A line that is a function of the whole population is averaged over about this many responses.
-_LINE_RESPONSES = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +46,8 @@ class CensusPredictor(Predictor[NestedFit]):
     empirical : bool
         Whether the errors are drawn from the fit's residuals, and not from the normal.
     offset : ndarray, optional
-        With it, the estimates come from `gridded`, and this is what those lack at the fit itself,
-        by indicator and domain.
+        With it, a replicate's estimates come from `gridded`, and this is what those lack at the
+        fit itself, by indicator and domain.
     """
 
     #: Whether poverty measures are calibrated to the sample's share below their line.
@@ -72,108 +71,82 @@ class CensusPredictor(Predictor[NestedFit]):
         return given._replace(errors=fit.as_population(fit.true_errors(fit.location())))
 
     def _expected_line(
-        self,
-        fit: NestedFit,
-        given: Conditional,
-        function: Callable[..., float],
-        rng: np.random.Generator,
+        self, given: Conditional, function: Callable[..., float], seed: int
     ) -> float:
         """Return the expectation of a poverty line that is a function of the whole population."""
-        whole = self.targets.cells.as_one
-        pairs = math.ceil(_LINE_RESPONSES / (2 * whole.counts.sum()))
-        simulator = Simulator(whole, fit, given, copy.deepcopy(rng))
+        assert self.targets.whole is not None
+        whole = self.targets.whole.cells
+        pairs = math.ceil(LINE_RESPONSES / (2 * whole.counts.sum()))
+        simulator = Simulator(whole, given, np.random.default_rng(seed))
         draws = min(2 * pairs, self.draws)
         return checked_line(simulator.expectations([Indicator(function)], [0], draws).item())
 
-    def _settled(
-        self, fit: NestedFit, given: Conditional, rng: np.random.Generator
-    ) -> Callable[[Indicator], tuple[Indicator, float]]:
-        """Return the map from an additive indicator to itself at a known line, and its shift.
-
-        Indicators with one line share the work.
-        """
+    def _job(self, fit: NestedFit, seed: int) -> Expectation:
+        """Return all that the blocks need of a fit. Indicators with one line share the work."""
         targets = self.targets
+        given = self.distribution(fit)
 
         @cache
         def line_of(function: Callable[..., float]) -> float:
-            return self._expected_line(fit, given, function, rng)
+            return self._expected_line(given, function, seed)
 
         @cache
         def shift_at(line: str | float) -> float:
-            if not self.calibrated:
-                return 0.0
             by_observation = targets.sample_numbers[line] if isinstance(line, str) else line
             sample = targets.sample_units(fit, given)
             weights = targets.sample_weights(fit)
             return calibrating_shift(fit, given, by_observation, sample, weights)
 
-        def settle(indicator: Indicator) -> tuple[Indicator, float]:
-            if indicator.power is None:
-                return indicator, 0.0
-            if callable(indicator.line_source):
-                indicator = indicator.with_line(line_of(indicator.line_source))
-            shift = shift_at(indicator.line_source or float(indicator.line))
-            return targets.for_cells(indicator), shift
+        def shift_for(indicator: Indicator) -> float:
+            if indicator.power is None or not self.calibrated:
+                return 0.0
+            return shift_at(indicator.line_source or float(indicator.line))
 
-        return settle
+        indicators = [
+            one.with_line(line_of(one.line_source)) if callable(one.line_source) else one
+            for one in targets.indicators
+        ]
+        shifts = list(map(shift_for, indicators))
+        return Expectation(given, indicators, shifts, seed, self.draws, self.offset is not None)
 
-    def calibrating_shifts(self, fit: NestedFit) -> list[float]:
+    def calibrating_shifts(self, fit: NestedFit) -> Sequence[float]:
         """Return how far the unknown units are moved for each indicator, on the model's scale."""
         if not self.calibrated:
             return [0.0] * len(self.targets.indicators)
-        settle = self._settled(fit, self.distribution(fit), np.random.default_rng(0))
-        return [settle(indicator)[1] for indicator in self.targets.indicators]
+        return self._job(fit, seed=0).shifts
 
-    def expectations(
-        self,
-        fit: NestedFit,
-        rng: np.random.Generator,
-        progress: bool | None = False,
-    ) -> Array:
-        """Return the estimates, a row for each indicator, from one set of draws.
-
-        They come from a grid, without `offset`, if this is a predictor for replicates.
-        """
-        cells = self.targets.cells
-        indicators = self.targets.indicators
-        given = self.distribution(fit)
-        settle = self._settled(fit, given, rng)
-        on_grid = [self.offset is not None and gridded.covers(one) for one in indicators]
-        grid = gridded.Gridded(cells, fit, given) if any(on_grid) else None
-
-        values = np.empty((len(indicators), cells.n_domains))
-        for row, indicator, has_grid in zip(values, indicators, on_grid, strict=True):
-            if grid is not None and has_grid:
-                row[:] = (
-                    grid.additive(*settle(indicator))
-                    if indicator.additive
-                    else grid.ranked(indicator)
-                )
-            elif indicator.additive:
-                row[:] = cells.expectation(fit, given, *settle(indicator))
-
-        # What has no closed form is simulated: in every domain, or in those too small for a grid.
-        for has_grid, domains in (
-            (False, np.arange(cells.n_domains)),
-            (True, gridded.small_domains(cells)),
-        ):
-            rows = [
-                j for j, one in enumerate(indicators) if not one.additive and on_grid[j] == has_grid
-            ]
-            if rows and len(domains):
-                simulator = Simulator(cells, fit, given, rng)
-                chosen = [indicators[j] for j in rows]
-                values[np.ix_(np.array(rows), domains)] = simulator.expectations(
-                    chosen, domains.tolist(), self.draws, progress
-                )
+    def expectations(self, fit: NestedFit, seed: int, blocks: Blocks, run: Pass) -> Array:
+        """Return the estimates of the domains of some blocks, a row for each indicator."""
+        job = self._job(fit, seed)
+        if len(blocks.store) == 1:  # then its domains are counted, and not the blocks
+            job = replace(job, progress=run.progress)
+        [values] = blocks.evaluate([job], job.indicators, run).values
         return values
 
     def predict(self, fit: NestedFit, rng: np.random.Generator) -> Array:
-        values = self.expectations(fit, rng)
+        values = self.expectations(fit, root_seed(rng), self.targets.blocks, Pass())
         return (values if self.offset is None else values + self.offset).ravel()
 
+    def errors(self, fit: NestedFit, draw: Draw, rng: np.random.Generator) -> DrawErrors:
+        so_far = np.zeros(self.targets.size) if self.offset is None else self.offset.ravel()
+        return DrawErrors(so_far, Error(self._job(fit, root_seed(rng)), draw.pending))
+
+    @property
+    def needs_census(self) -> bool:
+        return True
+
+    def finished(
+        self, waiting: Sequence[DrawErrors], n_jobs: int | None, progress: bool | None
+    ) -> list[Array | str]:
+        jobs = [errors.pending for errors in waiting]
+        run = Pass(progress, n_jobs, of_replicates=True)
+        found, failures = self.targets.blocks.evaluate(jobs, self.targets.indicators, run)
+        return [
+            failures.get(j, errors.values + found[j].ravel()) for j, errors in enumerate(waiting)
+        ]
+
     def estimates(self, fit: NestedFit, seed: int) -> list[Estimates]:
-        values = self.expectations(fit, np.random.default_rng(seed), self.progress)
+        values = self.expectations(fit, seed, self.targets.blocks, Pass(self.progress))
         pairs = zip(values, self.targets.indicators, strict=True)
         never_negative = bool(fit.problem.y.min() >= 0)
         transform = fit.solution.transform
@@ -182,14 +155,18 @@ class CensusPredictor(Predictor[NestedFit]):
         ]
 
     def for_replicates(self, fit: NestedFit, estimates: list[Estimates]) -> CensusPredictor:
-        cells = self.targets.cells
-        indicators = self.targets.indicators
-        if not (gridded.suits(cells) and any(map(gridded.covers, indicators))):
+        targets = self.targets
+        cells = targets.cells
+        covered = [gridded.covers(one, fit.solution.transform) for one in targets.indicators]
+        if not (gridded.suits(cells) and any(covered)):
             return self
-        offset = np.zeros((len(indicators), cells.n_domains))
-        if ranked := [j for j, indicator in enumerate(indicators) if indicator.is_ranked]:
-            grid = gridded.Gridded(cells, fit, self.distribution(fit))
-            offset[ranked] = [estimates[j].values - grid.ranked(indicators[j]) for j in ranked]
+        offset = np.zeros((len(covered), cells.n_domains))
+        if ranked := [j for j, indicator in enumerate(targets.indicators) if indicator.is_ranked]:
+            indicators = [targets.indicators[j] for j in ranked]
+            # With its one draw, it spends next to nothing on the domains that have no grid.
+            job = Expectation(self.distribution(fit), indicators, [], seed=0, draws=1, on_grid=True)
+            [on_grid] = targets.blocks.evaluate([job], indicators, Pass()).values
+            offset[ranked] = [estimates[j].values for j in ranked] - on_grid
             offset[:, gridded.small_domains(cells)] = 0.0
         return replace(self, offset=offset)
 
@@ -214,7 +191,8 @@ class BestPredictor(CensusPredictor):
         place = self.targets.place
         unknown = fit.cov.area_var * fit.cov.one_minus_gamma
         [by_area], by_cluster = fit.split_effects()
-        return Conditional(
+        return Conditional.under(
+            fit,
             y=fit.problem.y,
             params=fit.solution.params,
             effect=place(by_area),
@@ -229,10 +207,14 @@ class SyntheticIndicator(CensusPredictor):
     uses_sample: ClassVar[bool] = False
 
     def conditional(self, fit: NestedFit) -> Conditional:
-        effect_var = self.targets.place(fit.cov.area_var, fit.area_var)
-        effect = np.zeros(self.targets.n_areas)
-        clusters = ClusterEffects(fit.cov.cluster_var)
-        return Conditional(None, fit.location().params, effect, effect_var, clusters)
+        return Conditional.under(
+            fit,
+            y=None,
+            params=fit.location().params,
+            effect=np.zeros(self.targets.n_areas),
+            effect_var=self.targets.place(fit.cov.area_var, fit.area_var),
+            clusters=ClusterEffects(fit.cov.cluster_var),
+        )
 
 
 class AdaptiveIndicator(CensusPredictor):
@@ -252,5 +234,11 @@ class AdaptiveIndicator(CensusPredictor):
         regular = EffectPosterior(core.effects, core.var)
         effects = with_outlying_areas(solution, core, sampled, regular, model.random, constants)
         by_cluster = moments.cluster_effects(core.params, effects.mean[sampled])
-        clusters = ClusterEffects(fit.cov.cluster_var, by_cluster, fit.cov.cluster_gamma)
-        return Conditional(fit.true_y(), core.params, effects.mean, effects.var, clusters)
+        return Conditional.under(
+            fit,
+            y=fit.true_y(),
+            params=core.params,
+            effect=effects.mean,
+            effect_var=effects.var,
+            clusters=ClusterEffects(fit.cov.cluster_var, by_cluster, fit.cov.cluster_gamma),
+        )

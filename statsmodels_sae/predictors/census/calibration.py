@@ -14,7 +14,8 @@ from scipy import special
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.units import NestedFit, UnitFit
 from statsmodels_sae.predictors.balances import Balance, mean_se, remedy_for, weight_shares
-from statsmodels_sae.predictors.census.cells import Conditional, Units
+from statsmodels_sae.predictors.census.cells import Conditional
+from statsmodels_sae.predictors.census.parts import Units
 from statsmodels_sae.predictors.indicators.definitions import Indicator
 
 #: A summary checks a transformed fit on the share of the units below this quantile.
@@ -50,7 +51,7 @@ def calibrating_shift(
     )
     shares = weights / weights.sum()
     repeated_rate = rate.of_some(np.tile(np.arange(len(mean)), repeats))
-    expected = given.expected_parts(fit, repeated_rate, moved).reshape(repeats, -1) @ shares
+    expected = given.expected_parts(repeated_rate, moved).reshape(repeats, -1) @ shares
 
     of_model = expected[len(steps)]
     thinner_side = min(of_model, 1 - of_model)
@@ -82,12 +83,19 @@ def indicator_balance(
         effect_var = rest**2 * effect_var + rest * fit.cov.cluster_var
     units = Units(mean, effect_var, 1 / structure.weights)
     errors = fit.as_population(fit.true_errors(location)) if empirical else None
-    given = Conditional(fit.true_y(), location.params, mean, effect_var, errors=errors)
+    given = Conditional.under(
+        fit,
+        y=fit.true_y(),
+        params=location.params,
+        effect=mean,
+        effect_var=effect_var,
+        errors=errors,
+    )
     shares = weight_shares(structure.survey_weights, len(mean))
     if calibrated and indicator.power is not None:
         shift = calibrating_shift(fit, given, indicator.line, units, shares)
         units = units._replace(mean=mean + shift)
-    expected = given.expected_parts(fit, indicator, units)
+    expected = given.expected_parts(indicator, units)
 
     parts = indicator.of_units(fit.problem.y)
     se = mean_se(parts - expected, shares)

@@ -10,109 +10,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import interpolate, special
 
 from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.coded import CodedMatrix
 from statsmodels_sae._util.transforms import ResponseTransform
 from statsmodels_sae.covariance.groups import sort_order
 from statsmodels_sae.fits.units import UnitFit
+from statsmodels_sae.predictors.census.parts import Units, empirical_parts, normal_parts
 from statsmodels_sae.predictors.indicators.definitions import Indicator
-
-#: Closed forms are evaluated on this many cells at a time, which fit the cache.
-_CELLS_AT_A_TIME = 50_000
-#: Up to this many pairs of a cell and a residual, the mean over the residuals is exact.
-EXACT_PAIRS = 1_000_000
-#: Beyond, it is read from a table with so many means, effect variances, error scales and lines.
-_TABLE_POINTS = (257, 5, 15, 21)
-#: For the table, residuals are merged in at most this many bins. These are equally wide in
-#: normal scores up to the second figure, so the extreme residuals stay apart.
-_BINS = 256
-_BINNED_SCORES = 4.5
-#: An effect that is known exactly gets this share of the errors' spread, to avoid dividing by zero.
-_LEAST_SD = 1e-9
-
-
-class Units(NamedTuple):
-    """Units on the model's scale: ``mean + (the effect's error) + sqrt(error_scale) error``."""
-
-    mean: Array
-    effect_var: Array
-    error_scale: Array
-
-
-def normal_parts(
-    indicator: Indicator, transform: ResponseTransform | None, units: Units, unit_var: float
-) -> Array:
-    """Return each unit's expected part if its error is normal."""
-    sd = np.sqrt(units.effect_var + unit_var * units.error_scale)
-    parts = np.empty(len(sd))
-    for first in range(0, len(sd), _CELLS_AT_A_TIME):
-        cells = slice(first, first + _CELLS_AT_A_TIME)
-        parts[cells] = indicator.of_some(cells).expected(units.mean[cells], sd[cells], transform)
-    return parts
-
-
-def _averaged(
-    indicator: Indicator,
-    transform: ResponseTransform | None,
-    units: Units,
-    errors: Array,
-    shares: Array,
-) -> Array:
-    """Average the closed form in the effect's error over a discrete distribution of errors."""
-    mean, effect_var, error_scale = np.broadcast_arrays(*units)
-    sd = np.maximum(np.sqrt(effect_var), _LEAST_SD * errors.std())
-    parts = np.empty(len(mean))
-    step = max(_CELLS_AT_A_TIME // len(errors), 1)
-    for first in range(0, len(mean), step):
-        cells = slice(first, first + step)
-        centres = mean[cells, None] + np.sqrt(error_scale[cells, None]) * errors
-        own = indicator.of_some(np.arange(first, first + len(centres)).repeat(len(errors)))
-        expected = own.expected(centres.ravel(), sd[cells].repeat(len(errors)), transform)
-        parts[cells] = expected.reshape(centres.shape) @ shares
-    return parts
-
-
-def _binned(errors: Array) -> tuple[Array, Array]:
-    """Return the mean of each bin of errors, and its share of them."""
-    scores = np.linspace(-_BINNED_SCORES, _BINNED_SCORES, _BINS - 1)
-    ranks = (special.ndtr(scores) * len(errors)).astype(np.intp)
-    starts = np.unique(np.append(0, ranks))
-    counts = np.diff(starts, append=len(errors))
-    return np.add.reduceat(np.sort(errors), starts) / counts, counts / len(errors)
-
-
-def empirical_parts(
-    indicator: Indicator, transform: ResponseTransform | None, units: Units, errors: Array
-) -> Array:
-    """Return each unit's expected part if its error is one of `errors`, each as likely."""
-    if len(units.mean) * len(errors) <= EXACT_PAIRS:
-        return _averaged(indicator, transform, units, errors, np.full(len(errors), 1 / len(errors)))
-
-    log_line = np.log(indicator.line) if isinstance(indicator.line, np.ndarray) else 0.0
-    coordinates = np.broadcast_arrays(
-        units.mean, units.effect_var, np.log(units.error_scale), log_line
-    )
-    axes = [
-        np.unique(np.linspace(values.min(), values.max(), count))
-        for values, count in zip(coordinates, _TABLE_POINTS, strict=True)
-    ]
-    grids = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
-    mean, effect_var, log_scale, log_line = grids
-    points = Units(mean, effect_var, np.exp(log_scale))
-    if isinstance(indicator.line, np.ndarray):
-        indicator = indicator.with_line(np.exp(log_line))
-    table = _averaged(indicator, transform, points, *_binned(errors))
-
-    varying = [j for j, axis in enumerate(axes) if len(axis) > 1]
-    if not varying:
-        return np.full(len(units.mean), table.item())
-    table = table.reshape([len(axes[j]) for j in varying])
-    read = interpolate.RegularGridInterpolator([axes[j] for j in varying], table)
-    return read(np.column_stack([coordinates[j] for j in varying]))
 
 
 class ClusterEffects(NamedTuple):
@@ -141,6 +49,8 @@ class Conditional(NamedTuple):
         The sampled responses, by observation; None to treat every unit as unsampled.
     effect, effect_var : ndarray
         The mean and the variance of each area's effect.
+    unit_var, transform
+        The fit's.
     errors : ndarray, optional
         The values that an error may take, if it is not normal.
     """
@@ -149,15 +59,21 @@ class Conditional(NamedTuple):
     params: Array
     effect: Array
     effect_var: Array
+    unit_var: float
+    transform: ResponseTransform | None
     clusters: ClusterEffects = ClusterEffects()
     errors: Array | None = None
 
-    def expected_parts(self, fit: UnitFit, indicator: Indicator, units: Units) -> Array:
+    @classmethod
+    def under(cls, fit: UnitFit, **fields: Any) -> Conditional:
+        """Take the scale and the errors' variance from a fit."""
+        return cls(unit_var=fit.unit_var, transform=fit.solution.transform, **fields)
+
+    def expected_parts(self, indicator: Indicator, units: Units) -> Array:
         """Return each unit's expected part in an additive indicator."""
-        transform = fit.solution.transform
         if self.errors is None:
-            return normal_parts(indicator, transform, units, fit.unit_var)
-        return empirical_parts(indicator, transform, units, self.errors)
+            return normal_parts(indicator, self.transform, units, self.unit_var)
+        return empirical_parts(indicator, self.transform, units, self.errors)
 
 
 class KnownUnits(NamedTuple):
@@ -266,12 +182,17 @@ class EffectGroups(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CensusCells:
-    """Cells of units that agree in all that a prediction reads.
+    """Cells of units that agree in all that a prediction reads: those of one block.
+
+    The *outline* of a whole census has the same form, and serves for all that is linear. Its cells
+    are the groups of `Census`, and then one with a count of zero for each known unit.
 
     Attributes
     ----------
-    area, domain, exog, counts : ndarray
+    area, domain, exog, counts
         By cell. A domain is what gets an estimate.
+    area_rank : ndarray of int
+        `Census.area_rank`.
     numbers : dict of ndarray
         Further columns, by name, which hold poverty lines.
     error_scale : ndarray
@@ -286,10 +207,10 @@ class CensusCells:
     """
 
     area: Array
-    n_areas: int
+    area_rank: Array
     domain: Array
     n_domains: int
-    exog: Array
+    exog: CodedMatrix
     numbers: Mapping[str, Array]
     counts: Array
     error_scale: Array
@@ -313,17 +234,12 @@ class CensusCells:
     @cached_property
     def by_area(self) -> CensusCells:
         """The same cells, with the areas for domains."""
-        return replace(self, domain=self.area, n_domains=self.n_areas)
-
-    @cached_property
-    def as_one(self) -> CensusCells:
-        """The same cells, all in one domain."""
-        return replace(self, domain=np.zeros_like(self.area), n_domains=1)
+        return replace(self, domain=self.area, n_domains=len(self.area_rank))
 
     @cached_property
     def design_means(self) -> Array:
         """Each domain's means of the design columns, one row for each covariate."""
-        return np.array([self.total(self.counts * column) for column in self.exog.T]) / self.sizes
+        return self.exog.sums(self.domain, self.all_persons, self.n_domains).T / self.sizes
 
     @cached_property
     def listing(self) -> Listing:
@@ -360,6 +276,11 @@ class CensusCells:
         """The number of each domain's units that are not known from the sample."""
         return np.bincount(self.domain, self.unknown_counts(self.known), self.n_domains)
 
+    def with_lines(self, indicator: Indicator) -> Indicator:
+        """Return an indicator with the line of each cell, if a column holds those."""
+        source = indicator.line_source
+        return indicator.with_line(self.numbers[source]) if isinstance(source, str) else indicator
+
     def known_given(self, given: Conditional) -> KnownUnits:
         """Return the units whose responses are given."""
         return KnownUnits.none() if given.y is None else self.known
@@ -389,22 +310,21 @@ class CensusCells:
         return Units(self.means(given), effect_var, self.error_scale)
 
     def added_up(
-        self, indicator: Indicator, given: Conditional, known: KnownUnits, unknown_parts: Array
+        self, indicator: Indicator, given: Conditional, known: KnownUnits, total: Array
     ) -> Array:
-        """Return an additive indicator, given each cell's total of its unknown units' parts."""
-        total = self.total(unknown_parts)
+        """Return an additive indicator, given each domain's total of its unknown units' parts."""
         if given.y is not None:
             known_parts = known.share * indicator.of_some(known.cell).of_units(
                 given.y[known.observation]
             )
-            total += self.total(known_parts, known.cell)
+            total = total + self.total(known_parts, known.cell)
         return total if indicator.is_total else total / self.sizes
 
-    def expectation(
-        self, fit: UnitFit, given: Conditional, indicator: Indicator, shift: float
-    ) -> Array:
+    def expectation(self, given: Conditional, indicator: Indicator, shift: float) -> Array:
         """Return an additive indicator in closed form, with the unknown units moved by `shift`."""
         known = self.known_given(given)
         units = self.units(given)
-        parts = given.expected_parts(fit, indicator, units._replace(mean=units.mean + shift))
-        return self.added_up(indicator, given, known, self.unknown_counts(known) * parts)
+        parts = given.expected_parts(indicator, units._replace(mean=units.mean + shift))
+        return self.added_up(
+            indicator, given, known, self.total(self.unknown_counts(known) * parts)
+        )

@@ -16,8 +16,9 @@ import numpy as np
 from scipy import fft
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae.fits.units import UnitFit
+from statsmodels_sae._util.transforms import ResponseTransform
 from statsmodels_sae.predictors.census.cells import CensusCells, Conditional
+from statsmodels_sae.predictors.census.parts import OneLine
 from statsmodels_sae.predictors.indicators.definitions import Indicator, Ranked
 
 #: The grid has this many points to a standard deviation of the error, within these limits.
@@ -40,9 +41,11 @@ def suits(cells: CensusCells) -> bool:
     return len(cells.error_scale) == 1 and cells.counts.sum() >= _LARGE_DOMAINS * cells.n_domains
 
 
-def covers(indicator: Indicator) -> bool:
+def covers(indicator: Indicator, transform: ResponseTransform | None) -> bool:
     """Whether an indicator is a function of a domain's distribution that the grid can give."""
-    return not callable(indicator.name) and not isinstance(indicator.line_source, str)
+    if isinstance(indicator.line_source, str):
+        return OneLine.exists(indicator, transform)
+    return not callable(indicator.name)
 
 
 def small_domains(cells: CensusCells) -> Array:
@@ -51,22 +54,26 @@ def small_domains(cells: CensusCells) -> Array:
 
 
 class Gridded:
-    """The distribution of each domain's responses, given the sample."""
+    """The distribution of each domain's responses, given the sample.
 
-    def __init__(self, cells: CensusCells, fit: UnitFit, given: Conditional) -> None:
+    Each cell's unknown units have a `mean`, and count `factor` times.
+    """
+
+    def __init__(
+        self, cells: CensusCells, given: Conditional, mean: Array, factor: Array | float = 1.0
+    ) -> None:
         self.cells = cells
         self.given = given
-        self.transform = fit.solution.transform
+        self.transform = given.transform
         self.known = cells.known_given(given)
         self.known_y = np.zeros(0) if given.y is None else given.y[self.known.observation]
 
         # An error is one of these values, plus a normal variable with this variance.
         [scale] = cells.error_scale
         self.errors = np.zeros(1) if given.errors is None else np.sqrt(scale) * given.errors
-        self.normal_var = scale * fit.unit_var if given.errors is None else 0.0
+        self.normal_var = scale * given.unit_var if given.errors is None else 0.0
         self.effect_var, self.common_var = cells.groups.variances(given)
 
-        mean = cells.means(given)
         reach = _REACH * np.sqrt(self.normal_var + self.effect_var.max())
         self.known_z = self._forward(self.known_y)
         low = self.known_z.min(initial=mean.min() + min(self.errors.min(), 0.0) - reach)
@@ -78,7 +85,7 @@ class Gridded:
         self.z = low + self.step * (np.arange(self.size) - 2)
 
         weights = cells.unknown_persons if given.y is not None else cells.all_persons
-        self.of_means = fft.rfft(self._binned(mean - self.z[0], weights, cells.domain))
+        self.of_means = fft.rfft(self._binned(mean - self.z[0], factor * weights, cells.domain))
 
     def _forward(self, y: Array) -> Array:
         if self.transform is None:
@@ -108,9 +115,11 @@ class Gridded:
         if self.given.errors is None:
             return self.of_means
         # On a circle, a negative error is a long step forwards.
-        below, fraction = np.divmod(self.errors / self.step, 1)
-        points = np.append(below, below + 1).astype(np.intp) % self.size
-        masses = np.bincount(points, np.append(1 - fraction, fraction), self.size)
+        position = self.errors / self.step
+        below = np.floor(position)
+        points = below.astype(np.intp) % self.size
+        moved_up = np.bincount(points, position - below, self.size)
+        masses = np.bincount(points, minlength=self.size) - moved_up + np.roll(moved_up, 1)
         return self.of_means * fft.rfft(masses / len(self.errors))
 
     def _unknown_masses(self, effect_var: Array) -> Array:
@@ -125,8 +134,8 @@ class Gridded:
     def _expected_masses(self) -> Array:
         return self._unknown_masses(self.effect_var)
 
-    def additive(self, indicator: Indicator, shift: float) -> Array:
-        """Return an additive indicator, with the unknown units moved by `shift`."""
+    def unknown_total(self, indicator: Indicator, shift: float) -> Array:
+        """Return the parts of each domain's unknown units, if those are moved by `shift`."""
         z = self.z + shift
         if indicator.power == 0:
             # A point stands for the step around it.
@@ -134,10 +143,7 @@ class Gridded:
             parts = np.clip((line - z) / self.step + 1 / 2, 0.0, 1.0)
         else:
             parts = indicator.of_units(self._inverse(z))
-        known = self.known
-        total = self._expected_masses @ parts
-        total += self.cells.total(known.share * indicator.of_units(self.known_y), known.cell)
-        return total if indicator.is_total else total / self.cells.sizes
+        return self._expected_masses @ parts
 
     @cached_property
     def _shares(self) -> Array:
@@ -164,3 +170,43 @@ class Gridded:
         y = self._inverse(self.z)
         counts = np.full(len(shares), self.size)
         return indicator.of_ranked(Ranked(np.tile(y, len(shares)), counts, shares.ravel()))
+
+
+class Grids:
+    """The grids of one block under one fit. Each is made when an indicator first needs it."""
+
+    def __init__(self, cells: CensusCells, given: Conditional) -> None:
+        self._cells = cells
+        self._given = given
+        self._by_line: dict[tuple[str, int | None], tuple[Gridded, float | Array]] = {}
+
+    @cached_property
+    def _mean(self) -> Array:
+        return self._cells.means(self._given)
+
+    @cached_property
+    def plain(self) -> Gridded:
+        """That of the responses as they are."""
+        return Gridded(self._cells, self._given, self._mean)
+
+    def _at_one_line(self, indicator: Indicator, column: str) -> tuple[Gridded, Indicator]:
+        """Return the grid on which all units have one line, and the measure at that line."""
+        transform = self._given.transform
+        # On the plain log scale every `OneLine.factor` is one, and so all measures share a grid.
+        key = column, None if transform == ResponseTransform(0.0, 0.0) else indicator.power
+        if key not in self._by_line:
+            at_one, shift, factor = OneLine.of(self._cells.with_lines(indicator), transform)
+            grid = Gridded(self._cells, self._given, self._mean + shift, factor)
+            self._by_line[key] = grid, at_one.line
+        grid, line = self._by_line[key]
+        return grid, indicator.with_line(line)
+
+    def additive(self, indicator: Indicator, shift: float) -> Array:
+        """Return an additive indicator, with the unknown units moved by `shift`."""
+        cells = self._cells
+        if isinstance(indicator.line_source, str):
+            grid, on_grid = self._at_one_line(indicator, indicator.line_source)
+        else:
+            grid, on_grid = self.plain, indicator
+        unknown_total = grid.unknown_total(on_grid, shift)
+        return cells.added_up(cells.with_lines(indicator), self._given, grid.known, unknown_total)

@@ -9,7 +9,6 @@ import numpy as np
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.base import BLOCK
-from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.parallel.progress import progress_bar
 from statsmodels_sae.predictors.census.cells import CensusCells, Conditional
 from statsmodels_sae.predictors.indicators.definitions import Indicator, Ranked, checked_line
@@ -18,7 +17,7 @@ from statsmodels_sae.predictors.indicators.definitions import Indicator, Ranked,
 _RESPONSES_AT_A_TIME = BLOCK // 4
 
 
-class Block(NamedTuple):
+class Drawn(NamedTuple):
     """Simulated responses of consecutive domains, one row for each population.
 
     Attributes
@@ -43,17 +42,16 @@ def _antithetic_normals(count: int, width: int, rng: np.random.Generator) -> Arr
 class Simulator:
     """Draws the responses of a census, a few domains at a time."""
 
-    def __init__(
-        self, cells: CensusCells, fit: UnitFit, given: Conditional, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, cells: CensusCells, given: Conditional, rng: np.random.Generator) -> None:
         self.cells = cells
         self.given = given
         self.rng = rng
-        self.transform = fit.solution.transform
+        self.transform = given.transform
         self.mean = cells.means(given)
-        unit_var = fit.unit_var if given.errors is None else 1.0
+        unit_var = given.unit_var if given.errors is None else 1.0
         self.error_sd = np.sqrt(unit_var * cells.error_scale)
         self.rest = 1 - cells.by_cell(given.clusters.gamma)
+        self.sd_by_rank = np.sqrt(given.effect_var[np.argsort(cells.area_rank)])
 
     def _errors(self, count: int, cell: Array) -> Array:
         shape = (count, len(cell))
@@ -87,7 +85,7 @@ class Simulator:
             values = np.where(self.rng.random((len(y), len(known))) < share, values, y[:, columns])
         y[:, columns] = values
 
-    def blocks(self, first: int, stop: int, draws: int) -> Iterator[Block]:
+    def populations(self, first: int, stop: int, draws: int) -> Iterator[Drawn]:
         """Yield so many populations of a range of domains."""
         cells = self.cells
         listing = cells.listing
@@ -101,9 +99,8 @@ class Simulator:
             cell = np.repeat(members, repeats)
         areas_vary = self.given.effect_var.any()
         if areas_vary:
-            areas, which = _renumbered(cells.area[cell])
-            area_sd = np.sqrt(self.given.effect_var[areas])
-            shifts = area_sd * _antithetic_normals(draws, len(areas), self.rng)
+            areas, which = _renumbered(cells.area_rank[cells.area[cell]])
+            shifts = self.sd_by_rank[areas] * _antithetic_normals(draws, len(areas), self.rng)
 
         step = max(_RESPONSES_AT_A_TIME // len(cell), 1)
         for done in range(0, draws, step):
@@ -116,10 +113,10 @@ class Simulator:
                 z += self._cluster_errors(len(z), cell)
             y = z if self.transform is None else self.transform.inverse(z)
             self._put_known(y, listing.unit_starts[first])
-            yield Block(y, cell, counts)
+            yield Drawn(y, cell, counts)
 
-    def _persons(self, block: Block) -> Array | None:
-        return None if self.cells.persons is None else self.cells.persons[block.cell]
+    def _persons(self, drawn: Drawn) -> Array | None:
+        return None if self.cells.persons is None else self.cells.persons[drawn.cell]
 
     def expectations(
         self,
@@ -133,43 +130,43 @@ class Simulator:
         needs_ranks = any(indicator.is_ranked for indicator in indicators)
         with progress_bar(progress, len(domains), "area") as bar:
             for column, d in enumerate(domains):
-                for block in self.blocks(d, d + 1, draws):
-                    persons = self._persons(block)
+                for drawn in self.populations(d, d + 1, draws):
+                    persons = self._persons(drawn)
                     if needs_ranks:
-                        ranked = Ranked.of_rows(block.y, persons)
+                        ranked = Ranked.of_rows(drawn.y, persons)
                     for j, one in enumerate(indicators):
                         values = (
                             one.of_ranked(ranked)
                             if one.is_ranked
-                            else one.of_area(block.y, persons)
+                            else one.of_area(drawn.y, persons)
                         )
                         totals[j, column] += values.sum()
                 if bar is not None:
                     bar.update()
         return totals / draws
 
-    def _one_population(self) -> Iterator[Block]:
+    def _one_population(self) -> Iterator[Drawn]:
         unit_starts = self.cells.listing.unit_starts
         firsts = np.flatnonzero(
             np.diff(unit_starts[:-1] // _RESPONSES_AT_A_TIME, prepend=-1)
         ).tolist()
         for first, stop in zip(firsts, [*firsts[1:], self.cells.n_domains], strict=True):
-            yield from self.blocks(first, stop, draws=1)
+            yield from self.populations(first, stop, draws=1)
 
     def true_values(self, indicators: Sequence[Indicator]) -> Array:
         """Return any indicators in one population, whose effects must be given exactly."""
-        blocks = self._one_population()
+        runs = self._one_population()
         if functions := {one.line_source for one in indicators if callable(one.line_source)}:
-            held = list(blocks)
-            whole = Block(*(np.hstack(field) for field in zip(*held, strict=True)))
+            held = list(runs)
+            whole = Drawn(*(np.hstack(field) for field in zip(*held, strict=True)))
             persons = self._persons(whole)
             lines = {f: checked_line(Indicator(f).of_area(whole.y, persons)[0]) for f in functions}
             indicators = [
                 one.with_line(lines[one.line_source]) if callable(one.line_source) else one
                 for one in indicators
             ]
-            blocks = iter(held)
-        return np.hstack([_values(indicators, block, self._persons(block)) for block in blocks])
+            runs = iter(held)
+        return np.hstack([_values(indicators, drawn, self._persons(drawn)) for drawn in runs])
 
 
 def _of_cells(values: Array, cell: Array) -> Array:
@@ -184,24 +181,24 @@ def _renumbered(codes: Array) -> tuple[Array, Array]:
     return lowest + np.flatnonzero(present), (np.cumsum(present) - 1)[codes - lowest]
 
 
-def _values(indicators: Sequence[Indicator], block: Block, persons: Array | None) -> Array:
-    """Return indicators of the domains in a block that has one population."""
-    [y] = block.y
-    starts = np.cumsum(block.counts) - block.counts
-    sizes = block.counts if persons is None else np.add.reduceat(persons, starts)
+def _values(indicators: Sequence[Indicator], drawn: Drawn, persons: Array | None) -> Array:
+    """Return indicators of the domains in one drawn population."""
+    [y] = drawn.y
+    starts = np.cumsum(drawn.counts) - drawn.counts
+    sizes = drawn.counts if persons is None else np.add.reduceat(persons, starts)
     if any(indicator.is_ranked for indicator in indicators):
-        ranked = Ranked.of_runs(y, block.counts, persons)
+        ranked = Ranked.of_runs(y, drawn.counts, persons)
 
     values = np.empty((len(indicators), len(starts)))
     for row, indicator in zip(values, indicators, strict=True):
         if indicator.is_ranked:
             row[:] = indicator.of_ranked(ranked)
         elif indicator.additive:
-            parts = indicator.of_some(block.cell).of_units(y)
+            parts = indicator.of_some(drawn.cell).of_units(y)
             total = np.add.reduceat(parts if persons is None else persons * parts, starts)
             row[:] = total if indicator.is_total else total / sizes
         else:
-            for d, run in enumerate(map(slice, starts, starts + block.counts)):
+            for d, run in enumerate(map(slice, starts, starts + drawn.counts)):
                 [row[d]] = indicator.of_area(
                     y[None, run], None if persons is None else persons[run]
                 )

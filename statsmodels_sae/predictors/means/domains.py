@@ -13,9 +13,9 @@ import numpy as np
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.fits.units import UnitFit
 from statsmodels_sae.predictors.balances import Balance
-from statsmodels_sae.predictors.base import Estimates, Predictor
+from statsmodels_sae.predictors.base import Draw, Estimates, Predictor
 from statsmodels_sae.predictors.census.cells import CensusCells, KnownUnits
-from statsmodels_sae.predictors.census.targets import drawn_clusters
+from statsmodels_sae.predictors.census.jobs import ClusterDraws
 from statsmodels_sae.predictors.indicators.definitions import Indicator
 from statsmodels_sae.predictors.indicators.records import Direct
 from statsmodels_sae.predictors.means.linear import MeanPredictor
@@ -35,12 +35,15 @@ class DomainTargets(PopulationTargets):
     ----------
     slopes : ndarray, optional
         The cells' covariates with random coefficients, if those are not intercepts.
+    squares : ndarray
+        The sum of the squared persons of each cell's unknown units.
     """
 
     indicator: Indicator
     cells: CensusCells
     domains: SampledDomains
     slopes: Array | None
+    squares: Array
 
     @property
     def size(self) -> int:
@@ -62,9 +65,9 @@ class DomainTargets(PopulationTargets):
         """Return the targets, given the domains' totals."""
         return totals if self.indicator.is_total else totals / self.cells.sizes
 
-    def truth(self, generator: UnitFit, sample: DrawnSample, rng: np.random.Generator) -> Array:
+    def completed(self, generator: UnitFit, sample: DrawnSample, rng: np.random.Generator) -> Draw:
         cells = self.cells
-        clusters = drawn_clusters(cells, generator, sample, rng)
+        clusters = ClusterDraws.of(generator, sample.cluster_effects).completed(cells, rng)
         params = generator.solution.params
         mean = self.fitted(params, sample.area_effects, clusters.mean, self.slopes)
         error_var = generator.unit_var
@@ -74,12 +77,11 @@ class DomainTargets(PopulationTargets):
             mean += np.sqrt(cells.error_scale) * errors.mean()
 
         unknown = cells.unknown_counts(cells.known)
-        persons = 1.0 if cells.persons is None else cells.persons
-        noise_var = cells.total(
-            unknown * persons * (error_var * cells.error_scale + clusters.variance)
-        )
+        unit_var = error_var * cells.error_scale + clusters.variance
+        noise_var = np.bincount(cells.domain, self.squares * unit_var, self.size).clip(0.0)
         total = _known_total(cells, cells.known, sample.true_y) + cells.total(unknown * mean)
-        return self.from_totals(total + np.sqrt(noise_var) * rng.standard_normal(self.size))
+        total += np.sqrt(noise_var) * rng.standard_normal(self.size)
+        return Draw(sample.y, self.from_totals(total))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +105,7 @@ class DomainMeans(Predictor[MeanFit]):
         if not self.of_areas.uses_sample:
             return targets.cells.exog @ params
         by_area, by_cluster = fit.split_effects()
-        slopes = targets.cells.exog if fit.effects_are_coefficients else targets.slopes
+        slopes = targets.cells.exog.dense() if fit.effects_are_coefficients else targets.slopes
         return targets.fitted(params, targets.place(by_area), by_cluster, slopes)
 
     def predict(self, fit: MeanFit, rng: np.random.Generator) -> Array:

@@ -12,6 +12,7 @@ from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.fits.mquantile import MQuantileFit
 from statsmodels_sae.fits.samples import ReducedFit, SampleSums
 from statsmodels_sae.fits.units import NestedFit, UnitFit
+from statsmodels_sae.predictors.base import Draw
 from statsmodels_sae.predictors.indicators.definitions import Indicator
 from statsmodels_sae.predictors.indicators.records import Direct
 from statsmodels_sae.predictors.population import DrawnSample, PopulationTargets, SampledDomains
@@ -211,7 +212,7 @@ class MeanTargets(PopulationTargets):
         """Return the weight of each of a fit's effects in the mean of its own area."""
         return fit.problem.structure.joined(self.at_sample(self.z[0]), self.cluster_z)
 
-    def truth(self, generator: UnitFit, sample: DrawnSample, rng: np.random.Generator) -> Array:
+    def completed(self, generator: UnitFit, sample: DrawnSample, rng: np.random.Generator) -> Draw:
         sums = generator.units.sums(sample.true_y, self.persons)
         effects = (self.z * sample.area_effects).sum(axis=0)
         if sums.cluster_area is not None:
@@ -224,4 +225,5 @@ class MeanTargets(PopulationTargets):
             typical_scale = np.mean(generator.problem.structure.weights**-0.5)
             means += (1 - self.fraction) * typical_scale * errors.mean()
         noise_var = error_var * self.noise + generator.cluster_var * self.cluster_noise
-        return self.factor * (means + np.sqrt(noise_var) * rng.standard_normal(self.size))
+        noise = np.sqrt(noise_var) * self.in_turn(rng.standard_normal(self.size))
+        return Draw(sample.y, self.factor * (means + noise))

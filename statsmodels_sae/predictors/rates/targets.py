@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from statsmodels_sae._util.arrays import Array
+from statsmodels_sae._util.coded import CodedMatrix
 from statsmodels_sae.covariance.terms import diagonal_matrix, selection
 from statsmodels_sae.fits.binary import BinaryData, BinaryFit, EffectNodes, Grid
 from statsmodels_sae.predictors.base import Draw, Range, Targets
@@ -24,7 +25,7 @@ class Trials:
     """
 
     target: Array
-    exog: Array
+    exog: Array | CodedMatrix
     counts: Array
     n_targets: int
     persons: Array

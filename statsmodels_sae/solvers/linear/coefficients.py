@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_sae._util.arrays import Array, weighted_product
+from statsmodels_sae._util.arrays import Array, weighted_product, weighted_squares
 from statsmodels_sae.covariance.base import CHI2_MEDIAN
 from statsmodels_sae.covariance.groups import Groups
 from statsmodels_sae.solvers.influence import DEFAULT_K, Huber, Psi, blended_slope
@@ -60,7 +60,7 @@ def mad_scale(resid: Array) -> float:
 
 def _weighted_fit(x: Array, y: Array, weights: Array) -> Array:
     # Least squares allows for a column that the rows at hand do not determine.
-    gram = weighted_product(x, weights, x)
+    gram = weighted_squares(x, weights)
     beta, *_ = np.linalg.lstsq(gram, x @ (weights * y), rcond=_RANK_TOLERANCE)
     return beta
 

@@ -15,7 +15,11 @@ from statsmodels_sae._util.arrays import Array
 from statsmodels_sae.covariance.base import Structure
 from statsmodels_sae.covariance.unit.base import UNIT_VAR, InterceptStructure, UnitStructure
 from statsmodels_sae.solvers.influence import DEFAULT_K
-from statsmodels_sae.solvers.linear.blockwise import BlockwiseRestricted, BlockwiseSinhaRao
+from statsmodels_sae.solvers.linear.blockwise import (
+    BlockwiseRestricted,
+    BlockwiseSinhaRao,
+    is_large,
+)
 from statsmodels_sae.solvers.linear.coefficients import (
     huber_regression,
     trimmed_regression,
@@ -205,7 +209,7 @@ class NestedEstimation(UnitEstimation):
             return Schoch(self.structure, self.x, self.y, influences, options.centering == "median")
         if tuning is not None and tuning.gamma != 0:  # a power of zero is the likelihood
             return Divergence(self.structure, self.x, self.y, tuning.gamma, tuning.scale_var)
-        if not self.structure.blocks:
+        if not is_large(self.structure, self.x):
             return super().equations()
         if options.method == "reml":
             return BlockwiseRestricted(self.structure, self.x, self.y)
