@@ -26,7 +26,7 @@ from statsmodels_sae.unit.slopes import RandomSlopesBHF
 if TYPE_CHECKING:
     from statsmodels_sae import datasets, diagnostics, graphics, report, simulation, survey
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "BoundaryWarning",
     "DataWarning",

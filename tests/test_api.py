@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from statsmodels_sae.diagnostics.influence import AreaInfluence
 from statsmodels_sae.mspe.bootstrap import BootstrapResults
 from statsmodels_sae.prediction import Prediction, Predictions
 from tests.zoo import ZOO
@@ -46,6 +47,7 @@ def public_objects():
         ("Prediction", Prediction, False),
         ("Predictions", Predictions, False),
         ("BootstrapResults", BootstrapResults, False),
+        ("AreaInfluence", AreaInfluence, False),
     )
 
 

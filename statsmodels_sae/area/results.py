@@ -15,7 +15,7 @@ from statsmodels_sae._util.wording import listing
 from statsmodels_sae.base.learning import LearnerResults
 from statsmodels_sae.base.linear import robustness_facts
 from statsmodels_sae.base.model import SmallAreaModel
-from statsmodels_sae.base.notes import fellner_notes, left_out_notes
+from statsmodels_sae.base.notes import PULLED_IN, TOO_NARROW, fellner_notes, left_out_notes
 from statsmodels_sae.base.saved import Effects, SavedFigure
 from statsmodels_sae.diagnostics.correlated_errors import correlation_score
 from statsmodels_sae.exceptions import warn
@@ -160,7 +160,7 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
                 "samples share respondents or years, pass `sampling_corr=`; if not, check whether "
                 "the sampling variances are too large."
             )
-            notes.append(Note(text))
+            notes.append(Note(text, plain=TOO_NARROW))
         return notes + (self._advice_on_methods() if self.rows.family is None else [])
 
     def _advice_on_methods(self) -> list[Note]:
@@ -170,7 +170,7 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
                 "and shrinks them far; if their values are real, use fit('adaptive')."
             )
             caveat = Caveat(text, lambda prediction: not prediction.description.corrected)
-            return [Note("", caveat=caveat)]
+            return [Note("", caveat=caveat, plain=PULLED_IN)]
         if not self.options.likelihood:
             return []
         clear_of_zero = self._variances > self.variance_params_bse.to_numpy()
@@ -181,7 +181,7 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
                     "mspe='posterior' allows for the uncertainty of the variance."
                 )
                 caveat = Caveat.of_errors(text, "analytic", "pseudolinear", "bootstrap")
-                return [Note("", caveat=caveat)]
+                return [Note("", caveat=caveat, plain=TOO_NARROW)]
         return []
 
     def _predict_without_data(self, exog: Any, kind: str) -> pd.Series | None:
@@ -232,6 +232,8 @@ class AreaResults(LearnerResults[AreaRows, AreaFit]):
         Returns
         -------
         Series
+            On the original scale, whatever the `transform`; with a family, rates. The index has
+            the areas' labels, and any periods; without `area=` it is that of the rows.
         """
         if self.solved is None and bias_correction is False and exposure is None:
             estimates = self._predict_without_data(exog, kind)

@@ -15,7 +15,7 @@ from statsmodels_sae.inputs.areas import AreaRows
 from statsmodels_sae.inputs.learning import training_of, varying_terms
 from statsmodels_sae.inputs.units import LinearRows
 from statsmodels_sae.learning.explaining import explained_shares, importances, linear_predictions
-from statsmodels_sae.summary.content import Remarks
+from statsmodels_sae.summary.content import HELD_OUT, LEARNED_TERMS, Remarks
 from statsmodels_sae.summary.formats import Note
 
 _PARTS = ["all", "within areas", "between areas"]
@@ -72,8 +72,8 @@ class LearnerResults(SmallAreaResults[RowsT, FitT]):
         if _PARTS[1] not in explained:  # each area is one row
             explained = explained[_PARTS[:1]]
         tables = [
-            explained.rename_axis("Held-out R-squared"),
-            self.term_importance.to_frame().rename_axis("Terms of the learner"),
+            explained.rename_axis(HELD_OUT),
+            self.term_importance.to_frame().rename_axis(LEARNED_TERMS),
         ]
         notes = [] if learned.members else [Note(_NOTHING_LEARNED)]
         return replace(

@@ -16,6 +16,18 @@ from statsmodels_sae.summary.formats import Caveat, Note
 _MANY_ERRORS = 0.05
 _FEWEST_MANY = 10
 
+#: What a note means to a reader of the estimates; see `Note.plain`.
+UNFINISHED = "The calculation did not reach a stable result. These figures should not be relied on."
+TOO_NARROW = "The ranges may be too narrow, so the figures are less certain than they look."
+PULLED_IN = (
+    "A few areas have survey results far from all others. The method has moved them strongly "
+    "towards the rest, so their estimates may be too ordinary."
+)
+SWAYED = "A few areas have an unusually large effect on the estimates of all others."
+_LEFT_OUT = (
+    "Many unusual answers were treated as mistakes. If they are real, the estimates are distorted."
+)
+
 
 def convergence_note(solution: Solution) -> str:
     """Say that a fit did not converge, and what to do."""
@@ -75,7 +87,7 @@ def boundary_note(
             f"{name} is at its bound, {value:g}, and has no standard error. The estimates are "
             "valid, but the data may lack a trend or a covariate, or be too few for this model."
         )
-    return Note(text, BoundaryWarning, caveat)
+    return Note(text, BoundaryWarning, caveat, "" if caveat is None else TOO_NARROW)
 
 
 def left_out_notes(options: Options, solution: Solution, nobs: int) -> list[Note]:
@@ -88,7 +100,7 @@ def left_out_notes(options: Options, solution: Solution, nobs: int) -> list[Note
         f"{solution.share_beyond:.0%} of the responses are taken for errors, and are left out in "
         "part or in full. If they are a real tail, the estimates are biased: use outliers='real'."
     )
-    return [Note(text, SmallAreaWarning)]
+    return [Note(text, SmallAreaWarning, plain=_LEFT_OUT)]
 
 
 def fellner_notes(options: Options, solution: Solution) -> list[Note]:
@@ -100,4 +112,4 @@ def fellner_notes(options: Options, solution: Solution) -> list[Note]:
         "the effects come from the one-step predictor (effects='closed_form'). It shrinks "
         "outlying areas further towards the regression."
     )
-    return [Note(text, SmallAreaWarning)]
+    return [Note(text, SmallAreaWarning, plain=PULLED_IN)]

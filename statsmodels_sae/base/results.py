@@ -15,8 +15,14 @@ from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.display import Displayed, Overview
 from statsmodels_sae._util.keywords import check_alpha
 from statsmodels_sae._util.parameters import Parameter
+from statsmodels_sae.base.diagnosing import DiagnosticMethods
 from statsmodels_sae.base.model import RowsT, SmallAreaModel, without_data
-from statsmodels_sae.base.notes import boundary_note, convergence_note, moments_runaway_note
+from statsmodels_sae.base.notes import (
+    UNFINISHED,
+    boundary_note,
+    convergence_note,
+    moments_runaway_note,
+)
 from statsmodels_sae.base.overviews import results_overview
 from statsmodels_sae.base.plotting import PlotMethods
 from statsmodels_sae.base.saved import (
@@ -50,7 +56,9 @@ FitT = TypeVar("FitT", bound=Fit)
 _LISTED_WEIGHTS = 5
 
 
-class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic[RowsT, FitT]):
+class SmallAreaResults(
+    Displayed, PlotMethods, DiagnosticMethods, LikelihoodResultsWrapper, Generic[RowsT, FitT]
+):
     """What the results of all models have in common.
 
     Attributes
@@ -205,7 +213,7 @@ class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic
         """Return what `fit` has to say of this solution."""
         notes = []
         if not self.converged:
-            notes.append(Note(self._convergence_note(), ConvergenceWarning))
+            notes.append(Note(self._convergence_note(), ConvergenceWarning, plain=UNFINISHED))
         if self._solution.collapsed:
             return notes  # the other variances vanish with the scale
         for position in np.flatnonzero(self._solution.at_boundary).tolist():
@@ -255,7 +263,13 @@ class SmallAreaResults(Displayed, PlotMethods, LikelihoodResultsWrapper, Generic
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """Each fitted row's expectation given the predicted effects, on the model's scale."""
+        """Each fitted row's expectation given the predicted effects, on the model's scale.
+
+        Under a `transform` that is the transformed scale, as of `resid`. A logit model, or one
+        with a family, has the response's own: a rate or a count. The index is that of the data's
+        rows, less any that were not fitted. For estimates to publish, by area and on the original
+        scale, use `predict`.
+        """
         return self._by_row(self._fit.fitted_values())
 
     @property

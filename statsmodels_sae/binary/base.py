@@ -119,7 +119,8 @@ class BinaryResults(PopulationResults[BinaryRows, BinaryFitT]):
         Returns
         -------
         Series or DataFrame
-            By area or domain, and by any period. Several indicators get a column each.
+            Rates or numbers, and not logits. The index has the areas or domains, and any periods,
+            and never the sample's rows. Several indicators get a column each.
         """
         options = {
             "indicator": indicator,

@@ -4,10 +4,11 @@ from statsmodels_sae.diagnostics.agreement import check_totals, compare_populati
 from statsmodels_sae.diagnostics.comparison import compare_fits
 from statsmodels_sae.diagnostics.cross_validation import cross_validate
 from statsmodels_sae.diagnostics.estimates import compare_direct, release_flags
+from statsmodels_sae.diagnostics.influence import cooks_distance
 from statsmodels_sae.diagnostics.mean_shift import mean_shift_test
 from statsmodels_sae.diagnostics.regression import r_squared, term_effect, variance_inflation
 from statsmodels_sae.diagnostics.residuals import morans_i, normality, outliers, shrinkage
-from statsmodels_sae.diagnostics.sensitivity import cooks_distance, transform_profile
+from statsmodels_sae.diagnostics.sensitivity import transform_profile
 
 __all__ = [
     "check_totals",

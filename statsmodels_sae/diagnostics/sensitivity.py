@@ -1,4 +1,4 @@
-"""How much a fit depends on single areas, and on its transform."""
+"""How much a fit depends on its transform."""
 
 from __future__ import annotations
 
@@ -7,52 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_sae._util.arrays import Array, scaled_inverse
+from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.keywords import strict
 from statsmodels_sae._util.threads import single_thread
 from statsmodels_sae.protocols import Results, as_results, fit_of
 from statsmodels_sae.solvers.linear.transform import Profile
-
-
-def cooks_distance(results: Any) -> pd.Series:
-    """Measure how far each sampled area moves the coefficients.
-
-    Parameters
-    ----------
-    results : results
-        Of any model but `MedianLogit`, whose fit has no areas.
-
-    Returns
-    -------
-    Series
-        By area. At one, leaving the area out moves the coefficients by about a standard error
-        each.
-
-    Notes
-    -----
-    It is ``d' C^-1 d / p``, where ``C`` is the covariance of the ``p`` coefficients, and ``d``
-    their change when all the area's rows get a weight of zero. The variances and the other
-    robustness weights are held, so nothing is fitted again. A robust fit would move somewhat
-    farther if its weights could follow.
-
-    For a classical fit of independent areas, ``d`` is exactly the change from deleting the area
-    at those variances. On a map, the area's rows still shape the covariance of the others. An
-    adaptive fit is measured by its core, without the far-out parts of its responses, and a logit
-    model by its linearisation at the predicted effects.
-    """
-    results = as_results(results)
-    fit = fit_of(results)
-    with single_thread():
-        cov = fit.coefficient_cov()
-        if not np.isfinite(cov).all():
-            raise ValueError("This fit has no standard errors, by which influence is measured.")
-        shifts = fit.deletion_shifts()
-    if shifts is None:
-        raise ValueError("This model's fit has no areas, so none has an influence on it.")
-    precision = scaled_inverse(cov, free=np.ones(len(cov), dtype=bool))
-    distance = ((shifts @ precision) * shifts).mean(axis=1)
-    areas = results.rows.areas[np.unique(fit.area)]
-    return pd.Series(distance, areas, name="cooks_distance")
 
 
 def profile_of(results: Results, values: Any = None) -> Profile:

@@ -14,6 +14,7 @@ from statsmodels_sae.graphics.axes import (
     GUIDE,
     HEADROOM,
     INTERVAL,
+    MODEL,
     MOST_VECTORS,
     dots,
     legend_above,
@@ -52,10 +53,12 @@ def _along_axis(text: str, shown: Shown) -> str:
 
 def _dots_with_legend(ax: Axes, direct: Array, model: Array) -> None:
     x = np.arange(1, len(model) + 1)
-    [of_direct] = ax.plot(x, direct, label="Direct", **dots(len(x), DIRECT))
-    [of_model] = ax.plot(x, model, label="Model", **dots(len(x)))
+    handles = []
+    for label, values, colour in (("Direct", direct, DIRECT), ("Model", model, MODEL)):
+        if not np.isnan(values).all():
+            handles += ax.plot(x, values, label=label, **dots(len(x), colour))
     if not np.isnan(direct).all():
-        legend_above(ax, [of_direct, of_model])
+        legend_above(ax, handles)
 
 
 def draw_estimates(shown: Shown, title: str | None = None, ax: Any = None) -> Figure:

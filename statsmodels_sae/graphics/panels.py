@@ -105,13 +105,13 @@ def _draw_backdrop(ax: Any, times: Array, estimates: Array) -> None:
     ax.plot(*points[alone].T, **dots(estimates.size, colour), zorder=1)
 
 
-def _draw_middle(ax: Any, times: Array, estimates: Array) -> list[Any]:
-    """Draw the areas' median and, if they are many, a band; return those for a legend."""
+def _draw_middle(ax: Any, times: Array, estimates: Array, with_band: bool) -> list[Any]:
+    """Draw the areas' median and perhaps a band; return those for a legend."""
     by_period = pd.DataFrame(estimates)
     handles = ax.plot(
         times, by_period.median(), color="black", marker=".", label="Median of the areas"
     )
-    if len(estimates) > NAMED:
+    if with_band:
         low, high = _BAND
         ends = by_period.quantile([low / 100, high / 100]).to_numpy()
         label = f"Middle {high - low}% of the areas"
@@ -168,7 +168,8 @@ def draw_over_time(
         _draw_backdrop(ax, times, estimates[others])
     handles = _draw_coloured(ax, lines, chosen)
     if len(estimates) > _FEW:
-        handles += _draw_middle(ax, times, estimates)
+        # The band would hide the intervals of the areas that are set apart.
+        handles += _draw_middle(ax, times, estimates, len(estimates) > NAMED and not chosen)
     if shown.is_difference:
         ax.axhline(0, color=GUIDE, linewidth=1)
     if len(estimates) > 1 and handles:
@@ -198,7 +199,8 @@ def plot_over_time(
     """Draw each area's estimates as a line over the periods of a panel.
 
     Up to six areas each get a colour and intervals. More are grey, behind their median, and up
-    to 40 are named where there is room. Beyond that a band holds the middle 80% of them.
+    to 40 are named where there is room. Beyond that a band holds the middle 80% of them, unless
+    some are set apart.
 
     Parameters
     ----------

@@ -10,7 +10,8 @@ from scipy import special
 
 from statsmodels_sae._util.keywords import check_alpha, check_count, strict
 from statsmodels_sae._util.wording import coverage_of, in_full
-from statsmodels_sae.diagnostics.sensitivity import cooks_distance, profile_of
+from statsmodels_sae.diagnostics.influence import cooks_distance
+from statsmodels_sae.diagnostics.sensitivity import profile_of
 from statsmodels_sae.graphics.axes import (
     DIRECT,
     FIGURE_SIZE,

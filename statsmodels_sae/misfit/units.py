@@ -170,14 +170,14 @@ class CensusEvidence(Evidence):
     ) -> tuple[Callable[[Array], Array], Array]:
         """Return the map of direct estimates to the scale of the gaps, and its inverse's slope."""
         targets = self.predictor.targets
+        times = targets.cells.sizes if indicator.is_total else 1.0
         if indicator.power is not None:
-            slope = share_scale(estimates)
+            slope = share_scale(estimates / times)
             sampled = np.unique(targets.domains.of_sample)
-            return lambda direct: direct / np.append(slope, 1.0)[sampled], slope
+            return lambda direct: direct / np.append(slope, 1.0)[sampled], times * slope
         if not self._is_amount(indicator):
             return np.asarray, np.ones(len(estimates))
         origin = cast(ResponseTransform, self.fit.solution.transform).shift
-        times = targets.cells.sizes if indicator.is_total else 1.0
         return lambda direct: np.log(direct + origin), np.abs(estimates + times * origin)
 
     def misfits(self, estimates: list[Estimates]) -> list[Misfit]:

@@ -39,6 +39,16 @@ _INEQUALITY_MEASURES = {
         "Quintile share ratio",
         "The total {response} of the highest fifth of the population, over that of the lowest.",
     ),
+    "theil": (
+        "Theil index",
+        "The inequality of positive {response}: 0 if all have the same, and larger the more of it "
+        "goes to a few.",
+    ),
+    "mean_log_deviation": (
+        "Mean log deviation",
+        "The inequality of positive {response}: 0 if all have the same, and larger the farther "
+        "some fall behind.",
+    ),
 }
 _MEDIAN = 0.5
 
@@ -90,6 +100,8 @@ class Quantity:
         Whether it is a share, and so is best read in percent.
     may_be_one_value : bool
         Whether its direct estimate may be one unit's own value, however large the sample.
+    is_plain : bool
+        Whether the definition needs no knowledge of the analyst's columns and functions.
     """
 
     name: str
@@ -98,6 +110,7 @@ class Quantity:
     has_unit: bool = True
     is_share: bool = False
     may_be_one_value: bool = False
+    is_plain: bool = True
 
 
 def _line_of(indicator: Indicator) -> float | str:
@@ -116,7 +129,16 @@ def of_indicator(indicator: Indicator, response: str) -> Quantity:
         function = getattr(indicator.name, "__name__", "")
         name = function if function.isidentifier() else "Indicator"
         definition = f"A function of the population's {response}, given by the analyst."
-        return Quantity(f"{name} of {response}", definition, has_unit=False, may_be_one_value=True)
+        return Quantity(
+            f"{name} of {response}",
+            definition,
+            has_unit=False,
+            may_be_one_value=True,
+            is_plain=False,
+        )
+    if indicator.name == "number_of_poor":
+        definition = f"How many of the population have their {response} below the poverty line."
+        return Quantity("Number of poor", definition, _line_of(indicator), has_unit=False)
     if indicator.power is not None:
         name, definition = _POVERTY_MEASURES[indicator.power]
         definition = definition.format(response=response)
@@ -139,29 +161,30 @@ def of_binary(response: str, is_total: bool) -> Quantity:
     """Describe the rate or the number of a binary response's successes."""
     if is_total:
         definition = f"The population's total of what the column {response!r} counts."
-        return Quantity(f"Number of {response}", definition)
+        return Quantity(f"Number of {response}", definition, is_plain=False)
     definition = f"The population's rate of what the column {response!r} counts."
-    return Quantity(f"Rate of {response}", definition, is_share=True)
+    return Quantity(f"Rate of {response}", definition, is_share=True, is_plain=False)
 
 
 def of_direct_estimates(response: str, is_share: bool) -> Quantity:
     """Describe what an area-level model estimates, of which it knows only the column's name."""
     definition = f"Each area's true value, of which the column {response!r} has a survey estimate."
-    return Quantity(response, definition, is_share=is_share)
+    return Quantity(response, definition, is_share=is_share, is_plain=False)
 
 
 def of_exposed_rates(response: str, exposure: str | None) -> Quantity:
     """Describe the rates behind Poisson counts, given the name of any exposure."""
     if exposure is None:
-        return Quantity(response, f"The expected value of the count {response!r} in each area.")
+        definition = f"The expected value of the count {response!r} in each area."
+        return Quantity(response, definition, is_plain=False)
     definition = f"Each area's expected count of {response!r}, for one unit of {exposure!r}."
-    return Quantity(f"Rate of {response}", definition)
+    return Quantity(f"Rate of {response}", definition, is_plain=False)
 
 
 def of_counts(response: str) -> Quantity:
     """Describe the rates of an area-level model, times some exposures."""
     definition = f"Each area's true rate behind the column {response!r}, times its size."
-    return Quantity(f"Expected count from {response}", definition)
+    return Quantity(f"Expected count from {response}", definition, is_plain=False)
 
 
 @dataclass(frozen=True)

@@ -65,6 +65,13 @@ class Balance:
         return (self.model - self.sample) / self.se
 
     @property
+    def relative_gap(self) -> float | None:
+        """The same gap as a share of the sample's figure, if that is clear of zero."""
+        if abs(self.sample) <= _CLEAR_OF_ZERO * self.se:
+            return None
+        return (self.model - self.sample) / abs(self.sample)
+
+    @property
     def adds_up(self) -> bool:
         """Whether sampling error explains the gap."""
         return abs(self.model - self.sample) <= max(self.se, _BY_CHANCE * self.chance_sd)
@@ -73,8 +80,8 @@ class Balance:
         """Say how far apart the two figures are, and what to do."""
         gap = self.model - self.sample
         size = f"{abs(self.gap_in_se):.1f} standard errors"
-        if abs(self.sample) > _CLEAR_OF_ZERO * self.se:
-            size = f"{abs(gap / self.sample):.1%}, or {size},"
+        if self.relative_gap is not None:
+            size = f"{abs(self.relative_gap):.1%}, or {size},"
         side = "above" if gap > 0 else "below"
         return (
             f"The estimates do not add up: they put {self.what} at {self.model:.5g}, which is "

@@ -17,6 +17,7 @@ from statsmodels_sae.diagnostics.estimates import compare_direct
 from statsmodels_sae.diagnostics.residuals import morans_i, outliers, shape_of, shrinkage
 from statsmodels_sae.predictors.balances import Balance, WholeBalance
 from statsmodels_sae.protocols import Results, fit_of
+from statsmodels_sae.report.model_checks import learned, misfit, survey_beside_census
 from statsmodels_sae.report.options import Options
 from statsmodels_sae.report.parts import Part
 from statsmodels_sae.report.release import Release
@@ -251,6 +252,9 @@ def checks(results: Results, releases: Sequence[Release], options: Options) -> l
         _flags(releases),
         _totals(releases),
         _comparison(releases),
+        misfit(releases),
+        survey_beside_census(results, releases),
+        *learned(results),
         _shrinkage(results),
         _spatial_correlation(results),
         _tails(results),

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
 from statsmodels_sae._util.display import Fact
 from statsmodels_sae.prediction import Prediction
 from statsmodels_sae.protocols import Results, as_results, fit_of
+from statsmodels_sae.report import public
 from statsmodels_sae.report.checks import checks
+from statsmodels_sae.report.findings import findings
 from statsmodels_sae.report.options import ByLevel, Options
 from statsmodels_sae.report.parts import read_parts
 from statsmodels_sae.report.release import Release, as_table, release
 from statsmodels_sae.report.tables import Table
 from statsmodels_sae.report.words import glossary, model_facts, part_facts
-from statsmodels_sae.summary.content import LEAST_WEIGHTS
+from statsmodels_sae.summary.content import HELD_OUT, LEARNED_TERMS, LEAST_WEIGHTS
 from statsmodels_sae.summary.formats import Note, Summary
 
+#: The first may name a withheld area, and the others are among the diagnostics.
+_NOT_IN_SUMMARY = (LEAST_WEIGHTS, HELD_OUT, LEARNED_TERMS)
 _NOTES_WITH_VALUES = (
     "The checks of the data found values that are unlikely to be meant. Their warnings quote "
     "single records, and so are left out here; the model's summary() has them."
@@ -83,7 +87,9 @@ class Content:
         Those that apply to every section.
     facts : list of (str, str)
         On the model and its data.
-    summary : Summary
+    findings : list of (str, str)
+        For the public, who get no `summary` and no `checks`.
+    summary : Summary, optional
         Without its notes, of which not all need apply, and without its list of areas, of which not
         all may be named.
     """
@@ -94,8 +100,34 @@ class Content:
     sections: list[Section]
     facts: list[Fact]
     glossary: list[Fact]
-    summary: Summary
-    checks: list[Table]
+    findings: list[Fact] = field(default_factory=list)
+    summary: Summary | None = None
+    checks: list[Table] = field(default_factory=list)
+
+
+def _for_the_public(
+    results: Results, releases: list[Release], of_fit: Sequence[Note], options: Options
+) -> Content:
+    cautions = [public.cautions_on(own.part.prediction, of_fit) for own in releases]
+    sections = [
+        Section(own, as_table(own, options), public.part_facts(own, options), own_cautions)
+        for own, own_cautions in zip(releases, cautions, strict=True)
+    ]
+    # A reader of the findings alone must see every caution, so all are said there.
+    notes = public.cautions_on_data(results)
+    for text in dict.fromkeys(text for own in cautions for text in own):
+        concerned = [section.table.heading for section in sections if text in section.notes]
+        notes.append(
+            text
+            if len(concerned) == len(sections)
+            else f"{text} This concerns: {'; '.join(concerned)}."
+        )
+    sections = [
+        replace(own, notes=[text for text in own.notes if text not in notes]) for own in sections
+    ]
+    facts = public.method_facts(results, releases, options)
+    terms = public.glossary(releases, options)
+    return Content(results, options, notes, sections, facts, terms, findings(releases, options))
 
 
 def gather(results: Any, prediction: Any, options: Options) -> Content:
@@ -109,13 +141,15 @@ def gather(results: Any, prediction: Any, options: Options) -> Content:
     sample_sizes.check_all_used()
 
     summary = cast(Summary, results.summary(alpha=options.alpha)).content
+    if options.is_public:
+        return _for_the_public(results, releases, summary.of_fit, options)
     predictions = [part.prediction for part in parts]
     notes = applicable_notes(results, summary.of_fit, predictions, options)
     sections = [
         Section(own, as_table(own, options), part_facts(own, options), own_notes)
         for own, own_notes in zip(releases, notes.by_prediction, strict=True)
     ]
-    tables = [table for table in summary.tables if table.frame.index.name != LEAST_WEIGHTS]
+    tables = [table for table in summary.tables if table.frame.index.name not in _NOT_IN_SUMMARY]
     return Content(
         results,
         options,
@@ -123,6 +157,6 @@ def gather(results: Any, prediction: Any, options: Options) -> Content:
         sections,
         model_facts(results, summary),
         glossary(releases, options),
-        Summary(replace(summary, tables=tables, notes=[])),
-        checks(results, releases, options),
+        summary=Summary(replace(summary, tables=tables, notes=[])),
+        checks=checks(results, releases, options),
     )

@@ -15,6 +15,7 @@ from statsmodels_sae.report.content import Content, Section, gather
 from statsmodels_sae.report.options import MIN_SAMPLE, Options
 from statsmodels_sae.report.tables import Column, Rounding, Table
 from statsmodels_sae.storage.state import write_bytes
+from statsmodels_sae.summary.formats import Summary
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -185,10 +186,6 @@ class Sheet:
         self.sheet.print_title_rows = "1:1"
 
 
-if TYPE_CHECKING:
-    from openpyxl import Workbook
-
-
 def _sheet_names(sections: Sequence[Section]) -> list[str]:
     if len(sections) == 1:
         return ["Estimates"]
@@ -211,11 +208,14 @@ def _add_about(book: Workbook, content: Content, sheet_names: Sequence[str]) -> 
     sheet.add_heading(content.options.title, _TITLE_SIZE)
     for note in content.notes:
         sheet.add_fact("Note", note)
-    blocks = []
+    blocks = [("Main findings", content.findings)] if content.findings else []
     for name, section in zip(sheet_names, content.sections, strict=True):
         notes = [("Note", note) for note in section.notes]
         blocks.append((section.table.heading, [("Sheet", name), *section.facts, *notes]))
-    blocks += [("The model", content.facts), ("Glossary", content.glossary)]
+    blocks += [
+        ("How the figures were made" if content.options.is_public else "The model", content.facts),
+        ("Glossary", content.glossary),
+    ]
     for heading, facts in blocks:
         sheet.skip()
         sheet.add_heading(heading)
@@ -223,8 +223,8 @@ def _add_about(book: Workbook, content: Content, sheet_names: Sequence[str]) -> 
             sheet.add_fact(label, text)
 
 
-def _add_model(book: Workbook, content: Content) -> None:
-    summary = content.summary.content
+def _add_model(book: Workbook, whole: Summary) -> None:
+    summary = whole.content
     sheet = Sheet(book, "Model", _TABLE_WIDTHS)
     sheet.add_heading(summary.heading)
     for pair in summary.fact_pairs():
@@ -252,6 +252,7 @@ def write_excel(
     fname: Any,
     *,
     prediction: Any = None,
+    audience: str = "analyst",
     title: str = "Small area estimates",
     label: str | None = None,
     unit: str | None = None,
@@ -267,20 +268,22 @@ def write_excel(
     """Write a report as a workbook, with the figures of `write_html`. It needs openpyxl.
 
     The first sheet is "Estimates", or there is a numbered one for each of several tables. Then
-    come "About", which says what was estimated and how, "Model" and "Diagnostics". A figure's
+    come "About", which says what was estimated and how, "Model" and "Diagnostics". For the
+    public, "About" comes first and has the main findings, and the last two are left out. A figure's
     cell keeps every digit behind its number format, unless it is rounded to tens or more.
 
     Parameters
     ----------
     results : results
     fname : str, path or binary file
-    prediction, title, label, unit, per, names, sample_size, min_sample, withhold
+    prediction, audience, title, label, unit, per, names, sample_size, min_sample, withhold
         As in `write_html`.
     alpha, thresholds, labels
         As in `write_html`.
     """
     book = require("openpyxl", "excel").Workbook()
     options = Options(
+        audience=audience,
         title=title,
         label=label,
         unit=unit,
@@ -299,7 +302,10 @@ def write_excel(
     for name, section in zip(sheet_names, content.sections, strict=True):
         _add_estimates(book, name, section)
     _add_about(book, content, sheet_names)
-    _add_model(book, content)
-    _add_checks(book, content)
+    if content.summary is None:
+        book.move_sheet("About", -len(sheet_names))
+    else:
+        _add_model(book, content.summary)
+        _add_checks(book, content)
     book.save(stream := io.BytesIO())
     write_bytes(fname, stream.getvalue())

@@ -10,20 +10,24 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae._util.keywords import check_alpha, check_count, check_number
+from statsmodels_sae._util.keywords import check_alpha, check_choice, check_count, check_number
 from statsmodels_sae._util.wording import coverage_of
+from statsmodels_sae.diagnostics.estimates import LABELS
 from statsmodels_sae.inputs.columns import as_numbers, check_rows, per_row
 from statsmodels_sae.prediction.combining import by_estimate
 from statsmodels_sae.protocols import Results
 
 #: With two sampled units, each could work out the other's value from their mean.
 MIN_SAMPLE = 3
+#: The default flags tell an analyst what to do. These tell a reader what to think.
+_PUBLIC_LABELS = ("good", "use with care", "unreliable")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """What a user asks of a report; `write_html` describes the fields."""
 
+    audience: str
     title: str
     label: str | None
     unit: str | None
@@ -37,6 +41,7 @@ class Options:
     labels: Sequence[str]
 
     def __post_init__(self) -> None:
+        check_choice("audience", self.audience, ("analyst", "public"))
         check_alpha(self.alpha)
         check_count("min_sample", self.min_sample)
         if self.per is not None:
@@ -46,6 +51,16 @@ class Options:
         for keyword, text in (("label", self.label), ("unit", self.unit)):
             if not isinstance(text, str | None):
                 raise ValueError(f"{keyword} must be text, not {type(text).__name__}.")
+
+    @property
+    def is_public(self) -> bool:
+        """Whether the report is for readers who know no statistics."""
+        return self.audience == "public"
+
+    @property
+    def flag_words(self) -> Sequence[str]:
+        """The labels of the quality flags."""
+        return _PUBLIC_LABELS if self.is_public and self.labels is LABELS else self.labels
 
     @property
     def protects_units(self) -> bool:

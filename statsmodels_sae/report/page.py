@@ -1,113 +1,44 @@
-"""The report as one self-contained web page. Every text in it is escaped."""
+"""The report as one self-contained web page."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from html import escape
 from typing import Any
 
-from statsmodels_sae._util.display import Fact
 from statsmodels_sae._util.keywords import strict
 from statsmodels_sae.diagnostics.estimates import LABELS, THRESHOLDS
 from statsmodels_sae.exceptions import DataWarning, require, warn
-from statsmodels_sae.report.content import Section, gather
+from statsmodels_sae.report.content import Content, Section, gather
+from statsmodels_sae.report.findings import BRACKETS
+from statsmodels_sae.report.images import Image, gallery
+from statsmodels_sae.report.markup import (
+    estimates_markup,
+    facts_markup,
+    notes_markup,
+    page_markup,
+    table_markup,
+)
 from statsmodels_sae.report.options import MIN_SAMPLE, Options
-from statsmodels_sae.report.pictures import draw
+from statsmodels_sae.report.pictures import Pictures, draw
 from statsmodels_sae.report.tables import Table
 from statsmodels_sae.storage.state import write_bytes
 
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
-  max-width: 72rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
-h2 { border-bottom: 1px solid #ccc; margin-top: 2.6rem; }
-h3 { margin: 1.6rem 0 .2rem; }
-a { color: #1f5f9e; }
-nav ul { columns: 22rem; padding: 0; list-style: none; }
-dl { display: grid; grid-template-columns: minmax(6rem, 10rem) 1fr; gap: .2rem 1rem; }
-dt { color: #555; }
-dd { margin: 0; min-width: 0; }
-table { border-collapse: collapse; margin: 0 0 .8rem; font-variant-numeric: tabular-nums; }
-th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e4e4e4; }
-td { white-space: nowrap; }
-.label, .simpletable th:first-child, .simpletable caption { text-align: left; }
-thead th { position: sticky; top: 0; background: #eef2f6; vertical-align: bottom; }
-.scroll { max-height: 32rem; overflow: auto; margin: .6rem 0; }
-.wide { overflow-x: auto; }
-.legend { color: #555; margin: 0; }
-.plots { display: grid; align-items: start; margin-top: 1.2rem;
-  grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1rem; }
-.plots img { width: 100%; }
-.plots .whole { grid-column: 1 / -1; }
-.warning { background: #fff4e0; border-left: 4px solid #d9822b; padding: .5rem .8rem; }
-tr.middle { background: #fff8e6; }
-tr.worst { background: #fdeaea; }
-@media print {
-  body { font-size: 11px; }
-  .scroll { max-height: none; overflow: visible; }
-  thead th { position: static; }
-  .plots img, tr { break-inside: avoid; }
-}
-"""
 
-
-def table_markup(table: Table, row_classes: Sequence[str] = ()) -> str:
-    """Return a table, whose rows may each have a class."""
-    sides = [' class="label"' if column.rounding is None else "" for column in table.columns]
-
-    def cells(tag: str, texts: Iterable[str]) -> str:
-        pairs = zip(sides, texts, strict=True)
-        return "".join(f"<{tag}{side}>{escape(text)}</{tag}>" for side, text in pairs)
-
-    head = cells("th", (column.heading for column in table.columns))
-    rows = []
-    for i, texts in enumerate(zip(*(column.texts() for column in table.columns), strict=True)):
-        opening = f'<tr class="{row_classes[i]}">' if row_classes and row_classes[i] else "<tr>"
-        rows.append(f"{opening}{cells('td', texts)}</tr>")
-    body = "\n".join(rows)
-    return (
-        f'<div class="scroll" tabindex="0"><table><thead><tr>{head}</tr></thead>'
-        f"<tbody>\n{body}\n</tbody></table></div>"
-    )
-
-
-def facts_markup(facts: Iterable[Fact]) -> str:
-    """Return labels, each with its text."""
-    entries = (f"<dt>{escape(label)}</dt><dd>{escape(text)}</dd>" for label, text in facts)
-    return f"<dl>{''.join(entries)}</dl>"
-
-
-def notes_markup(notes: Iterable[str]) -> str:
-    """Return a banner for each note."""
-    return "".join(f'<p class="warning">{escape(note)}</p>' for note in notes)
-
-
-def page_markup(title: str, notes: Sequence[str], chapters: Sequence[tuple[str, str]]) -> str:
-    """Return the whole page; each chapter is a heading and its markup."""
-    links = []
-    bodies = []
-    for number, (heading, body) in enumerate(chapters, 1):
-        links.append(f'<li><a href="#part-{number}">{escape(heading)}</a></li>')
-        bodies.append(f'<h2 id="part-{number}">{escape(heading)}</h2>{body}')
-    lines = [
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f'<link rel="icon" href="data:,"><title>{escape(title)}</title>',
-        f"<style>{_STYLE}</style></head><body>",
-        f"<h1>{escape(title)}</h1>",
-        f"<nav><ul>{''.join(links)}</ul></nav>",
-        notes_markup(notes),
-        *bodies,
-        "</body></html>",
-    ]
-    return "\n".join(lines)
-
-
-def _section_markup(section: Section, pictures: str) -> str:
+def _table_markup(section: Section, number: int) -> str:
     flags = section.release.flags
     ends = {0: "", len(flags.cat.categories) - 1: "worst"}
     row_classes = [ends.get(rank, "middle") for rank in flags.cat.codes]
-    table = table_markup(section.table, row_classes)
-    return notes_markup(section.notes) + facts_markup(section.facts) + table + pictures
+    return estimates_markup(section.table, row_classes, number)
+
+
+def _sections(content: Content, images: Sequence[Sequence[Image]]) -> list[tuple[str, str]]:
+    chapters = []
+    for number, (section, own) in enumerate(zip(content.sections, images, strict=True), 1):
+        words = notes_markup(section.notes) + facts_markup(section.facts)
+        body = words + _table_markup(section, number) + gallery(own)
+        chapters.append((section.table.heading, body))
+    return chapters
 
 
 def _check_markup(table: Table) -> str:
@@ -116,12 +47,41 @@ def _check_markup(table: Table) -> str:
     return f"<h3>{escape(table.heading)}</h3>{legend}{rows}"
 
 
+def _for_analysts(content: Content, pictures: Pictures) -> str:
+    assert content.summary is not None
+    summary = f'<div class="wide">{content.summary.as_html()}</div>'
+    chapters = [
+        *_sections(content, pictures.of_sections),
+        ("Glossary", facts_markup(content.glossary)),
+        ("The model", facts_markup(content.facts) + summary),
+        ("Diagnostics", "".join(map(_check_markup, content.checks)) + gallery(pictures.of_fit)),
+    ]
+    return page_markup(content.options.title, "", [*content.notes, *pictures.notes], chapters)
+
+
+def _for_the_public(content: Content, pictures: Pictures) -> str:
+    # The first map moves up to the findings; without one, the first plot does.
+    images = [image for own in pictures.of_sections for image in own]
+    leading = [image for image in images if image.outlines][:1] or images[:1]
+    others = [[image for image in own if image not in leading] for own in pictures.of_sections]
+    legend = f'<p class="legend">{escape(BRACKETS)}</p>'
+    words = notes_markup(content.notes) + legend + facts_markup(content.findings)
+    side_by_side = f'<div class="opening"><div>{words}</div>{gallery(leading)}</div>'
+    opening = f"<h2>Main findings</h2>{side_by_side}"
+    chapters = [
+        *_sections(content, others),
+        ("How the figures were made", facts_markup([*content.facts, *content.glossary])),
+    ]
+    return page_markup(content.options.title, opening, [], chapters)
+
+
 @strict
 def write_html(
     results: Any,
     fname: Any,
     *,
     prediction: Any = None,
+    audience: str = "analyst",
     geometry: Any = None,
     area: str | None = None,
     title: str = "Small area estimates",
@@ -138,7 +98,8 @@ def write_html(
 ) -> None:
     """Write a report as one web page: the estimates, how they were made, plots and diagnostics.
 
-    The page needs no other file and no network, and has no scripts. It needs matplotlib.
+    The page needs no other file and no network. A reader can search and sort its tables and point
+    at its maps; without scripts, all of it still shows. Writing it needs matplotlib.
 
     Parameters
     ----------
@@ -148,10 +109,14 @@ def write_html(
         The estimates to report, perhaps benchmarked or at several levels. Each gets a table, and
         a dict's keys go into the headings. A unit-level model needs them, or the population to
         predict for.
+    audience : {"analyst", "public"}
+        "public" opens with the main findings and a map. It has a short note on the method in place
+        of the model and its diagnostics, and says in plain words if a check has failed.
     geometry : geopandas.GeoDataFrame, optional
-        Adds maps of the model's areas, and of any other level that is one of its columns.
+        The shapes of the areas, or of a table's regions. Those of the areas also give maps of any
+        region that is a column of the geometry or of the population.
     area : str, optional
-        The column of `geometry` with the areas' labels; see `statsmodels_sae.graphics.plot_map`.
+        The column of `geometry` with its shapes' labels; see `statsmodels_sae.graphics.plot_map`.
     title : str
     label : str, optional
         What to call the indicator, if there is only one. An area-level model otherwise knows
@@ -176,7 +141,8 @@ def write_html(
     alpha : float
         One minus the coverage of the intervals.
     thresholds, labels
-        As in `statsmodels_sae.diagnostics.release_flags`.
+        As in `statsmodels_sae.diagnostics.release_flags`. For the public, the default labels read
+        "good", "use with care" and "unreliable".
 
     Notes
     -----
@@ -185,6 +151,7 @@ def write_html(
     """
     require("matplotlib", "plot")
     options = Options(
+        audience=audience,
         title=title,
         label=label,
         unit=unit,
@@ -202,15 +169,5 @@ def write_html(
     for note in pictures.notes:
         warn(note, DataWarning)
 
-    chapters = [
-        (section.table.heading, _section_markup(section, own))
-        for section, own in zip(content.sections, pictures.of_sections, strict=True)
-    ]
-    summary = f'<div class="wide">{content.summary.as_html()}</div>'
-    chapters += [
-        ("Glossary", facts_markup(content.glossary)),
-        ("The model", facts_markup(content.facts) + summary),
-        ("Diagnostics", "".join(map(_check_markup, content.checks)) + pictures.of_fit),
-    ]
-    page = page_markup(title, [*content.notes, *pictures.notes], chapters)
+    page = (_for_the_public if options.is_public else _for_analysts)(content, pictures)
     write_bytes(fname, page.encode(errors="replace"))

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import base64
-import io
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.wording import level_names
+from statsmodels_sae.diagnostics.influence import cooks_distance
 from statsmodels_sae.diagnostics.residuals import effect_scores, residual_scores
-from statsmodels_sae.diagnostics.sensitivity import cooks_distance, profile_of
-from statsmodels_sae.exceptions import gathers_notes, note, require
-from statsmodels_sae.graphics.axes import FIGURE_SIZE, Size, size_with_names
+from statsmodels_sae.diagnostics.sensitivity import profile_of
+from statsmodels_sae.exceptions import gathers_notes
+from statsmodels_sae.graphics.axes import size_with_names
 from statsmodels_sae.graphics.classes import CLASSES, class_limits
 from statsmodels_sae.graphics.estimates import draw_cv, draw_estimates
 from statsmodels_sae.graphics.fits import draw_weights, has_density, plot_density, plot_qq
@@ -30,20 +28,22 @@ from statsmodels_sae.graphics.maps import (
     sheet_size,
 )
 from statsmodels_sae.graphics.panels import draw_over_time
+from statsmodels_sae.graphics.regression import plot_term
 from statsmodels_sae.graphics.sensitivity import draw_influence, draw_profile
-from statsmodels_sae.graphics.shapes import Shapes, check_geometry, read_shapes
+from statsmodels_sae.graphics.shapes import Shapes
 from statsmodels_sae.graphics.shown import Shown, names_or_labels, with_other_levels
 from statsmodels_sae.protocols import Results, fit_of
+from statsmodels_sae.report.atlas import Atlas
 from statsmodels_sae.report.checks import may_name
 from statsmodels_sae.report.content import Content
+from statsmodels_sae.report.images import Image, as_png, blank_figure, image_of
+from statsmodels_sae.report.model_checks import telling_terms
 from statsmodels_sae.report.options import Options
 from statsmodels_sae.report.release import Release
+from statsmodels_sae.report.tables import capitalised
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_DOTS_PER_INCH = 120
-
+    from matplotlib.path import Path
 
 #: A longer panel has maps of this many of its last periods; more would be too small to read.
 _MOST_MAPS = 24
@@ -54,105 +54,21 @@ _FEWEST_FOR_DENSITY = 20
 _MOST_PROFILED_UNITS = 100_000
 #: The influences take about a second at this many multiplications.
 _MOST_INFLUENCE_WORK = 1e9
+#: So many of a learner's terms get a plot.
+_PLOTTED_TERMS = 2
 _NOT_NAMED = "(withheld)"
-
-
-class Image(NamedTuple):
-    """A PNG file, what it shows in words, and whether it takes the page's whole width."""
-
-    png: bytes
-    description: str
-    whole: bool = False
-
-
-def blank_figure(size: Size) -> Figure:
-    """Return a figure that pyplot knows nothing of, so that no window or notebook shows it."""
-    return require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
-
-
-def as_png(figure: Figure) -> bytes:
-    """Return a figure as a file, which does not name matplotlib's version."""
-    file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
-    return file.getvalue()
-
-
-def image_of(plot: Callable[..., object], size: Size = FIGURE_SIZE) -> Image:
-    """Call a function that draws on the axes `ax`; its title describes the image."""
-    figure = blank_figure(size)
-    ax = figure.add_subplot()
-    plot(ax=ax)
-    title = ax.get_title().replace(r"\$", "$").replace("\n", " ")
-    return Image(as_png(figure), title)
-
-
-def _markup(image: Image) -> str:
-    data = base64.b64encode(image.png).decode()
-    width = ' class="whole"' if image.whole else ""
-    return f'<img{width} alt="{escape(image.description)}" src="data:image/png;base64,{data}">'
-
-
-def gallery(images: Iterable[Image]) -> str:
-    """Return the markup of some images side by side; nothing if there are none."""
-    markup = "".join(map(_markup, images))
-    return f'<div class="plots">{markup}</div>' if markup else ""
-
-
-class Atlas:
-    """A report's geometry, which is matched once with the areas of each level.
-
-    Parameters
-    ----------
-    geometry : geopandas.GeoDataFrame, optional
-    area : str, optional
-        Its column with the labels of the model's areas.
-    level : str, optional
-        What the model calls those labels.
-    """
-
-    def __init__(self, geometry: Any, area: str | None, level: Any) -> None:
-        self._geometry = geometry
-        self._area = area
-        self._level = level
-        self._matched: list[tuple[pd.Index, Shapes]] = []
-
-    def _read(self, areas: pd.Index, column: str | None) -> Shapes:
-        for known, shapes in self._matched:
-            if known.name == areas.name and known.equals(areas):
-                return shapes
-        shapes = read_shapes(self._geometry, areas, column)
-        self._matched.append((areas, shapes))
-        return shapes
-
-    def shapes_of(self, own: Release) -> Shapes | None:
-        """Return the shapes of a table's areas, if the geometry has its level."""
-        prediction = own.part.prediction
-        index = own.shown.index
-        has_periods = prediction.relations.periods is not None
-        if self._geometry is None or index.nlevels != 1 + has_periods:
-            return None
-        if not index.is_unique:
-            note(f"There is no map of {own.part.heading!r}, since some of its areas repeat.")
-            return None
-        areas = index.unique(0)
-        if not prediction.description.aggregated:
-            return self._read(areas, self._area)
-        in_geometry = areas.name in [*self._geometry.columns, *self._geometry.index.names]
-        of_areas = areas.name == self._level  # as are a panel's means over time
-        if areas.name is None or len(areas) == 1 or not (in_geometry or of_areas):
-            return None
-        try:
-            return self._read(areas, self._area if of_areas else areas.name)
-        except ValueError as error:
-            note(f"There is no map by {areas.name}. {error}")
-            return None
 
 
 def _as_shown(own: Release, options: Options) -> Shown:
     part = own.part
     is_difference = part.prediction.description.is_difference
+    table = own.scaled(part.per).assign(words=own.figures_in_words)
+    if options.is_public:
+        table = table.assign(direct=np.nan)
+    worst = options.flag_words[-1]
+    worst = capitalised(worst) if options.is_public else f"Flagged '{worst}'"
     return Shown(
-        table=own.scaled(part.per),
+        table=table,
         label=part.title_with_unit,
         names=names_or_labels(own.shown.index, own.names),
         suppressed=own.withheld,
@@ -161,7 +77,7 @@ def _as_shown(own: Release, options: Options) -> Shown:
         coverage=options.coverage,
         is_difference=is_difference,
         suppressed_word="Withheld",
-        unreliable_word="Error not known" if is_difference else f"Flagged '{options.labels[-1]}'",
+        unreliable_word="Error not known" if is_difference else worst,
     )
 
 
@@ -171,13 +87,14 @@ def _figures(shown: Shown) -> Array:
     return estimates[~np.isnan(estimates)]
 
 
-def _across_areas(shown: Shown) -> Iterator[Image]:
+def _across_areas(shown: Shown, options: Options) -> Iterator[Image]:
     """Yield the plots that compare the estimates of one period."""
     if len(_figures(shown)) < 2:
         return
     size = size_with_names(shown.rows(np.flatnonzero(~shown.suppressed)).row_names())
-    yield image_of(partial(draw_estimates, shown), size)
-    if not shown.is_difference:
+    title = f"{shown.label}, with likely ranges" if options.is_public else None
+    yield image_of(partial(draw_estimates, shown, title), size)
+    if not (shown.is_difference or options.is_public):
         yield image_of(partial(draw_cv, shown), size)
 
 
@@ -193,10 +110,20 @@ def _sheet_of_maps(shown: Shown, shapes: Shapes, limits: Array) -> Image:
     return Image(as_png(figure), title, whole=True)
 
 
-def of_estimates(own: Release, options: Options, atlas: Atlas) -> Iterator[Image]:
+def _pointed_at(shown: Shown, shapes: Shapes) -> list[tuple[Path, str]]:
+    """Return each area's shape, with what a reader sees on pointing at it."""
+    doubts = np.where(
+        shown.unreliable & ~shown.suppressed, f"; {shown.unreliable_word.lower()}", ""
+    )
+    rows = zip(
+        shapes.locate(shown.table.index), shown.names, shown.table["words"], doubts, strict=True
+    )
+    return [(shapes.paths[j], f"{name}: {words}{doubt}") for j, name, words, doubt in rows]
+
+
+def of_estimates(own: Release, options: Options, shapes: Shapes | None) -> Iterator[Image]:
     """Yield the plots that have something to say of a table."""
     shown = _as_shown(own, options)
-    shapes = atlas.shapes_of(own)
     if len(_figures(shown)) < 2:
         return
     latest = shown if shown.times is None else shown.at()
@@ -205,10 +132,11 @@ def of_estimates(own: Release, options: Options, atlas: Atlas) -> Iterator[Image
     limits = class_limits(_figures(shown), CLASSES, shown.is_difference)
     if shapes is not None:
         title = f"{latest.label}, by {level_names(own.shown.index.names)[0]}"
-        yield image_of(partial(draw_map, latest, shapes, title, classes=limits), map_size(shapes))
+        plot = partial(draw_map, latest, shapes, title, classes=limits)
+        yield image_of(plot, map_size(shapes), _pointed_at(latest, shapes))
     if has_several_periods and shown.table.index.is_unique:
         yield image_of(partial(draw_over_time, shown))
-    yield from _across_areas(latest)
+    yield from _across_areas(latest, options)
     if shapes is not None and has_several_periods:
         yield _sheet_of_maps(shown, shapes, limits)
 
@@ -285,27 +213,30 @@ def of_fit(content: Content) -> Iterator[Image]:
         yield image_of(partial(plot_qq, results, "effects"))
     yield from _influence(content)
     yield from _profile(results)
+    if results.rows.learner is not None:
+        for term in telling_terms(results).index[:_PLOTTED_TERMS]:
+            yield image_of(partial(plot_term, results, term))
 
 
 @dataclass(frozen=True)
 class Pictures:
-    """The plots as HTML, and what was noted while the geometry was matched."""
+    """The plots of each table and of the fit, and what was noted while the geometry was matched."""
 
-    of_sections: list[str]
-    of_fit: str
+    of_sections: list[list[Image]]
+    of_fit: list[Image]
     notes: list[str] = field(default_factory=list)
 
 
 @gathers_notes
 def draw(content: Content, geometry: Any, area: str | None) -> Pictures:
-    """Draw the plots of each table, and those of the fit."""
+    """Draw the plots of each table, and for an analyst those of the fit."""
+    options = content.options
+    releases = [section.release for section in content.sections]
+    shapes: list[Shapes | None] = [None] * len(releases)
     if geometry is not None:
-        check_geometry(geometry)
+        shapes = Atlas(geometry, area, content.results.rows.areas.name).shapes_of(releases)
     elif area is not None:
         raise ValueError("area names a column of the geometry, so it needs `geometry=`.")
-    atlas = Atlas(geometry, area, content.results.rows.areas.name)
-    of_sections = [
-        gallery(of_estimates(section.release, content.options, atlas))
-        for section in content.sections
-    ]
-    return Pictures(of_sections, gallery(of_fit(content)))
+    pairs = zip(releases, shapes, strict=True)
+    of_sections = [list(of_estimates(own, options, own_shapes)) for own, own_shapes in pairs]
+    return Pictures(of_sections, [] if options.is_public else list(of_fit(content)))

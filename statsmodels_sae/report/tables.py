@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import MAX_PREC, ROUND_HALF_UP, Context, Decimal
 
 import numpy as np
@@ -87,16 +87,24 @@ WHOLE_PERCENT = Rounding(0, percent=True)
 
 @dataclass(frozen=True)
 class Column:
-    """A heading with its values, which are figures if it has a `rounding`, and else labels."""
+    """A heading with its values, which are figures if it has a `rounding`, and else labels.
+
+    A narrow screen hides a column that `is_minor`, until the reader asks for all.
+    """
 
     heading: str
     values: Sequence[object]
     rounding: Rounding | None = None
+    is_minor: bool = False
 
     @classmethod
     def of_figures(cls, heading: str, values: Iterable[float], rounding: Rounding) -> Column:
         """Return a column of numbers."""
         return cls(heading, [float(value) for value in values], rounding)
+
+    def as_minor(self) -> Column:
+        """Return the same column, as one that a narrow screen hides."""
+        return replace(self, is_minor=True)
 
     def texts(self) -> list[str]:
         """Return the values as they are printed."""

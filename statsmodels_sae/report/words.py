@@ -69,6 +69,8 @@ def model_facts(results: Results, summary: SummaryContent) -> list[Fact]:
         facts.append(
             ("Scale", f"Fitted on the {transform} scale; the tables have the original one")
         )
+    if (learner := stated.get("Learner:")) is not None:
+        facts.append(("Learner", f"{learner}; its held-out predictions are the model's covariates"))
     facts += [
         ("Fitted by", _fit_in_words(results)),
         ("Data", f"{results.nobs:,} observations in {n_areas:,} areas"),
@@ -84,7 +86,7 @@ def _withheld_in_words(own: Release, options: Options) -> str:
     if own.withheld.any():
         why = "would give away a withheld direct estimate"
         if options.withhold:
-            why = f"are flagged {options.labels[-1]!r}, or {why}"
+            why = f"are flagged {options.flag_words[-1]!r}, or {why}"
         sentences.append(f"{own.withheld.sum():,} of the estimates, which {why}.")
     direct = own.direct_withheld & ~own.withheld
     if not direct.any():
@@ -128,7 +130,7 @@ def part_facts(own: Release, options: Options) -> list[Fact]:
 
 
 def _flags_in_words(options: Options) -> str:
-    *better, worst = options.labels
+    *better, worst = options.flag_words
     limits = ", ".join(
         f"'{label}' up to {100 * limit:.3g}%"
         for label, limit in zip(better, np.atleast_1d(options.thresholds), strict=True)

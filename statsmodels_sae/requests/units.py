@@ -12,6 +12,7 @@ import numpy as np
 
 from statsmodels_sae._util.arrays import Array
 from statsmodels_sae._util.keywords import check_choice, check_count
+from statsmodels_sae._util.wording import listing
 from statsmodels_sae.exceptions import note, warn
 from statsmodels_sae.fits.samples import ReducedFit
 from statsmodels_sae.fits.units import NestedFit
@@ -27,7 +28,7 @@ from statsmodels_sae.prediction.description import describe_estimates, of_indica
 from statsmodels_sae.predictors.base import Predictor
 from statsmodels_sae.predictors.census.best import CensusPredictor
 from statsmodels_sae.predictors.census.targets import CensusTargets, Whole
-from statsmodels_sae.predictors.indicators.definitions import Indicator
+from statsmodels_sae.predictors.indicators.definitions import ENTROPIES, Indicator
 from statsmodels_sae.predictors.means.domains import DomainMeans, DomainTargets
 from statsmodels_sae.predictors.means.linear import MeanPredictor
 from statsmodels_sae.predictors.means.targets import MeanFit
@@ -119,7 +120,8 @@ def _spelled_alike(indicator: Indicator) -> dict[str, object]:
     """Return the keywords of an indicator, the same for all ways to write them."""
     if indicator.power is not None:
         line = indicator.line_source or indicator.line
-        return {"indicator": f"fgt{indicator.power}", "poverty_line": line}
+        name = indicator.name if indicator.is_total else f"fgt{indicator.power}"
+        return {"indicator": name, "poverty_line": line}
     if indicator.is_quantile:
         return {"indicator": "quantile", "q": indicator.q}
     return {"indicator": indicator.name}
@@ -148,7 +150,7 @@ class Planner:
             sums.count,
             self.linking,
             means=all(map(self._is_linear, indicators)) and not self._needs_cells(),
-            totals=any(indicator.is_total for indicator in indicators),
+            totals=any(indicator.name == "total" for indicator in indicators),
             params=source.reduced.solution.params,
             progress=options.progress,
         )
@@ -183,6 +185,7 @@ class Planner:
                 "leave the response as it is, and pass `transform=` to the model."
             )
         self._check_lines(indicators)
+        self._check_logarithms(indicators)
         if self.options.distribution is None:
             return
         check_choice("distribution", self.options.distribution, ("normal", "empirical"))
@@ -190,6 +193,16 @@ class Planner:
             raise ValueError(
                 "distribution is for poverty and inequality measures, and for means under a "
                 "transform. To keep a skewed tail in a plain mean, use fit('adaptive')."
+            )
+
+    def _check_logarithms(self, indicators: Sequence[Indicator]) -> None:
+        transform = self.source.reduced.solution.transform
+        names = [one.name for one in indicators if one.name in ENTROPIES]
+        if names and (transform is None or transform.shift > 0):
+            warn(
+                f"{listing(names)}: logarithms leave out the responses that are not positive, and "
+                "this model gives some. With transform='log' there are none, and the Gini "
+                "coefficient counts them."
             )
 
     def _check_lines(self, indicators: Sequence[Indicator]) -> None:

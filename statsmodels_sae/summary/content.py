@@ -19,6 +19,9 @@ from statsmodels_sae.summary.formats import Block, Content, Note, Table, number
 Fact = tuple[str, object]
 #: The heading of the one table that names areas.
 LEAST_WEIGHTS = "Most down-weighted areas"
+#: Those of a learner's tables.
+HELD_OUT = "Held-out R-squared"
+LEARNED_TERMS = "Terms of the learner"
 
 
 class Likelihood(NamedTuple):

@@ -57,11 +57,14 @@ class Note(NamedTuple):
     ----------
     general : str
         What holds for every prediction; it may be empty.
+    plain : str
+        What it means to a reader of the estimates, if it casts doubt on those that it concerns.
     """
 
     general: str
     category: type[Warning] | None = None
     caveat: Caveat | None = None
+    plain: str = ""
 
     @property
     def text(self) -> str:

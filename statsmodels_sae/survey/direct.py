@@ -17,9 +17,10 @@ from statsmodels_sae.covariance.base import CHI2_MEDIAN
 from statsmodels_sae.exceptions import DataWarning, warn
 from statsmodels_sae.inputs.columns import as_frame, per_row
 from statsmodels_sae.inputs.sampling_variances import without_residue
-from statsmodels_sae.predictors.indicators.definitions import Indicator
+from statsmodels_sae.predictors.indicators.definitions import ENTROPIES, Indicator
 from statsmodels_sae.predictors.indicators.direct import (
     DirectEstimates,
+    Entropy,
     Gini,
     Ratio,
     Sampling,
@@ -104,11 +105,13 @@ def direct_estimates(
         variance; or the regression estimator. The default is "greg" with `regression`, "hajek" if
         any part of a design is given, and else "simple".
     statistic : str
-        "mean", "total", "ratio", "quantile", "gini", "poverty_rate" or "poverty_gap"; or "share",
-        which gives each level of a categorical response a row, with its share of the area.
+        "mean", "total", "ratio", "quantile", "gini", "theil", "mean_log_deviation",
+        "poverty_rate", "poverty_gap", "poverty_severity" or "number_of_poor"; or "share", which
+        gives each level of a categorical response a row, with its share of the area.
         A Horvitz-Thompson mean needs `size`, and so does a simple or median total. A Hajek
         total without it is the Horvitz-Thompson total. The poverty measures are means, of
-        ``y < line`` and of ``max(1 - y / line, 0)``.
+        ``y < line``, of ``max(1 - y / line, 0)`` and of its square; the number of poor is a total.
+        Theil's index and the mean log deviation are those of the positive responses.
     variance : {"linearization", "poisson"}
         Taylor linearisation over the design, or the formula for independent selections, which
         needs only weights of 1 or more. `replicate_weights` take the place of both.
@@ -317,6 +320,9 @@ def _estimate(
         gini = scale_free(Gini(records), records, sampling)
         _report_undefined(gini, records, "A Gini needs a positive total, and there is none")
         return gini
+    if method.statistic in ENTROPIES:
+        _report_left_out(records)
+        return scale_free(Entropy(records, method.statistic), records, sampling)
     if method.statistic == "quantile":
         return weighted_quantile(method.q, records, sampling)
     if records.poverty_line is not None:
@@ -326,7 +332,7 @@ def _estimate(
     if auxiliary is None:
         return _mean_or_total(records, method, sampling, has_weights)
     mean = auxiliary.estimate(records, sampling)
-    return mean.times(_needed_sizes(records, method)) if method.statistic == "total" else mean
+    return mean.times(_needed_sizes(records, method)) if method.is_total else mean
 
 
 def _report_undefined(estimates: DirectEstimates, records: Records, cause: str) -> None:
@@ -336,11 +342,20 @@ def _report_undefined(estimates: DirectEstimates, records: Records, cause: str) 
         warn(f"{cause} for {areas}, so those estimates are missing.", DataWarning)
 
 
+def _report_left_out(records: Records) -> None:
+    if count := np.count_nonzero(records.used & (records.y <= 0)):
+        warn(
+            f"This measure takes logarithms, so it leaves out the {count:,} responses that are not "
+            "positive. The Gini coefficient counts them.",
+            DataWarning,
+        )
+
+
 def _mean_or_total(
     records: Records, method: Method, sampling: Sampling, has_weights: bool
 ) -> DirectEstimates:
     """Estimate the statistic, by way of the other one where the estimator is made for that."""
-    wants_total = method.statistic == "total"
+    wants_total = method.is_total
     # A Hajek mean times the sum of the weights is the Horvitz-Thompson total.
     hajek_is_ht = method.estimator == "hajek" and wants_total and records.sizes is None
     if method.estimator == "ht" or hajek_is_ht:

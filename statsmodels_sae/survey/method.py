@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from statsmodels_sae._util.keywords import check_choice
+from statsmodels_sae.predictors.indicators.definitions import ENTROPIES
 
-_POVERTY = ("poverty_rate", "poverty_gap")
-_STATISTICS = ("mean", "total", "ratio", "quantile", "gini", "share", *_POVERTY)
+_POVERTY = ("poverty_rate", "poverty_gap", "poverty_severity", "number_of_poor")
+_STATISTICS = ("mean", "total", "ratio", "quantile", "gini", *ENTROPIES, "share", *_POVERTY)
 #: The statistics of the estimators that do not give them all.
 _ONLY = {
     "median": ("mean", "total"),
@@ -32,6 +33,11 @@ class Method:
     q: float = np.nan
     #: Whether no part of a design is given, so that sampling is random within areas.
     is_simple: bool = False
+
+    @property
+    def is_total(self) -> bool:
+        """Whether the statistic adds the units up."""
+        return self.statistic in ("total", "number_of_poor")
 
     def check(self, design_given: list[str]) -> None:
         """Refuse unknown options, and those that do not suit the design's given keywords."""

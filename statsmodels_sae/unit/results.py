@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels_sae._util.keywords import strict
 from statsmodels_sae.base.learning import LearnerResults
 from statsmodels_sae.base.linear import robustness_facts
-from statsmodels_sae.base.notes import fellner_notes, left_out_notes
+from statsmodels_sae.base.notes import SWAYED, fellner_notes, left_out_notes
 from statsmodels_sae.base.population import OneIndicator, OneLine, PopulationResults, weight_facts
 from statsmodels_sae.base.saved import Effects, SavedFigure
 from statsmodels_sae.exceptions import BoundaryWarning, SmallAreaWarning
@@ -125,10 +125,11 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
         population : Population
         indicator : str, callable, list or dict
             "mean" or "total". From `RobustBHF` and a census also "poverty_rate", "poverty_gap"
-            and "poverty_severity" (or "fgt0", "fgt1" and "fgt2"), which have closed forms, and
-            "median", "quantile", "gini", "quintile_share" or any function of an area's
-            responses, which are simulated. Several go in a list, or in a dict from a name to an
-            indicator or to a pair such as ``("quantile", {"q": 0.1})``.
+            and "poverty_severity" (or "fgt0", "fgt1" and "fgt2") and "number_of_poor", which have
+            closed forms; and "median", "quantile", "gini", "quintile_share", "theil",
+            "mean_log_deviation" or any function of an area's responses, which are simulated.
+            Several go in a list, or in a dict from a name to an indicator or to a pair such
+            as ``("quantile", {"q": 0.1})``.
         by : str or list of str, optional
             Columns of the population, whose combinations get the estimates in place of the areas.
             They may join areas or cut through them.
@@ -163,8 +164,9 @@ class MeanResults(PopulationResults[LinearRows, MeanFitT]):
         Returns
         -------
         Series or DataFrame
-            By area in the population's order, or by the sorted labels of `by`. Several indicators
-            get a column each.
+            On the response's original scale, whatever the `transform`. The index has the areas in
+            the population's order, or the sorted labels of `by`, and never the sample's rows; for
+            those, see `fittedvalues`. Several indicators get a column each.
 
         Notes
         -----
@@ -249,14 +251,14 @@ class MixedResults(MeanResults[UnitFitT]):
                 f"One-sided outliers have pulled this fit {solution.pull:.1f} standard errors "
                 f"away from the areas' centre, which also inflates area_var. {self._pull_remedy()}"
             )
-            notes.append(Note(text, SmallAreaWarning))
+            notes.append(Note(text, SmallAreaWarning, plain=SWAYED))
         n_areas = len(self.rows.areas)
         if solution.effective_areas is not None and solution.effective_areas < _FEW_AREAS * n_areas:
             text = (
                 f"Few areas carry this fit: in effect {solution.effective_areas:.1f} of "
                 f"{n_areas}. Large areas need a smaller gamma; or use method='huber'."
             )
-            notes.append(Note(text, SmallAreaWarning))
+            notes.append(Note(text, SmallAreaWarning, plain=SWAYED))
         if solution.transform_at_end:
             text = (
                 "The transform's parameter is at an end of its range; another transform may suit "

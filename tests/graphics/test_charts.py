@@ -106,6 +106,8 @@ def test_many_lines_get_a_band_and_gaps_in_time_keep_their_length():
     assert ax.get_xticks().tolist() == [2010, 2011, 2020]
     close(np.unique(ax.collections[1].get_paths()[0].vertices[:, 1]), [10, 90])
     assert not ax.texts
+    ax = graphics.plot_over_time(pd.Series(np.arange(303.0), index), areas=[7]).axes[0]
+    assert len(ax.collections) == 1  # no band lies over the area that is set apart
 
 
 def test_the_whole_country_is_one_line():

@@ -45,7 +45,8 @@ class Page(HTMLParser):
         self._into = None
 
     def handle_data(self, data):
-        self.texts.append(data)
+        if self.lasttag not in ("script", "style"):
+            self.texts.append(data)
         if self._into is not None:
             self._into[-1] += data
 

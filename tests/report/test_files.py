@@ -20,7 +20,7 @@ def hostile_fit():
 
 def test_the_page_is_self_contained_and_keeps_labels_as_text():
     page = page_of(hostile_fit(), title="<b>Rates", label="<b>y", unit="<b>kg")
-    assert not {"script", "b"} & set(page.tags)
+    assert "b" not in page.tags and page.tags.count("script") == 1  # the page's own
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert page.pictures and all(page.pictures)
     assert page.table()["Id"].tolist()[:4] == HOSTILE

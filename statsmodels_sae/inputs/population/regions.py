@@ -25,7 +25,7 @@ class PopulationColumns:
     """
 
     def __init__(self, population: Population | None, areas_name: Hashable = None) -> None:
-        self._population = population
+        self.population = population
         self._areas_name = areas_name
 
     def __reduce__(self) -> tuple[type[PopulationColumns], tuple[None]]:
@@ -36,14 +36,14 @@ class PopulationColumns:
 
     def by_estimate(self, name: str, index: pd.Index) -> pd.Series:
         """Return a column's value for each label of the first level of an index."""
-        if self._population is None:
+        if self.population is None:
             raise ValueError(
                 f"A prediction that was pickled has no population in which to find {name!r}. Pass "
                 f"the values by area, as in `data.set_index(area)[{name!r}]`."
             )
         level = index.names[0]
         needed = [name] if level == self._areas_name else [name, level]
-        pieces = [self._pairs(part, name, level) for part in self._population.source.parts(needed)]
+        pieces = [self._pairs(part, name, level) for part in self.population.source.parts(needed)]
         pairs = pd.concat(pieces).drop_duplicates()
         labels = plain_index(pairs["label"], level)
         check_rows(

@@ -18,7 +18,7 @@ from statsmodels_sae.adaptive.solution import UnitSolution
 from statsmodels_sae.fits.units import NestedFit
 from statsmodels_sae.parallel.replicates import root_seed
 from statsmodels_sae.predictors.balances import Balance
-from statsmodels_sae.predictors.base import Draw, DrawErrors, Estimates, Predictor
+from statsmodels_sae.predictors.base import Draw, DrawErrors, Estimates, Predictor, Range
 from statsmodels_sae.predictors.census import gridded
 from statsmodels_sae.predictors.census.blocks import Blocks, Pass
 from statsmodels_sae.predictors.census.calibration import (
@@ -147,12 +147,14 @@ class CensusPredictor(Predictor[NestedFit]):
 
     def estimates(self, fit: NestedFit, seed: int) -> list[Estimates]:
         values = self.expectations(fit, seed, self.targets.blocks, Pass(self.progress))
-        pairs = zip(values, self.targets.indicators, strict=True)
         never_negative = bool(fit.problem.y.min() >= 0)
-        transform = fit.solution.transform
-        return [
-            Estimates(row, indicator.limits(never_negative, transform)) for row, indicator in pairs
-        ]
+
+        def limits(indicator: Indicator) -> Range:
+            if indicator.name == "number_of_poor":
+                return 0.0, self.targets.cells.sizes
+            return indicator.limits(never_negative, fit.solution.transform)
+
+        return list(map(Estimates, values, map(limits, self.targets.indicators)))
 
     def for_replicates(self, fit: NestedFit, estimates: list[Estimates]) -> CensusPredictor:
         targets = self.targets

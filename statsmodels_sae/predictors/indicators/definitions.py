@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,7 +16,11 @@ from statsmodels_sae._util.transforms import ResponseTransform
 
 #: The exponents of the Foster-Greer-Thorbecke measures.
 FGT = {"poverty_rate": 0, "poverty_gap": 1, "poverty_severity": 2, "fgt0": 0, "fgt1": 1, "fgt2": 2}
-NAMES = ("mean", "total", *FGT, "median", "quantile", "gini", "quintile_share")
+#: The total of the first.
+FGT["number_of_poor"] = 0
+#: The measures of generalised entropy. They take logarithms, and so are of the positive responses.
+ENTROPIES = ("theil", "mean_log_deviation")
+NAMES = ("mean", "total", *FGT, "median", "quantile", "gini", "quintile_share", *ENTROPIES)
 
 
 class Ranked:
@@ -139,18 +144,47 @@ class Ranked:
         return highest / self.sum_between(np.zeros_like(fifth), fifth)
 
 
-def _takes_weights(function: Callable[..., float]) -> bool:
+class EntropySums(NamedTuple):
+    """The weighted sums of 1, y, log y and y log y, over each domain's positive responses."""
+
+    size: Array
+    total: Array
+    logs: Array
+    weighted_logs: Array
+
+    @classmethod
+    def of(cls, y: Array, weights: Array | float, add_up: Callable[[Array], Array]) -> EntropySums:
+        """Sum with a function that adds up values by domain."""
+        counted = np.where(y > 0, weights, 0.0)
+        logs = np.log(np.where(y > 0, y, 1.0))
+        return cls(*map(add_up, (counted, counted * y, counted * logs, counted * y * logs)))
+
+    @property
+    def theil(self) -> Array:
+        """The mean of ``(y / mean) log(y / mean)``."""
+        return np.maximum(self.weighted_logs / self.total - np.log(self.total / self.size), 0.0)
+
+    @property
+    def mean_log_deviation(self) -> Array:
+        """The mean of ``log(mean / y)``."""
+        return np.maximum(np.log(self.total / self.size) - self.logs / self.size, 0.0)
+
+
+def _weights_argument(function: Callable[..., float]) -> inspect.Parameter | None:
     try:
-        return "weights" in inspect.signature(function).parameters
+        return inspect.signature(function).parameters.get("weights")
     except (TypeError, ValueError):  # a built-in function may have no signature
-        return False
+        return None
 
 
 def _call(function: Callable[..., float], y: Array, weights: Array | None) -> Array:
     """Apply a user's function to each row of `y`, with each value counted by its weight."""
+    argument = _weights_argument(function)
+    if weights is None and argument is not None and argument.default is argument.empty:
+        weights = np.ones(y.shape[1])
     if weights is None:
         values = [function(row.copy()) for row in y]
-    elif _takes_weights(function):
+    elif argument is not None:
         values = [function(row.copy(), weights=weights.copy()) for row in y]
     elif (weights % 1 == 0).all():
         values = [function(np.repeat(row, weights.astype(np.intp))) for row in y]
@@ -209,8 +243,8 @@ class Indicator:
 
     @property
     def is_total(self) -> bool:
-        """Whether the indicator is the sum of the responses."""
-        return self.name == "total"
+        """Whether the indicator is the sum of the units' parts, and not their mean."""
+        return self.name in ("total", "number_of_poor")
 
     @property
     def is_linear(self) -> bool:
@@ -234,6 +268,8 @@ class Indicator:
 
         Negative responses can take a poverty gap or a Gini past one, and a quintile share below.
         """
+        if self.name in ENTROPIES or self.name == "number_of_poor":
+            return 0.0, np.inf
         if self.power is not None or self.name == "gini":
             return 0.0, 1.0 if never_negative or self.power == 0 else np.inf
         if self.name == "quintile_share" and never_negative:
@@ -264,11 +300,15 @@ class Indicator:
         """Return a quantile or a measure of inequality."""
         if self.is_quantile:
             return ranked.quantile(self.q)
+        if self.name in ENTROPIES:
+            weights = 1.0 if ranked.weights is None else ranked.weights
+            sums = EntropySums.of(ranked.values, weights, ranked.sum)
+            return sums.theil if self.name == "theil" else sums.mean_log_deviation
         return ranked.gini() if self.name == "gini" else ranked.quintile_share()
 
     def of_sample(self, y: Array, weights: Array) -> float:
         """Return the indicator of one area's sample, whose weights need not be whole numbers."""
-        needs_whole = callable(self.name) and not _takes_weights(self.name)
+        needs_whole = callable(self.name) and _weights_argument(self.name) is None
         if (weights == 1).all():
             return self.of_area(y[None])[0]
         if needs_whole and (weights % 1 != 0).any():

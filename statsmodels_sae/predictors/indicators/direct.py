@@ -15,7 +15,12 @@ import numpy as np
 from scipy import special
 
 from statsmodels_sae._util.arrays import Array
-from statsmodels_sae.predictors.indicators.definitions import Indicator, Ranked
+from statsmodels_sae.predictors.indicators.definitions import (
+    ENTROPIES,
+    EntropySums,
+    Indicator,
+    Ranked,
+)
 
 #: A cumulative share this near a quantile's level has reached it, but for rounding.
 _SHARE_ROUNDING = 1e-10
@@ -152,6 +157,34 @@ class Gini:
         return np.ones(len(self._records.n))
 
 
+class Entropy:
+    """Theil's index or the mean log deviation, of the positive responses."""
+
+    def __init__(self, records: DomainSample, name: str) -> None:
+        self._records = records
+        self._is_theil = name == "theil"
+
+    def value(self, weights: Array) -> Array:
+        sums = EntropySums.of(self._records.y, weights, self._records.sum)
+        return sums.theil if self._is_theil else sums.mean_log_deviation
+
+    def scores(self) -> Array:
+        records = self._records
+        sums = EntropySums.of(records.y, records.weights, records.sum)
+        size = sums.size[records.domain]
+        relative = records.y / (sums.total[records.domain] / size)
+        logs = np.log(np.where(records.y > 0, relative, 1.0))
+        value = self.value(records.weights)[records.domain]
+        if self._is_theil:
+            scores = relative * (logs - value - 1) + 1
+        else:
+            scores = relative - 1 - logs - value
+        return np.where(records.y > 0, np.nan_to_num(scores / size), 0.0)
+
+    def magnitude(self) -> Array:
+        return np.ones(len(self._records.n))
+
+
 class Distribution:
     """Each domain's weighted distribution of the response."""
 
@@ -280,6 +313,8 @@ def direct_indicator(
         return weighted_quantile(indicator.q, records, sampling)
     if indicator.name == "gini":
         return scale_free(Gini(records), records, sampling)
+    if indicator.name in ENTROPIES:
+        return scale_free(Entropy(records, str(indicator.name)), records, sampling)
 
     # The others have no formula for their variance.
     if indicator.is_ranked:
