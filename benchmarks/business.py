@@ -68,7 +68,7 @@ def estimate(frame, rng):
 def beside(name, values):
     theirs = PUBLISHED.get(name, (None, None))
     return [
-        percent(v) + ("" if t is None else f" ({t:.1f})")
+        {"Ours": percent(v)} | ({} if t is None else {"Warnholz's": f"{t:.1f}"})
         for v, t in zip(values, theirs, strict=True)
     ]
 

@@ -5,6 +5,7 @@ import os
 import platform
 import subprocess
 import sys
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -42,9 +43,26 @@ class Study:
         write_table(name, rows, self.publish)
 
 
+def one_figure_a_cell(row):
+    """Yield a row; if some cells are dicts of figures by name, once for each name."""
+    several = [heading for heading, cell in row.items() if isinstance(cell, dict)]
+    if not several:
+        yield row
+        return
+    labels = dict(takewhile(lambda item: item[0] != several[0], row.items()))
+    names = list(dict.fromkeys(name for heading in several for name in row[heading]))
+    for name in names:
+        figures = {
+            heading: (cell if heading in several else {names[0]: cell}).get(name, "")
+            for heading, cell in row.items()
+            if heading not in labels
+        }
+        yield labels | {"Figure": name} | figures
+
+
 def write_table(name, rows, publish=True):
     """Print rows, each a dict of texts, as a Markdown table, and put it in the manual."""
-    frame = pd.DataFrame(rows).fillna("")
+    frame = pd.DataFrame([line for row in rows for line in one_figure_a_cell(row)]).fillna("")
     lines = [list(frame.columns), ["---"] * frame.shape[1], *frame.astype(str).to_numpy()]
     text = "".join("| " + " | ".join(line) + " |\n" for line in lines)
     print(f"\n{name}\n{text}", flush=True)

@@ -167,7 +167,10 @@ def simulated_rows(data, theirs):
             np.sqrt(((figures / ours) ** 2).mean(skipna=False))
             for figures in (runs.mean() - ours, runs.sem())
         )
-        table[heading] = {key: f"{percent(gap[key], 2)} / {percent(error[key], 2)}" for key in ours}
+        table[heading] = {
+            key: {"Difference": percent(gap[key], 2), "Its noise": percent(error[key], 2)}
+            for key in ours
+        }
     return pd.DataFrame(table).to_dict("records")
 
 

@@ -160,14 +160,16 @@ def table_rows(samples):
     means = means.reindex(columns=means.columns.union(["rate", "rate learner"]))
     ratios = pd.DataFrame(
         {
-            "Adaptive over REML": means["adaptive"] / means["reml"],
-            "Learner over REML": means["learner"] / means["reml"],
-            "Dirty: learner over none": means["dirty learner"] / means["dirty"],
-            "Poverty rate: learner over none": means["rate learner"] / means["rate"],
+            "MSE of adaptive, over REML's": means["adaptive"] / means["reml"],
+            "MSE with a learner, over REML's": means["learner"] / means["reml"],
+            "MSE with a learner over that without, under gross errors": means["dirty learner"]
+            / means["dirty"],
+            "MSE with a learner over that without, of the poverty rate": means["rate learner"]
+            / means["rate"],
         }
     )
     coverage = 100 * means[["learner covered", "unsampled covered"]]
-    coverage.columns = ["Coverage, %", "In unsampled areas"]
+    coverage.columns = ["Coverage", "Coverage in unsampled areas"]
 
     def row(label, own_ratios, own_coverage):
         texts = [own_ratios.dropna().map("{:.2f}".format), own_coverage.map("{:.0f}".format)]

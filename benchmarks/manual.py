@@ -33,6 +33,15 @@ def page_with(marker, paths):
     return found[0]
 
 
+def read_table(name, paths):
+    """Return the rows of a table, each a dict of texts."""
+    start, end = markers(name)
+    text = page_with(start, paths).read_text("utf-8").partition(start)[2].partition(end)[0]
+    lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in text.strip().splitlines()]
+    headings, _, *rows = lines
+    return [dict(zip(headings, row, strict=True)) for row in rows]
+
+
 def replace_table(name, table, paths):
     """Put the text of a table between its markers, and leave the rest of the page as it is."""
     start, end = markers(name)

@@ -163,11 +163,11 @@ def with_range(values, digits):
 def coverage_rows(scores):
     return [
         {
-            "indicator": INDICATORS[name],
-            "coverage, %": with_range(100 * own["covered"], 0),
-            "without the misfit": with_range(100 * own["model covered"], 0),
+            "Indicator": INDICATORS[name],
+            "Coverage": with_range(100 * own["covered"], 0),
+            "Coverage without the misfit": with_range(100 * own["model covered"], 0),
             "MSPE over MSE": with_range(own["ratio"], 2),
-            "the same without": with_range(own["model_ratio"], 2),
+            "MSPE over MSE without the misfit": with_range(own["model_ratio"], 2),
         }
         for name, own in scores.groupby("indicator", sort=False)
     ]
@@ -176,10 +176,10 @@ def coverage_rows(scores):
 def model_rows(scores):
     return [
         {
-            "indicator": INDICATORS[name],
-            "coverage, %": with_range(100 * own["covered"], 1),
-            "width over that without the misfit": with_range(own["width"] / own["model width"], 2),
-            "samples that do not add up, %": with_range(100 * own["flagged"], 0),
+            "Indicator": INDICATORS[name],
+            "Coverage": with_range(100 * own["covered"], 1),
+            "Width over that without the misfit": with_range(own["width"] / own["model width"], 2),
+            "Samples that do not add up, %": with_range(100 * own["flagged"], 0),
         }
         for name, own in scores.groupby("indicator", sort=False)
     ]
@@ -189,10 +189,10 @@ def correction_rows(before, after):
     after = after.assign(gain=after["mse"].to_numpy() / before["mse"].to_numpy())
     return [
         {
-            "indicator": INDICATORS[name],
-            "fit": method,
+            "Indicator": INDICATORS[name],
+            "Fit": method,
             "MSE over that before": with_range(own["gain"], 2),
-            "coverage, %": with_range(100 * own["covered"], 0),
+            "Coverage": with_range(100 * own["covered"], 0),
         }
         for (name, method), own in after.groupby(["indicator", "method"], sort=False)
     ]

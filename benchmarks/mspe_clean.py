@@ -64,8 +64,9 @@ if __name__ == "__main__":
         run, row = study.run(setup, name), {"Model": name}
         for pair in (pair for pair in PAIRS if pair in run.frame):
             sampled, unsampled = warnholz.split(run.measures(pair).loc[pair], UNSAMPLED)
-            row[pair] = " / ".join(
-                percent(part["rmspe_bias"].median()) for part in (sampled, unsampled)
-            )
+            row[pair] = {
+                "Sampled areas": percent(sampled["rmspe_bias"].median()),
+                "Unsampled areas": percent(unsampled["rmspe_bias"].median()),
+            }
         rows.append(row)
     study.table("mspe_clean", rows)

@@ -105,9 +105,10 @@ def rows_of(study, name, clean_effects, dirty_effects, label, published_figures)
         for title, measure in (("Bias", "rmspe_bias"), ("RRMSE", "rmspe_rel_rmse")):
             for group, table in tables.items():
                 theirs = next(published, None)
-                row[f"{title}, {group}"] = percent(table[measure].median()) + (
-                    "" if theirs is None else f" ({theirs:.1f})"
-                )
+                figures = {"Ours": percent(table[measure].median())}
+                if theirs is not None:
+                    figures["Warnholz's"] = f"{theirs:.1f}"
+                row[f"{title}, {group}"] = figures
         yield row | {
             f"Coverage, {group}": percent(table["coverage"].mean())
             for group, table in tables.items()

@@ -118,10 +118,12 @@ def from_disk(folder, kind, workers):
 
     if kind == "processes":
         return work(n_jobs=workers)
+    import dask
     from distributed import Client, LocalCluster
 
     options = {"threads_per_worker": 1, "dashboard_address": None, "memory_limit": "2GB"}
     with (
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}),
         LocalCluster(n_workers=workers, **options) as cluster,
         Client(cluster),
         joblib.parallel_config(backend="dask"),

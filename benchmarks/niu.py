@@ -104,7 +104,10 @@ if __name__ == "__main__":
             )
             mean = study.run(setup, f"{which} {share} {var}").frame.groupby("method").mean()
             cells = {
-                n: f"{mean.loc[n, 'area_var error']:.3g} / {mean.loc[n, 'unit_var error']:.3g}"
+                n: {
+                    f"MSE of `{v}`": f"{mean.loc[n, f'{v} error']:.3g}"
+                    for v in ("area_var", "unit_var")
+                }
                 for n in names
             }
             rows.append(

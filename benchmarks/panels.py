@@ -83,13 +83,17 @@ def one_sample(name, design, number):
             truth = panel[column].to_numpy()
             changes = np.diff(truth.reshape(-1, PERIODS)).ravel()
             row = {
-                "Levels": coverage(prediction, truth),
-                "Changes": coverage(prediction.change(), changes),
+                "Coverage of levels": coverage(prediction, truth),
+                "Coverage of changes": coverage(prediction.change(), changes),
             }
             if response == "normal":
                 plain = untold.fit(method)
-                row["Levels, not told"] = coverage(plain.get_prediction(), truth)
-                row["Summary warns"] = 100.0 * ("sampling_corr" in str(plain.summary()))
+                row["Coverage of levels, without `sampling_corr`"] = coverage(
+                    plain.get_prediction(), truth
+                )
+                row["Summaries that then warn, %"] = 100.0 * (
+                    "sampling_corr" in str(plain.summary())
+                )
             rows.append(
                 {"errors": name, "response": response, "fit": method, "design": design} | row
             )

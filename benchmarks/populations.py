@@ -256,60 +256,49 @@ def geometric_mean(values):
     return np.exp(np.log(values).mean())
 
 
+#: What the tables call the fits.
+FITS = {
+    "reml": "REML",
+    "huber": "Huber",
+    "adaptive": "adaptive",
+    "context": "REML with the context",
+    "own": "REML with its residuals",
+    "blind": "REML without the design",
+    "named": "adaptive with named clusters",
+}
+
+
 # A column is its heading, its figure, that figure's format and its mean over the populations.
-def mse_column(heading, fit):
-    return heading, ratio(fit), "{:.2f}", geometric_mean
+def mse_of(*fits):
+    return [(f"MSE of {FITS[fit]}", ratio(fit), "{:.2f}", geometric_mean) for fit in fits]
 
 
-MSE = [mse_column("MSE: Huber", "huber"), mse_column("adaptive", "adaptive")]
-BIAS = [
-    ("Bias, %: Huber", bias("huber"), "{:.0f}", np.nanmean),
-    ("adaptive ", bias("adaptive"), "{:.0f}", np.nanmean),
-]
-COVERAGE = [
-    ("Coverage, %: REML", share("reml", "covered"), "{:.1f}", np.mean),
-    ("Huber", share("huber", "covered"), "{:.1f}", np.mean),
-    ("adaptive  ", share("adaptive", "covered"), "{:.1f}", np.mean),
-    ("MSPE over MSE: Huber", honesty("huber"), "{:.2f}", np.mean),
-    ("adaptive   ", honesty("adaptive"), "{:.2f}", np.mean),
-]
-FLAGGED = [
-    ("Flagged, %: REML", share("reml", "flagged"), "{:.0f}", np.mean),
-    ("Huber ", share("huber", "flagged"), "{:.0f}", np.mean),
-]
-POVERTY = [
-    mse_column("MSE: REML, own residuals", "own"),
-    mse_column("Huber", "huber"),
-    mse_column("adaptive", "adaptive"),
-    ("Bias, %: REML", bias("reml"), "{:.0f}", np.mean),
-    ("own residuals", bias("own"), "{:.0f}", np.mean),
-    ("Huber ", bias("huber"), "{:.0f}", np.mean),
-    ("adaptive ", bias("adaptive"), "{:.0f}", np.mean),
-]
-DESIGN_BIAS = [
-    ("Overall bias, %: REML without the design", bias("blind"), "{:.0f}", np.nanmean),
-    ("REML", bias("reml"), "{:.1f}", np.nanmean),
-    ("Huber", bias("huber"), "{:.1f}", np.nanmean),
-    ("adaptive", bias("adaptive"), "{:.1f}", np.nanmean),
-    mse_column("MSE: adaptive", "adaptive"),
-]
-DESIGN_MEANS = [
-    *DESIGN_BIAS,
-    ("Coverage, %: REML without the design", share("blind", "covered"), "{:.1f}", np.mean),
-    ("REML ", share("reml", "covered"), "{:.1f}", np.mean),
-    ("Huber ", share("huber", "covered"), "{:.1f}", np.mean),
-    ("adaptive ", share("adaptive", "covered"), "{:.1f}", np.mean),
-    ("MSPE over MSE: adaptive", honesty("adaptive"), "{:.2f}", np.mean),
-]
-NAMED = [
-    mse_column("Clusters named: MSE", "named"),
-    ("Coverage, %", share("named", "covered"), "{:.1f}", np.mean),
-]
-DESIGN_POVERTY = [
-    *DESIGN_BIAS,
-    ("Coverage, %: adaptive", share("adaptive", "covered"), "{:.1f}", np.mean),
-    ("MSPE over MSE", honesty("adaptive"), "{:.2f}", np.mean),
-]
+def bias_of(*fits, form="{:.0f}"):
+    return [(f"Bias of {FITS[fit]}", bias(fit), form, np.nanmean) for fit in fits]
+
+
+def coverage_of(*fits):
+    return [(f"Coverage of {FITS[fit]}", share(fit, "covered"), "{:.1f}", np.mean) for fit in fits]
+
+
+def honesty_of(*fits):
+    return [(f"MSPE over MSE of {FITS[fit]}", honesty(fit), "{:.2f}", np.mean) for fit in fits]
+
+
+def flagged_of(*fits):
+    return [
+        (f"Flagged under {FITS[fit]}, %", share(fit, "flagged"), "{:.0f}", np.mean) for fit in fits
+    ]
+
+
+ROBUST = ("huber", "adaptive")
+MSE = mse_of(*ROBUST)
+COVERAGE = coverage_of("reml", *ROBUST) + honesty_of(*ROBUST)
+POVERTY = mse_of("own", *ROBUST) + bias_of("reml", "own", *ROBUST)
+DESIGN_BIAS = bias_of("blind") + bias_of("reml", *ROBUST, form="{:.1f}") + mse_of("adaptive")
+DESIGN_MEANS = DESIGN_BIAS + coverage_of("blind", "reml", *ROBUST) + honesty_of("adaptive")
+NAMED = mse_of("named") + coverage_of("named")
+DESIGN_POVERTY = DESIGN_BIAS + coverage_of("adaptive") + honesty_of("adaptive")
 POSITIVE = [
     "wages",
     "houses",
@@ -327,13 +316,7 @@ STUDIES = {
     "real_units": (
         unit_means,
         UNITS,
-        [
-            mse_column("MSE: REML with the context", "context"),
-            ("Huber  ", *MSE[0][1:]),
-            MSE[1],
-            *BIAS,
-            *COVERAGE,
-        ],
+        mse_of("context") + MSE + bias_of(*ROBUST) + COVERAGE,
         100,
     ),
     "real_units_dirty": (partial(unit_means, dirty=True), UNITS, MSE, 50),
@@ -361,7 +344,7 @@ STUDIES = {
     "real_raw_variances": (
         partial(direct_estimates, smoothed=False),
         {name: about for name, about in UNITS.items() if about.group == real_data.MAIN},
-        [("Bias, %: REML", bias("reml"), "{:.0f}", np.mean), ("Huber", *BIAS[0][1:]), *FLAGGED],
+        bias_of("reml", "huber") + flagged_of("reml", "huber"),
         30,
     ),
     "real_truths": (noisy_truths, TRUTHS, [*MSE, *COVERAGE], 20),

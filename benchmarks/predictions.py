@@ -44,8 +44,8 @@ if __name__ == "__main__":
             for method in METHODS:
                 parts = zip(GROUPS, warnholz.split(table.loc[method]), strict=True)
                 for group, part in parts if spoiled else [("clean", table.loc[method])]:
-                    bias = f" ({percent(part['rel_bias'].median(), 2)})" * spoiled
-                    rows[method][f"Correlation {rho}, {group}"] = (
-                        percent(part["rel_rmse"].median(), 2) + bias
-                    )
+                    figures = {"Relative RMSE": percent(part["rel_rmse"].median(), 2)}
+                    if spoiled:
+                        figures["Relative bias"] = percent(part["rel_bias"].median(), 2)
+                    rows[method][f"Correlation {rho}, {group}"] = figures
     study.table("predictions", list(rows.values()))

@@ -118,14 +118,14 @@ def main():
                 {
                     "Model": f"`{name}`",
                     "Fit": method,
-                    "MSPE over MSE: areas": f"{means['area'] / means['real area']:.2f}",
-                    "Regions": f"{means['region'] / means['real region']:.2f}",
-                    "Without covariances": f"{means['added up'] / means['real region']:.2f}",
-                    "Changes": f"{means['change'] / means['real change']:.2f}"
+                    "MSPE over MSE of areas": f"{means['area'] / means['real area']:.2f}",
+                    "MSPE over MSE of regions": f"{means['region'] / means['real region']:.2f}",
+                    "Without the covariances": f"{means['added up'] / means['real region']:.2f}",
+                    "MSPE over MSE of changes": f"{means['change'] / means['real change']:.2f}"
                     if has_change
                     else "",
-                    "Coverage, %: all areas together": percent(means["together"], 0),
-                    "Ranks": percent(means["rank"]),
+                    "Coverage of all areas together": percent(means["together"], 0),
+                    "Coverage of ranks": percent(means["rank"]),
                 }
             )
     study.table("regions", rows)

@@ -101,14 +101,18 @@ def growth_table():
         }
         for n, (seconds, peak, extra) in points.items():
             tenth = points.get(n / 10)
-            growth = "" if tenth is None else f"{seconds / tenth[0]:.1f} / {extra / tenth[2]:.1f}"
             rows.append(
                 {
                     "Work": name,
                     "Size": f"{n:,}",
                     "Time": duration(seconds),
                     "Peak MB": f"{peak:,.0f}",
-                    "Time / memory, over a tenth the size": growth,
+                    "Time, over that of a tenth": ""
+                    if tenth is None
+                    else f"{seconds / tenth[0]:.1f}",
+                    "Memory, over that of a tenth": ""
+                    if tenth is None
+                    else f"{extra / tenth[2]:.1f}",
                 }
             )
             print(rows[-1], flush=True)

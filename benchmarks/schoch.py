@@ -38,11 +38,12 @@ def estimate(frame):
 
 
 def beside(statistic, errors, theirs):
-    """Show our figure and his, and their distance if it exceeds three Monte Carlo errors."""
+    """Return our figure and his; ours is bold if over three Monte Carlo errors lie between."""
     resampled = np.random.default_rng(SEED).choice(errors, (400, len(errors)))
     ours = statistic(errors)
     distance = (ours - theirs) / (np.sqrt(2) * statistic(resampled, axis=1).std())
-    return f"{ours:.3f} ({theirs:.3f})" + (f" **{distance:+.0f}**" if abs(distance) > 3 else "")
+    mark = "**" if abs(distance) > 3 else ""
+    return {"Ours": f"{mark}{ours:.3f}{mark}", "Schoch's": f"{theirs:.3f}"}
 
 
 def median_absolute(errors, axis=None):

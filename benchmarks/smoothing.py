@@ -75,32 +75,27 @@ def score(table, var):
     )
 
 
+VARIANCES = {
+    "Smoothed from `n` and `var`": lambda table: survey.smooth_variances(table[["n", "var"]]),
+    "Smoothed from all columns": survey.smooth_variances,
+    "True": lambda table: table["true_var"],
+}
+
 if __name__ == "__main__":
     study, rows = Study(__doc__, 60), []
     for name, case in CASES.items():
         rng = np.random.default_rng(SEED)
         tables = [draw(case, rng) for _ in range(study.reps)]
-        before, after, known = (
-            pd.concat([score(table, variances(table)) for table in tables])
-            for variances in (
-                lambda table: survey.smooth_variances(table[["n", "var"]]),
-                survey.smooth_variances,
-                lambda table: table["true_var"],
+        for source, variances in VARIANCES.items():
+            scores = pd.concat([score(table, variances(table)) for table in tables])
+            small = scores[scores["smallest"]]
+            rows.append(
+                {
+                    "Sample": name,
+                    "Variances": source,
+                    "Over the true ones, smallest areas": f"{small['ratio'].mean():.2f}",
+                    "Coverage, smallest areas": percent(small["covered"].mean()),
+                    "Coverage, all areas": percent(scores["covered"].mean()),
+                }
             )
-        )
-        small = [scores[scores["smallest"]] for scores in (before, after, known)]
-        rows.append(
-            {
-                "Sample": name,
-                "Smoothed over true, smallest areas": " / ".join(
-                    f"{scores['ratio'].mean():.2f}" for scores in small[:2]
-                ),
-                "Coverage, smallest areas": " / ".join(
-                    percent(scores["covered"].mean()) for scores in small
-                ),
-                "Coverage, all areas": " / ".join(
-                    percent(scores["covered"].mean()) for scores in (before, after, known)
-                ),
-            }
-        )
     study.table("smoothing", rows)

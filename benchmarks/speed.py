@@ -123,15 +123,17 @@ def difference(work, ours, theirs, unfinished):
     if work in (TEN, FOUR):
         (estimate, rmspe), (their_estimate, their_rmspe) = np.split(ours, 2), np.split(theirs, 2)
         gap = np.sqrt(np.mean(((estimate - their_estimate) / their_rmspe) ** 2))
-        return f"{gap:.2f} RMSPEs; RMSPE ratio {np.mean(rmspe / their_rmspe):.2f}"
+        ratio = np.mean(rmspe / their_rmspe)
+        return {"Difference": f"{gap:.2f} RMSPEs", "Our RMSPE over its": f"{ratio:.2f}"}
     noisy = "bootstrap" in work
     if unfinished and (apart := np.abs(ours - theirs) > 0.01 * ours.std()).any():
         rest = difference(work, ours[~apart], theirs[~apart], False)
-        return f"{rest}, but for {apart.sum()} of the areas"
+        return rest | {"Areas left out": str(apart.sum())}
     gap = (
         abs(ours.mean() / theirs.mean() - 1) if noisy else np.abs(ours - theirs).max() / ours.std()
     )
-    return f"{gap:.0e}" + ("" if gap < (0.05 if noisy else 0.01) else " **differs**")
+    verdict = "" if gap < (0.05 if noisy else 0.01) else " **differs**"
+    return {"Difference": f"{gap:.0e}{verdict}"}
 
 
 def compare():
@@ -145,12 +147,10 @@ def compare():
             ratio = theirs[0] / ours[0]
             row |= {"Peer": theirs[3], "Its time": duration(theirs[0])}
             row["Times faster"] = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"
-            row["Peak MB, ours / its"] = f"{ours[1]:,.0f} / {theirs[1]:,.0f}"
-            row["Difference"] = (
-                difference(work, ours[2], theirs[2], UNFINISHED in theirs[3])
-                if same
-                else "another estimator"
-            )
+            row |= {"Our peak MB": f"{ours[1]:,.0f}", "Its peak MB": f"{theirs[1]:,.0f}"}
+            row["Difference"] = "another estimator"
+            if same:
+                row |= difference(work, ours[2], theirs[2], UNFINISHED in theirs[3])
         print(row, flush=True)
         rows.append(row)
     return rows
@@ -219,22 +219,16 @@ def others():
     imports = [
         float(subprocess.check_output([sys.executable, "-c", script], cwd=ROOT)) for _ in range(5)
     ]
-    return [
-        {"Measure": "Hardware", "Result": hardware()},
-        {
-            "Measure": "Spatial bootstrap, 274 areas, 400 replicates, on 1 and on 2 workers; "
-            "median of 3",
-            "Result": f"{duration(one)} and {duration(two)}: {one / two:.2f} times faster",
-        },
-        {
-            "Measure": "Spatial fit, 3,143 areas, with BLAS held to one thread and left alone",
-            "Result": f"{duration(limited)} and {duration(free)}",
-        },
-        {
-            "Measure": "Import, after that of `statsmodels.api`",
-            "Result": duration(np.median(imports)),
-        },
-    ]
+    bootstrap = "Spatial bootstrap, 274 areas, 400 replicates"
+    results = {
+        "Hardware": hardware(),
+        f"{bootstrap}, on one worker": duration(one),
+        f"{bootstrap}, on two workers": duration(two),
+        "Spatial fit, 3,143 areas, with BLAS held to one thread": duration(limited),
+        "Spatial fit, 3,143 areas, with BLAS left alone": duration(free),
+        "Import, after that of `statsmodels.api`": duration(np.median(imports)),
+    }
+    return [{"Measure": measure, "Result": result} for measure, result in results.items()]
 
 
 def of_learners(name):

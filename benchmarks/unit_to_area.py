@@ -77,10 +77,12 @@ if __name__ == "__main__":
         for method in METHODS:
             own = table.loc[method]
             regular = own.drop([area for areas in outlying.values() for area in areas])
-            rows[method][f"{scenario}: regular areas"] = percent(regular["rel_rmse"].median(), 2)
+            rmse = percent(regular["rel_rmse"].median(), 2)
+            rows[method][f"{scenario}, in regular areas"] = {"Relative RMSE": rmse}
             for kind, areas in outlying.items():
                 part = own.loc[list(areas)].median()
-                rows[method][f"{scenario}: {GROUPS[kind]}"] = (
-                    f"{percent(part['rel_rmse'], 2)} ({percent(part['rel_bias'], 2)})"
-                )
+                rows[method][f"{scenario}, in {GROUPS[kind]}"] = {
+                    "Relative RMSE": percent(part["rel_rmse"], 2),
+                    "Relative bias": percent(part["rel_bias"], 2),
+                }
     study.table("unit_to_area", list(rows.values()))

@@ -21,11 +21,12 @@ RETURNED_CLASSES = {
     "MedianResults": "binary.median",
     "Prediction": "prediction",
     "Predictions": "prediction",
+    "AreaInfluence": "diagnostics.influence",
     "BootstrapResults": "mspe.bootstrap",
 }
 
 #: Members that only the package itself uses.
-INTERNAL = {"Population": {"counted_by", "has_details", "parts", "weights_name"}}
+INTERNAL = {"Population": {"counted_by", "has_details", "parts", "source", "weights_name"}}
 
 
 def toctree(text):

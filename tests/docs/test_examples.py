@@ -23,6 +23,7 @@ WITH_CODE = [name for name in PAGES if name != RECIPES and blocks(text_of(name),
 NEEDS = {
     "plot_": "matplotlib",
     "matplotlib": "matplotlib",
+    "write_html": "matplotlib",
     "write_excel": "openpyxl",
     "geopandas": "geopandas",
     "libpysal": "libpysal",

@@ -5,7 +5,8 @@ import re
 import pytest
 
 from benchmarks import common
-from benchmarks.manual import ROOT, markers, page_with
+from benchmarks.headline import headline
+from benchmarks.manual import ROOT, markers, page_with, read_table
 from tests.docs.reading import PAGES, text_of
 
 START, END = markers("errors")
@@ -34,6 +35,20 @@ def test_only_the_table_changes(manual):
         common.write_table("errors", ROWS)
         assert page.read_text("utf-8") == f"Šidák\n{START}\n\n{TABLE}\n{END}\n{neighbour}\n"
     assert other.read_text("utf-8") == "Šidák"
+
+
+def test_a_cell_with_several_figures_gives_a_row_for_each(manual):
+    (page,) = manual(START + END)
+    common.write_table("errors", [{"Fit": "ML", "Bias": {"Ours": "1", "Theirs": "2"}, "Runs": "9"}])
+    assert read_table("errors", [page]) == [
+        {"Fit": "ML", "Figure": "Ours", "Bias": "1", "Runs": "9"},
+        {"Fit": "ML", "Figure": "Theirs", "Bias": "2", "Runs": ""},
+    ]
+
+
+def test_the_readme_has_the_figures_of_the_validation():
+    gathered = [{key: str(cell) for key, cell in row.items()} for row in headline()]
+    assert read_table("headline", PAGES.values()) == gathered
 
 
 def test_a_trial_only_prints(manual, capsys):
