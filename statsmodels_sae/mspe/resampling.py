@@ -27,9 +27,9 @@ from statsmodels_sae.predictors.base import (
 MAX_STORED = 250_000_000
 #: Beyond this many they are stored in single precision.
 _MOST_DOUBLES = 20_000_000
-#: A replicate that waits for a census holds a few copies of its sample. So the census is passed
-#: again for each so many sampled responses of all replicates.
-_WAITING_RESPONSES = 4_000_000
+#: A replicate that waits for a census holds some ten numbers for each sampled response, and every
+#: worker gets them. So the blocks are passed again for each so many responses of all replicates.
+_WAITING_RESPONSES = 800_000
 
 
 class Replicate(NamedTuple):

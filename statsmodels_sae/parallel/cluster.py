@@ -87,13 +87,22 @@ def in_order(futures: list[Future]) -> Iterator[Any]:
         yield arrived.pop(wanted.key)
 
 
+def _hand_over(parcel: Parcel, name: str, client: Client) -> None:
+    """Give all workers a parcel. Dask breaks off if one is lost meanwhile, so then try again."""
+    try:
+        client.register_plugin(parcel, name=name)
+    except OSError:
+        wait_for_worker(client)
+        client.register_plugin(parcel, name=name)
+
+
 @contextlib.contextmanager
 def held_by_workers(task: Callable[..., T], client: Client) -> Iterator[str]:
     """Yield the name under which the workers hold `task`, until the context ends."""
     name = f"statsmodels-sae-{uuid.uuid4().hex}"
     parcel = Parcel(pack(task))
     try:
-        client.register_plugin(parcel, name=name)
+        _hand_over(parcel, name, client)
         del parcel  # a large census need not be held twice during the run
         yield name
     finally:

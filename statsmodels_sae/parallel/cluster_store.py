@@ -6,6 +6,7 @@ Dask knows how each part was made, and makes it again if its worker is lost.
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
@@ -30,8 +31,10 @@ T = TypeVar("T")
 
 
 def _quietly(task: Callable[..., T], *arguments: Any) -> T:
+    # Dask reads arrays back from disk at odd addresses, where NumPy's sums take another order.
+    aligned = copy.deepcopy(arguments)
     with single_thread(), inside_replicate():
-        return task(*arguments)
+        return task(*aligned)
 
 
 def _firsts(pairs: list[tuple[T, object]]) -> list[T]:

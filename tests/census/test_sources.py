@@ -3,6 +3,7 @@
 import pickle
 
 import joblib
+import numpy as np
 import pytest
 
 import statsmodels_sae as sae
@@ -192,3 +193,42 @@ def test_a_lost_worker_s_parts_are_read_again(cluster, tmp_path, in_blocks):
     fuse.touch()
     close(nation.fitted().predict(nation.population(frame), **options).sort_index(), expected, 1e-8)
     assert not fuse.exists()
+
+
+def test_a_worker_may_be_lost_while_it_is_given_the_work(cluster, tmp_path, in_blocks):
+    folder = shuffled_files(tmp_path)
+    fuse = tmp_path / "fuse"
+
+    def doom(dask_worker):
+        import os
+
+        def die(**_):
+            os.remove(fuse)
+            os._exit(1)
+
+        dask_worker.handlers["plugin-add"] = die
+
+    expected = nation.figures()
+    fuse.touch()
+    cluster.wait_for_workers(2)
+    cluster.run(doom, workers=list(cluster.nthreads())[:1])
+    with joblib.parallel_config(backend="dask"):
+        close(nation.figures(folder), expected, 1e-8)
+    assert not fuse.exists()
+
+
+def test_parts_that_a_cluster_moves_to_disk_give_the_same_bits(cluster, tmp_path, in_blocks):
+    folder = shuffled_files(tmp_path)
+
+    def set_room(dask_worker, room):
+        dask_worker.data.n = room
+
+    rooms = cluster.run(lambda dask_worker: dask_worker.data.n)
+    with joblib.parallel_config(backend="dask"):
+        in_memory = nation.figures(folder)
+        cluster.run(set_room, room=0)
+        try:
+            from_disk = nation.figures(folder)
+        finally:
+            cluster.run(set_room, room=max(rooms.values()))
+    np.testing.assert_array_equal(from_disk, in_memory)

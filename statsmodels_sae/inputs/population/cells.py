@@ -62,6 +62,10 @@ class Cells:
         arrays = [*self._arrays().values(), *self.numbers.values(), *self.exog.by_row()]
         return sum(own.nbytes for own in arrays)
 
+    def __sizeof__(self) -> int:
+        # Dask goes by this when it shares out parts, and when it moves some to disk.
+        return self.nbytes
+
     def take(self, rows: Array) -> Cells:
         """Return the cells at some positions."""
         return replace(
